@@ -1,0 +1,98 @@
+"""msdec: the receiver for the Microshift image codec.
+
+The names in `__all__` are the public interface; every submodule is private. They are imported on first use, so that
+a program that only encodes never loads torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from msdec.errors import (
+    ArchiveError,
+    DamagedError,
+    ImageError,
+    LimitError,
+    MsdecError,
+    MsdecWarning,
+    NewerVersionError,
+    NotAStreamError,
+    SettingsError,
+    TruncatedError,
+    WeightsError,
+)
+
+if TYPE_CHECKING:
+    from msdec.archive.dataset import ArchiveDataset
+    from msdec.archive.iterate import decode_archive
+    from msdec.chip import import_chip
+    from msdec.decoder.decode import Decoder, decode, observe
+    from msdec.decoder.mrf import mrf_energy
+    from msdec.decoder.mrf_params import MrfParams
+    from msdec.decoder.observation import Observation
+    from msdec.decoder.progressive import ProgressiveDecoder
+    from msdec.encoder.encode import encode
+    from msdec.encoder.payloads import wrap_payloads
+    from msdec.format.header import Header
+    from msdec.format.source import info
+    from msdec.pillow_plugin import register_pillow
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ArchiveDataset",
+    "ArchiveError",
+    "DamagedError",
+    "Decoder",
+    "Header",
+    "ImageError",
+    "LimitError",
+    "MrfParams",
+    "MsdecError",
+    "MsdecWarning",
+    "NewerVersionError",
+    "NotAStreamError",
+    "Observation",
+    "ProgressiveDecoder",
+    "SettingsError",
+    "TruncatedError",
+    "WeightsError",
+    "decode",
+    "decode_archive",
+    "encode",
+    "import_chip",
+    "info",
+    "mrf_energy",
+    "observe",
+    "register_pillow",
+    "wrap_payloads",
+]
+
+_HOMES = {
+    "ArchiveDataset": "msdec.archive.dataset",
+    "decode_archive": "msdec.archive.iterate",
+    "import_chip": "msdec.chip",
+    "Decoder": "msdec.decoder.decode",
+    "decode": "msdec.decoder.decode",
+    "observe": "msdec.decoder.decode",
+    "mrf_energy": "msdec.decoder.mrf",
+    "MrfParams": "msdec.decoder.mrf_params",
+    "Observation": "msdec.decoder.observation",
+    "ProgressiveDecoder": "msdec.decoder.progressive",
+    "encode": "msdec.encoder.encode",
+    "wrap_payloads": "msdec.encoder.payloads",
+    "Header": "msdec.format.header",
+    "info": "msdec.format.source",
+    "register_pillow": "msdec.pillow_plugin",
+}
+
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'msdec' has no attribute {name!r}")
+        globals()[name] = value = getattr(import_module(_HOMES[name]), name)
+        return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The batch pipeline, locally and on Ray."""

@@ -1,0 +1,57 @@
+"""Importing frames from the authors' published hardware core, whose wire format is not ours."""
+
+import os
+from pathlib import Path
+
+from msdec.chip.files import read_predictor, read_strings
+from msdec.chip.wire import QUANTISER, decode_string
+from msdec.encoder.encode import encode_levels, new_header
+from msdec.errors import MsdecError
+from msdec.format.limits import MAX_SIDE, check_size
+from msdec.format.settings import Coder, Layout, choose, whole_number
+from msdec.format.source import with_remedy
+from msdec.format.subimages import Subimages
+
+
+def import_chip(
+    folder: str | os.PathLike[str],
+    size: tuple[int, int],
+    table: str | os.PathLike[str],
+    allow_partial: bool = False,
+    *,
+    coder: str = "range",
+) -> bytes:
+    """Turn one frame of the published core's output into a `.msh` stream with the `subtract` rule.
+
+    Args:
+        folder: Holds the word log (`fp_bitstream*.dat`), or `subimage1.dat` to `subimage9.dat`.
+        size: Width and height.
+        table: The core's predictor ROM, as a text file.
+        allow_partial: Keep the subimages before the first faulty one, as a stopped stream.
+        coder: For the new stream.
+    """
+    return import_frame(Path(folder), size, read_predictor(Path(table)), allow_partial, choose(Coder, coder, "coder"))[
+        0
+    ]
+
+
+def import_frame(
+    folder: Path, size: tuple[int, int], predictor: list[int], allow_partial: bool, coder: Coder
+) -> tuple[bytes, str | None]:
+    """The stream, and a note if it is partial."""
+    width, height = (whole_number(side, range(1, MAX_SIDE + 1), "a side of the frame") for side in size)
+    check_size(width, height)
+    strings = read_strings(folder, width, height)
+    frame = Subimages(new_header(width, height, Layout.GREY, QUANTISER, coder))
+    decoded: list[list[list[int]]] = []
+    for subimage, string in enumerate(strings):
+        (samples,) = frame.samples(subimage)
+        try:
+            decoded.append(decode_string(string, samples.shape, decoded, predictor))
+        except MsdecError as error:
+            if not (allow_partial and subimage):
+                raise with_remedy(error, subimage) from None
+            return encode_levels(frame, subimage), f"kept {subimage} of 9 subimages: {error}"
+        if samples.size:
+            samples[...] = decoded[-1]
+    return encode_levels(frame, len(strings)), None

@@ -1,0 +1,109 @@
+"""`msdec eval` and `msdec bench`."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from tqdm import tqdm
+from typer import Argument, Option
+
+from msdec.cli import options as opt
+from msdec.decoder.options import Method
+from msdec.errors import MsdecError, SettingsError, describe
+from msdec.extras import require
+from msdec.format.settings import Coder, Overflow
+
+Methods = Annotated[list[Method] | None, Option("--method", case_sensitive=False, help="Repeatable.  [default: all]")]
+
+
+def evaluate(
+    images: opt.Images,
+    methods: Methods = None,
+    output: Annotated[
+        Path | None, Option("-o", "--output", help="Also write the rows to a .csv or .json file.")
+    ] = None,
+    as_json: opt.Json = False,
+    plot: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Draw rate-distortion, progressive quality and crops.")
+    ] = None,
+    bits: opt.Bits = 3,
+    block: opt.Block = 3,
+    overflow: opt.OverflowRule = Overflow.CARRY,
+    coder: opt.EntropyCoder = Coder.RANGE,
+    bayer: opt.Mosaic = None,
+    grey: opt.Grey = False,
+    input_bits: opt.InputBits = None,
+    max_pixels: opt.MaxPixels = None,
+    device: opt.Device = None,
+    weights: opt.Weights = None,
+    params: opt.Params = None,
+) -> int:
+    """Measure bpp, PSNR and SSIM of each method, beside JPEG and WebP at equal size."""
+    from msdec.encoder.encode import Encoding
+    from msdec.evaluation import tables
+    from msdec.evaluation.scores import Evaluator, Score, with_means
+    from msdec.files.atomic import write_atomically
+    from msdec.files.folders import find_images
+    from msdec.files.picture import read_picture
+    from msdec.files.sinks import refuse_to_overwrite
+    from msdec.format.source import blaming
+
+    if output and output.suffix.lower() not in (".csv", ".json"):
+        raise SettingsError(f"{output}: the name must end in .csv or .json")
+    if plot:
+        require("plot", "matplotlib")
+    encoding = Encoding.checked(
+        bits, block, overflow, coder, bayer, grey=grey, icc=False, input_bits=input_bits, max_pixels=max_pixels
+    )
+    evaluator, paths = Evaluator(encoding, methods, device, weights, params, opt.tell), find_images(images)
+    if output:
+        refuse_to_overwrite(output, [*paths, weights, params])
+    scores: list[Score] = []
+    measured = []
+    for path in tqdm(paths, unit=" images", disable=None, leave=False):
+        try:
+            picture = read_picture(path, encoding.reading)
+            for note in picture.notes:
+                opt.tell(f"{path}: warning: {note}")
+            with blaming(path):
+                scores += evaluator.score(str(path), picture.pixels)
+            measured.append(path)
+        except (MsdecError, OSError) as error:
+            opt.tell(describe(error))
+    if scores:
+        rows = [asdict(score) for score in with_means(scores)]
+        print(json.dumps(rows, indent=2) if as_json else tables.aligned(rows))
+        if output:
+            write_atomically(
+                output,
+                (tables.as_csv(rows) if output.suffix.lower() == ".csv" else json.dumps(rows, indent=2)).encode(
+                    errors="backslashreplace"
+                ),
+            )
+        if plot:
+            from msdec.evaluation.plots import draw_plots
+
+            draw_plots(evaluator, measured, plot)
+    return int(len(measured) < len(paths))
+
+
+def bench(
+    images: Annotated[list[Path] | None, Argument(metavar="[IMAGES]...", help="[default: synthetic scenes]")] = None,
+    methods: Methods = None,
+    device: opt.Device = None,
+    threads: opt.Threads = None,
+    grey: opt.Grey = False,
+    repeats: Annotated[int, Option(min=1, help="Rounds; the median is reported.")] = 5,
+    as_json: opt.Json = False,
+) -> None:
+    """Time each stage and method, beside Pillow's decoders and eager PyTorch."""
+    from msdec.evaluation import benchmark, tables
+    from msdec.files.conversion import ReadOptions
+    from msdec.files.folders import find_images
+    from msdec.files.picture import read_picture
+
+    pictures = [read_picture(path, ReadOptions(grey=grey)).pixels for path in find_images(images)] if images else None
+    setup, timings = benchmark.run(pictures, methods or list(Method), device, threads, repeats)
+    rows = [asdict(timing) for timing in timings]
+    print(json.dumps({"setup": setup, "timings": rows}, indent=2) if as_json else f"{setup}\n\n{tables.aligned(rows)}")

@@ -1,0 +1,39 @@
+"""Options that several commands share."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from tqdm import tqdm
+from typer import Argument, Option
+
+from msdec.format.settings import Bayer, Coder, Overflow
+
+Images = Annotated[list[Path], Argument(metavar="IMAGES...", help="Image files, or folders of them.", readable=False)]
+Bits = Annotated[int, Option(help="M, the bits kept of each pixel, 2 to 6.")]
+Block = Annotated[int, Option(help="N, the side of the shift pattern, 2 to 4.")]
+OverflowRule = Annotated[
+    Overflow, Option("--overflow", case_sensitive=False, help="What happens to a pixel that is shifted out of range.")
+]
+EntropyCoder = Annotated[
+    Coder, Option("--coder", case_sensitive=False, help="The entropy coder; golomb is the paper's.")
+]
+Mosaic = Annotated[
+    Bayer | None, Option("--bayer", case_sensitive=False, help="The images are Bayer mosaics of this pattern.")
+]
+Grey = Annotated[bool, Option("--grey", help="Convert colour to grey.")]
+InputBits = Annotated[int | None, Option(help="Bits in use in 16-bit single-channel files, such as 10 or 12.")]
+MaxPixels = Annotated[int | None, Option(min=1, help="Refuse a larger picture.  [default: 268435456]")]
+Threads = Annotated[int | None, Option(min=1, help="Cores to use.  [default: all that are allowed]")]
+Device = Annotated[str | None, Option(help="Such as cpu, cuda or cuda:1.  [default: cuda where there is one]")]
+Weights = Annotated[Path | None, Option(help="Weights for neural, from `msdec train refiner`.")]
+Params = Annotated[Path | None, Option(help="Constants for mrf, from `msdec train mrf`.")]
+AllowPartial = Annotated[
+    bool, Option("--allow-partial", help="Of a cut or damaged input, take the subimages that are whole.")
+]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def tell(message: str) -> None:
+    """A message on standard error, above any progress bar."""
+    tqdm.write(f"msdec: {message}", sys.stderr)

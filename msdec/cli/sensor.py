@@ -1,0 +1,108 @@
+"""The commands on the sensor's side: `msdec send`, `msdec import-chip` and `msdec hdl`."""
+
+import re
+from collections.abc import Iterator
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from msdec.cli import options as opt
+from msdec.cli.codec import Output
+from msdec.cli.serve import TokenFile, read_token
+from msdec.errors import ArchiveError, SettingsError, describe
+from msdec.extras import require
+from msdec.format.settings import Coder, Overflow
+
+
+class CoreRule(StrEnum):
+    CARRY = "carry"
+    WRAP = "wrap"
+
+
+def send(
+    frames: Annotated[
+        list[Path],
+        Argument(metavar="FRAMES...", help="Images or .msh streams: files, folders or archives.", readable=False),
+    ],
+    to: Annotated[str, Option(metavar="URL", help="The server, such as http://127.0.0.1:8000.")],
+    name: Annotated[str, Option(help="This sensor's name: up to 64 letters, digits, - and _.")] = "sensor",
+    rate: Annotated[float | None, Option(min=1, help="Send at most this many bytes a second.")] = None,
+    fps: Annotated[float | None, Option(min=0.001, help="Start at most this many frames a second.")] = None,
+    retries: Annotated[int, Option(min=0, help="Attempts to reconnect, for each frame.")] = 8,
+    token_file: TokenFile = None,
+    bits: opt.Bits = 3,
+    block: opt.Block = 3,
+    overflow: opt.OverflowRule = Overflow.CARRY,
+    coder: opt.EntropyCoder = Coder.RANGE,
+    bayer: opt.Mosaic = None,
+    grey: opt.Grey = False,
+    input_bits: opt.InputBits = None,
+) -> int:
+    """Act as a live sensor: send frames to `msdec serve`, a subimage at a time."""
+    require("serve", "websockets")
+    from msdec.encoder.encode import Encoding
+    from msdec.service.sensor import Sensor, read_frames
+
+    encoding, status = Encoding.checked(bits, block, overflow, coder, bayer, grey=grey, input_bits=input_bits), 0
+    with Sensor(to, name, read_token(token_file), rate=rate, fps=fps, retries=retries, report=opt.tell) as sensor:
+        try:
+            for item in read_frames(frames, encoding):
+                if not item.error:
+                    with item.isolated():
+                        sensor.send(item.content)
+                for message in [*item.notes, *([item.error] if item.error else [])]:
+                    opt.tell(f"{item.origin}: {message}")
+                status |= bool(item.error)
+        finally:
+            print(sensor.totals)
+    return status
+
+
+def import_chip(
+    folders: Annotated[list[Path], Argument(metavar="FRAME_DIR...", help="One folder of .dat files for each frame.")],
+    output: Output,
+    size: Annotated[str, Option(metavar="WxH", help="Width by height, such as 216x256.")],
+    table: Annotated[Path, Option(help="The core's predictor ROM, as a text file.")],
+    allow_partial: opt.AllowPartial = False,
+    coder: opt.EntropyCoder = Coder.RANGE,
+) -> int:
+    """Turn the output of the authors' published core into .msh streams."""
+    from msdec.archive.items import Item
+    from msdec.chip import import_frame
+    from msdec.chip.files import read_predictor
+    from msdec.cli.batch import Batch
+
+    if not (match := re.fullmatch(r"\s*([1-9]\d{0,8})\s*[xX×]\s*([1-9]\d{0,8})\s*", size)):
+        raise SettingsError(f"--size is width by height, such as 216x256, not {size!r}")
+    sides, predictor = (int(match[1]), int(match[2])), read_predictor(table)
+
+    def items() -> Iterator[Item]:
+        for folder in folders:
+            item = Item(str(folder), f"{folder.resolve().name}.msh", facts={"width": sides[0], "height": sides[1]})
+            with item.isolated():
+                try:
+                    item.content, note = import_frame(folder, sides, predictor, allow_partial, coder)
+                except OSError as error:
+                    raise ArchiveError(describe(error)) from error
+                item.notes += [note] if note else []
+            yield item
+
+    sources = [table, *(file for folder in folders for file in folder.glob("*.dat"))]
+    return Batch(folders, output, also_read=sources, single=len(folders) == 1).run(lambda _: items())
+
+
+def hdl(
+    width: Annotated[int, Option(min=1, max=1 << 20, help="Pixels in a line.")],
+    output: Annotated[Path, Option("-o", "--output", help="The Verilog file; - is standard output.")],
+    overflow: Annotated[
+        CoreRule, Option(case_sensitive=False, help="wrap needs smaller line buffers.")
+    ] = CoreRule.CARRY,
+) -> None:
+    """Write the encoder core as Verilog."""
+    require("hardware", "amaranth")
+    from msdec.files.sinks import FileSink
+    from msdec.hardware.core import verilog
+
+    FileSink(output, resume=False).write(output.name, verilog(width, Overflow(overflow)).encode())

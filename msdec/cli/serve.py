@@ -1,0 +1,80 @@
+"""`msdec serve`."""
+
+import json
+import os
+import re
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from msdec.cli import options as opt
+from msdec.errors import SettingsError
+from msdec.extras import require
+from msdec.service.config import Config
+
+TokenFile = Annotated[Path | None, Option(help="A file that holds the bearer token.  [default: $MSDEC_TOKEN]")]
+
+
+def read_token(file: Path | None) -> str | None:
+    """The token is never an argument, which other users could see, and never part of a message."""
+    if file:
+        data = file.read_bytes()
+        token = data.decode(json.detect_encoding(data), errors="replace").strip()
+    elif not (token := os.environ.get("MSDEC_TOKEN", "").strip()):
+        return None
+    if not re.fullmatch(r"[!-~]+", token):
+        raise SettingsError(f"the token in {file or 'MSDEC_TOKEN'} must be one word of printable ASCII")
+    return token
+
+
+def serve(
+    host: Annotated[str, Option(help="Any address but loopback needs a token, or --no-token.")] = Config.host,
+    port: Annotated[int, Option(min=0, max=65535, help="0 takes a free one.")] = Config.port,
+    token_file: TokenFile = None,
+    no_token: Annotated[bool, Option("--no-token", help="Let anyone who can reach the address use it.")] = False,
+    allow_host: Annotated[
+        list[str] | None, Option(help="A further name that clients may call this server by; repeatable.")
+    ] = None,
+    store: Annotated[Path | None, Option(help="Save sensors' frames in this folder.")] = None,
+    stop: Annotated[
+        str, Option(metavar="RULE", help="When to stop a sensor: never, after:K, unchanged, or module:function.")
+    ] = Config.stop,
+    device: opt.Device = None,
+    weights: opt.Weights = None,
+    params: opt.Params = None,
+    threads: opt.Threads = None,
+    max_pixels: Annotated[int, Option(min=1, help="Refuse a larger picture.")] = Config.max_pixels,
+    max_body: Annotated[int, Option(min=1, help="Refuse a request or frame of more bytes.")] = Config.max_body,
+    queue_pixels: Annotated[
+        int, Option(min=1, help="Answer 503 while this many pixels are waiting.")
+    ] = Config.queue_pixels,
+    max_sensors: Annotated[int, Option(min=1, help="Sensors that may be connected at once.")] = Config.max_sensors,
+    timeout: Annotated[
+        float, Option(min=0.1, help="Seconds that a connection may idle, or take over a body or segment.")
+    ] = Config.timeout,
+) -> None:
+    """Run the decoding service: HTTP, live sensors, and a page to see it."""
+    require("serve", "fastapi", "uvicorn", "websockets", "prometheus_client", "python_multipart")
+    config = Config(
+        host=host,
+        port=port,
+        token=read_token(token_file),
+        allowed_hosts=tuple(allow_host or ()),
+        store=store,
+        stop=stop,
+        device=device,
+        weights=weights,
+        params=params,
+        threads=threads,
+        max_pixels=max_pixels,
+        max_body=max_body,
+        queue_pixels=queue_pixels,
+        max_sensors=max_sensors,
+        timeout=timeout,
+    )
+    if not (config.token or config.on_loopback or no_token):
+        raise SettingsError(f"{host} is open to other machines; set MSDEC_TOKEN or --token-file, or add --no-token")
+    from msdec.service.server import run
+
+    run(config, opt.tell)

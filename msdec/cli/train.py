@@ -1,0 +1,103 @@
+"""`msdec train refiner` and `msdec train mrf`."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option, Typer
+
+from msdec.cli import options as opt
+from msdec.errors import SettingsError
+
+app = Typer(help="Fit a method to your own images.", no_args_is_help=True, rich_markup_mode=None)
+
+_DEFAULT_MINUTES = 10.0
+
+
+@app.command()
+def refiner(
+    images: opt.Images,
+    output: Annotated[Path, Option("-o", "--output", help="The weights. A .checkpoint and a .csv log go beside them.")],
+    steps: Annotated[int | None, Option(min=1, help="The budget, in steps.")] = None,
+    minutes: Annotated[float | None, Option(min=0.001, help="The budget, in time.  [default: 10]")] = None,
+    rgb: Annotated[bool, Option("--rgb/--grey", help="Which model. The grey one also serves Bayer frames.")] = False,
+    bits: Annotated[
+        list[int] | None, Option(min=2, max=6, help="An M to train for; repeatable.  [default: 2, 3 and 4]")
+    ] = None,
+    block: Annotated[int, Option(min=2, max=4, help="N, the side of the shift pattern.")] = 3,
+    valid: Annotated[
+        list[Path] | None, Option(help="Validation images.  [default: a tenth of IMAGES, up to 16]")
+    ] = None,
+    weights: Annotated[Path | None, Option(help="Start from these.  [default: the shipped ones]")] = None,
+    from_scratch: Annotated[bool, Option("--from-scratch", help="Start from random weights.")] = False,
+    trunk: Annotated[
+        tuple[int, int, int] | None, Option(metavar="WIDTH HIDDEN DEPTH", help="The network's size, from scratch.")
+    ] = None,
+    batch_size: Annotated[int, Option(min=1, help="Crops in a step, on each rank.")] = 8,
+    learning_rate: Annotated[float | None, Option(min=1e-9, help="[default: 0.002; from scratch, 0.006]")] = None,
+    validate_every: Annotated[int, Option(min=1, metavar="STEPS", help="How often to validate and checkpoint.")] = 500,
+    seed: Annotated[int, Option(min=0)] = 0,
+    resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint, if there is one.")] = False,
+    device: opt.Device = None,
+) -> None:
+    """Train the network of the neural method.
+
+    For several GPUs: torchrun --nproc-per-node 4 -m msdec train refiner ...
+    """
+    from msdec.files.folders import find_images
+    from msdec.files.sinks import refuse_to_overwrite
+    from msdec.train.refiner import Training, train_refiner
+
+    if steps and minutes:
+        raise SettingsError("give the budget as --steps or as --minutes, not both")
+    if (weights and from_scratch) or (trunk and not from_scratch):
+        raise SettingsError("--trunk needs --from-scratch, and --weights excludes it")
+    training = Training(
+        output=output,
+        steps=steps,
+        minutes=None if steps else minutes or _DEFAULT_MINUTES,
+        channels=3 if rgb else 1,
+        block=block,
+        bits=tuple(sorted(set(bits))) if bits else Training.bits,
+        start=weights,
+        from_scratch=from_scratch,
+        trunk=trunk,
+        batch_size=batch_size,
+        learning_rate=learning_rate,
+        seed=seed,
+        validate_every=validate_every,
+        resume=resume,
+        device=device,
+    )
+    paths, held_out = find_images(images), find_images(valid) if valid else []
+    refuse_to_overwrite(output, [weights, *paths, *held_out])
+    progress = train_refiner(paths, held_out, training, opt.tell)
+    if os.environ.get("RANK", "0") == "0":
+        start, best = progress.records[0], progress.best
+        print(
+            f"{output}: {best.psnr:.2f} dB at step {best.step} (start {start.psnr:.2f} dB, mrf {progress.mrf_psnr:.2f} dB)"
+        )
+        if best is start:
+            opt.tell(f"training did not improve on its start, so {output} holds the starting weights")
+
+
+@app.command()
+def mrf(
+    images: opt.Images,
+    output: Annotated[Path, Option("-o", "--output", help="A JSON file, for `msdec decode --params`.")],
+    bits: Annotated[list[int] | None, Option(min=2, max=6, help="An M to fit for; repeatable.  [default: all]")] = None,
+    steps: Annotated[
+        int | None, Option(min=1, help="Solver steps to fit for. More is slower and a little better.")
+    ] = None,
+    device: opt.Device = None,
+) -> None:
+    """Fit the constants of the mrf method, for each M."""
+    from msdec.decoder.mrf_params import save_params
+    from msdec.files.folders import find_images
+    from msdec.files.sinks import refuse_to_overwrite
+    from msdec.format.settings import BITS
+    from msdec.train.mrf import fit_mrf
+
+    paths = find_images(images)
+    refuse_to_overwrite(output, paths)
+    save_params(fit_mrf(paths, bits or BITS, steps, device, opt.tell), output)

@@ -1,0 +1,1 @@
+"""Levels to pixels: the observation, the methods, batching, tiling and progressive state. PyTorch."""

@@ -1,0 +1,123 @@
+"""From frames to pictures: tile what is large, batch what is alike, and spread the work over a device."""
+
+import threading
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from msdec.decoder.demosaic import demosaic
+from msdec.decoder.devices import torch_threads
+from msdec.decoder.methods import Solver, Solvers
+from msdec.decoder.tiling import Tile, split
+from msdec.decoder.transfer import upload
+from msdec.errors import LimitError
+from msdec.format.frame import Frame
+from msdec.format.header import Header, quantiser_of
+from msdec.format.settings import Quantiser
+from msdec.threads import run_all
+
+_CPU_MEMORY, _DEVICE_MEMORY = 128 << 20, 2 << 30  # default working memory: for each thread, and for a GPU
+_CPU_BATCH_PIXELS = 1 << 18  # a larger batch gains nothing there, and would leave threads idle
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Tiles of one shape and one kind of stream."""
+
+    tiles: list[Tile]
+    quantiser: Quantiser
+    subimages: int
+    solver: Solver
+
+
+class Reconstructor:
+    """The part of a `Decoder` that follows entropy decoding. Safe to share between threads."""
+
+    def __init__(self, solvers: Solvers, device: torch.device, memory: int | None, demosaics: bool) -> None:
+        self.device, self.solvers, self._demosaics = device, solvers, demosaics
+        self._on_cpu = device.type == "cpu"
+        self._memory = memory or (_CPU_MEMORY if self._on_cpu else _DEVICE_MEMORY)
+        # Threads take turns to queue work on a GPU, so that they share one memory budget.
+        self._turn = nullcontext() if self._on_cpu else threading.Lock()
+
+    def solver(self, header: Header) -> Solver:
+        """Raises if the method cannot serve this stream; asking first keeps it from spoiling a batch."""
+        return self.solvers.solver(header.channels, quantiser_of(header))
+
+    def __call__(self, frames: Sequence[Frame], threads: int) -> list[Tensor]:
+        """One uint8 (C, H, W) picture for each frame, on the device."""
+        # Worker threads cannot fill tensors that were made in the caller's inference mode.
+        with torch.inference_mode(False):
+            pictures = [torch.empty(frame.levels.shape, dtype=torch.uint8, device=self.device) for frame in frames]
+        batches = self._batches(frames, pictures)
+        workers = max(min(threads, len(batches)), 1) if self._on_cpu else 1
+        run_all(partial(self._run, threads=threads // workers), batches, workers)
+        if not self._demosaics:
+            return pictures
+        with torch_threads(threads):
+            layouts = (frame.header.layout for frame in frames)
+            return [
+                demosaic(it, layout) if layout.is_bayer else it for it, layout in zip(pictures, layouts, strict=True)
+            ]
+
+    def _batches(self, frames: Sequence[Frame], pictures: list[Tensor]) -> list[_Batch]:
+        groups: dict[tuple[tuple[int, ...], Quantiser, int], list[Tile]] = defaultdict(list)
+        solvers = {}
+        for frame, picture in zip(frames, pictures, strict=True):
+            header, quantiser = frame.header, quantiser_of(frame.header)
+            if (kind := (header.channels, quantiser)) not in solvers:
+                solvers[kind] = self.solver(header)
+            most_pixels, reach = max(self._memory // solvers[kind].bytes_per_pixel, 1), solvers[kind].reach
+            for whole in _wholes(frame, picture):
+                for tile in split(whole, most_pixels, reach, header.block):
+                    groups[tile.levels.shape, quantiser, header.subimages].append(tile)
+        batches = []
+        for (shape, quantiser, subimages), tiles in groups.items():
+            solver = solvers[shape[0], quantiser]
+            pixels = self._memory // solver.bytes_per_pixel
+            size = max((min(pixels, _CPU_BATCH_PIXELS) if self._on_cpu else pixels) // tiles[0].pixels, 1)
+            batches += [
+                _Batch(tiles[at : at + size], quantiser, subimages, solver) for at in range(0, len(tiles), size)
+            ]
+        return batches
+
+    def _run(self, batch: _Batch, threads: int) -> None:
+        try:
+            with self._turn, torch_threads(threads), torch.no_grad():
+                return self._solve(batch)
+        except (MemoryError, RuntimeError) as error:
+            if not isinstance(error, MemoryError | torch.OutOfMemoryError) and "allocate memory" not in str(error):
+                raise
+        # Outside the handler, whose traceback would keep the failed attempt's tensors alive.
+        for smaller in _halves(batch, self.device):
+            self._run(smaller, threads)
+        return None
+
+    def _solve(self, batch: _Batch) -> None:
+        operations, levels = self.solvers.operations, upload([tile.levels for tile in batch.tiles], self.device)
+        seen = operations.from_levels(levels, batch.quantiser, batch.subimages)
+        for tile, result in zip(batch.tiles, operations.project(seen, batch.solver.estimate(seen)), strict=True):
+            tile.fill(result)
+
+
+def _wholes(frame: Frame, picture: Tensor) -> list[Tile]:
+    """A mosaic is four grey pictures; anything else is one."""
+    if not frame.header.layout.is_bayer:
+        return [Tile(frame.levels, picture)]
+    tiles = (Tile(frame.levels[:, ys, xs], picture[:, ys, xs]) for _, ys, xs in frame.header.layout.planes)
+    return [tile for tile in tiles if tile.pixels]
+
+
+def _halves(batch: _Batch, device: torch.device) -> list[_Batch]:
+    """The same work in smaller pieces: half the batch, or for a single tile, half the tile."""
+    if middle := len(batch.tiles) // 2:
+        return [replace(batch, tiles=batch.tiles[:middle]), replace(batch, tiles=batch.tiles[middle:])]
+    pieces = split(batch.tiles[0], batch.tiles[0].pixels // 2 or 1, batch.solver.reach, batch.quantiser.block)
+    if len(pieces) == 1:
+        raise LimitError(f"{device} is out of memory even for the smallest tile; free some, or use another device")
+    return [replace(batch, tiles=[piece]) for piece in pieces]

@@ -1,0 +1,1 @@
+"""Image to levels to stream. NumPy and Numba only."""

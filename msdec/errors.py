@@ -1,0 +1,78 @@
+"""Everything that msdec raises or warns about on purpose."""
+
+from typing import ClassVar, Self
+
+
+class MsdecError(Exception):
+    """Base of all msdec errors. `code` is a stable name for the kind, used in reports and by the service."""
+
+    code: ClassVar[str] = "error"
+
+    def about(self, subject: object) -> Self:
+        """The same error, with the file or item that it concerns in front."""
+        return type(self)(f"{subject}: {self}")
+
+
+class NotAStreamError(MsdecError):
+    """The bytes are not a `.msh` stream."""
+
+    code = "not_a_stream"
+
+
+class TruncatedError(MsdecError):
+    """The stream is sound as far as it goes, but ends early."""
+
+    code = "truncated"
+
+
+class DamagedError(MsdecError):
+    """A checksum fails, or the content contradicts the format."""
+
+    code = "damaged"
+
+
+class NewerVersionError(MsdecError):
+    """The file was written by a later msdec."""
+
+    code = "newer_version"
+
+
+class LimitError(MsdecError):
+    """A size is over a stated limit."""
+
+    code = "over_limit"
+
+
+class SettingsError(MsdecError, ValueError):
+    """An argument is impossible, or asks for something that this machine lacks."""
+
+    code = "bad_setting"
+
+
+class ImageError(MsdecError, ValueError):
+    """An image file or array cannot be encoded."""
+
+    code = "bad_image"
+
+
+class WeightsError(MsdecError):
+    """Refiner weights or a checkpoint are unreadable, or do not cover the stream."""
+
+    code = "bad_weights"
+
+
+class ArchiveError(MsdecError):
+    """An archive, or one of its members, cannot be read or written."""
+
+    code = "bad_archive"
+
+
+class MsdecWarning(UserWarning):
+    """The work was done, but something was dropped or looks mistaken."""
+
+
+def describe(error: BaseException) -> str:
+    """One line for a person, without the `[Errno 2]` of an `OSError`."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return " ".join(str(error).split()) or type(error).__name__

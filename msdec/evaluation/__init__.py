@@ -1,0 +1,1 @@
+"""Measuring: metrics, baseline codecs, plots and the benchmark."""

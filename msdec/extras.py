@@ -1,0 +1,12 @@
+"""Optional dependencies."""
+
+from importlib.util import find_spec
+
+from msdec.errors import SettingsError
+
+
+def require(extra: str, *modules: str) -> None:
+    """Fail with the install command unless all `modules`, which come with `extra`, are there."""
+    for module in modules:
+        if find_spec(module) is None:
+            raise SettingsError(f'this needs {module}; in the msdec checkout, run: pip install ".[{extra}]"')

@@ -1,0 +1,1 @@
+"""Images, folders and archives, in and out. Never imports torch."""

@@ -1,0 +1,74 @@
+"""Files that appear whole or not at all."""
+
+import hashlib
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+PARTIAL_SUFFIX = ".msdec-partial"
+
+
+def partial_path(path: Path) -> Path:
+    """Where `path` is built: hidden, beside it, short whatever its name, and the same for a run that takes over."""
+    return path.with_name(f".{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}{PARTIAL_SUFFIX}")
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Blame `path`, which the user knows, for any `OSError` on the way to it."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the names in `folder` survive a power cut."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _is_device(path: Path) -> bool:
+    try:
+        mode = path.lstat().st_mode
+    except OSError:
+        return False
+    return stat.S_ISCHR(mode) or stat.S_ISFIFO(mode)
+
+
+@contextmanager
+def atomic_file(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
+    """Open a file that takes the name `path` when the block succeeds, and with `durable` is on disk by then."""
+    if _is_device(path):  # such as /dev/null, which a rename would destroy
+        with naming(path), path.open("wb") as device:
+            yield device
+        return
+    partial = partial_path(path)
+    with naming(path):
+        try:
+            partial.unlink(missing_ok=True)
+            with partial.open("xb") as file:
+                yield file
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            partial.replace(path)
+        except BaseException:
+            partial.unlink(missing_ok=True)
+            raise
+        if durable:
+            sync_folder(path.parent)
+
+
+def write_atomically(path: Path, data: bytes, *, durable: bool = False) -> None:
+    """Write `data` to `path` through `atomic_file`, making its folder if need be."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_file(path, durable=durable) as file:
+        file.write(data)

@@ -1,0 +1,69 @@
+"""Finding files in folders."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from msdec.errors import ImageError
+from msdec.files.atomic import PARTIAL_SUFFIX
+from msdec.files.opening import IMAGE_SUFFIXES, SNIFF_BYTES, is_image
+
+
+def is_clutter(name: str) -> bool:
+    """Whether a path within a folder or archive is litter from macOS, or from an interrupted msdec."""
+    parts = name.split("/")
+    return (
+        "__MACOSX" in parts or parts[-1] == ".DS_Store" or parts[-1].startswith("._") or name.endswith(PARTIAL_SUFFIX)
+    )
+
+
+def walk(folder: Path, skip: Iterable[Path] = ()) -> Iterator[tuple[str, Path]]:
+    """The relative name and the path of everything below `folder`, sorted, less clutter and the paths in `skip`.
+
+    Links are followed, except back up the tree. A folder that cannot be listed is yielded itself, so that the attempt
+    to read it reports the fault.
+    """
+    skipped = {str(path.resolve()) for path in skip}
+
+    def visit(path: Path, prefix: str, above: tuple[str, ...]) -> Iterator[tuple[str, Path]]:
+        real = os.path.realpath(path)
+        if real in above or (above and real in skipped):
+            return
+        try:
+            with os.scandir(path) as entries:
+                listing = sorted((entry.name, entry.is_dir()) for entry in entries)
+        except OSError:
+            yield prefix.rstrip("/") or path.name, path
+            return
+        for name, is_folder in listing:
+            if is_clutter(name):
+                continue
+            if is_folder:
+                yield from visit(path / name, f"{prefix}{name}/", (*above, real))
+            elif f"{real}{os.sep}{name}" not in skipped:
+                yield prefix + name, path / name
+
+    return visit(folder, "", ())
+
+
+def find_images(paths: Sequence[Path]) -> list[Path]:
+    """The files that are named, and the images, by suffix or content, in the folders that are."""
+    found = []
+    for path in paths:
+        path.stat()
+        found += [it for _, it in walk(path) if _looks_like_image(it)] if path.is_dir() else [path]
+    if not found:
+        raise ImageError(f"there are no images in {', '.join(map(str, paths))}")
+    return found
+
+
+def _looks_like_image(path: Path) -> bool:
+    if path.suffix.lower() in IMAGE_SUFFIXES:
+        return True
+    if not path.is_file():
+        return False
+    try:
+        with path.open("rb") as file:
+            return is_image(file.read(SNIFF_BYTES))
+    except OSError:
+        return False

@@ -1,0 +1,106 @@
+"""Recognise an image file by its content, and open it under msdec's size limit in place of Pillow's."""
+
+import io
+import math
+import re
+import struct
+from typing import IO, Any
+
+from PIL import (
+    BmpImagePlugin,
+    GifImagePlugin,
+    Image,
+    JpegImagePlugin,
+    PngImagePlugin,
+    PpmImagePlugin,
+    TiffImagePlugin,
+    WebPImagePlugin,
+)
+
+from msdec.errors import ImageError, LimitError, MsdecError, describe
+from msdec.files.conversion import FLOAT_REFUSAL, Picture, ReadOptions, from_pillow
+from msdec.format.header import MAGIC
+
+SNIFF_BYTES = 32
+IMAGE_SUFFIXES = frozenset(
+    {".png", ".apng", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".gif"}
+    | {".pnm", ".pbm", ".pgm", ".ppm"}
+)
+_BMP_HEADER_SIZES = (12, 40, 52, 56, 64, 108, 124)
+
+
+class _Tiff(TiffImagePlugin.TiffImageFile):
+    """Pillow's reader, less the second look at `Image.MAX_IMAGE_PIXELS` that it takes when it allocates."""
+
+    def load_prepare(self) -> None:
+        if self._im is None:
+            self.im = Image.new(self.mode, self._tile_size).im
+        super().load_prepare()
+
+
+def _reader(start: bytes) -> Any:
+    """The Pillow class for a file that starts so, or None. Short signatures are checked further, to spare text."""
+    if start.startswith(b"\x89PNG\r\n\x1a\n"):
+        return PngImagePlugin.PngImageFile
+    if start.startswith(b"\xff\xd8\xff"):
+        return JpegImagePlugin.JpegImageFile
+    if start.startswith(tuple(TiffImagePlugin.PREFIXES)):
+        return _Tiff
+    if start.startswith((b"GIF87a", b"GIF89a")):
+        return GifImagePlugin.GifImageFile
+    if start[:4] == b"RIFF" and start[8:12] == b"WEBP":
+        return WebPImagePlugin.WebPImageFile
+    if start[:2] == b"BM" and int.from_bytes(start[14:18], "little") in _BMP_HEADER_SIZES:
+        return BmpImagePlugin.BmpImageFile
+    if re.match(rb"P[1-6f](\s+\d+\s+(\d|#|$)|\s*#|\s+\d*\s*$|\s+\d+\s*#)", start):
+        return PpmImagePlugin.PpmImageFile
+    return None
+
+
+def is_image(start: bytes) -> bool:
+    """Whether a file that starts with these bytes is of a kind that msdec reads."""
+    return _reader(start[:SNIFF_BYTES]) is not None
+
+
+def image_pixels(data: bytes) -> int:
+    """How many pixels an image file claims, from its header alone; 0 if that cannot be read."""
+    try:
+        return math.prod(_reader(data[:SNIFF_BYTES])(io.BytesIO(data)).size)
+    except Exception:  # reading it in earnest will say why
+        return 0
+
+
+def read_image_file(file: IO[bytes], options: ReadOptions) -> Picture:
+    """Read a seekable image file."""
+    start = file.read(SNIFF_BYTES)
+    if (reader := _reader(start)) is None:
+        if start.startswith(MAGIC):
+            raise ImageError("this is a .msh stream already; `msdec decode` turns it into an image")
+        raise ImageError("not a PNG, JPEG, TIFF, BMP, PNM, WebP or GIF image" if start else "the file is empty")
+    try:
+        file.seek(0)
+        return from_pillow(reader(file), options)
+    except (MsdecError, MemoryError):
+        raise
+    except Image.DecompressionBombError as error:
+        raise LimitError(describe(error)) from error
+    except Exception as error:  # Pillow's parsers raise almost anything on a malformed file
+        cause = _tiff_refusal(file) if reader is _Tiff else None
+        raise ImageError(cause or f"cannot read this {reader.format} file: {describe(error)}") from error
+
+
+def _tiff_refusal(file: IO[bytes]) -> str | None:
+    """Why Pillow has no mode for a sound TIFF, if that is the trouble."""
+    try:
+        file.seek(0)
+        start = file.read(16)
+        tags = TiffImagePlugin.ImageFileDirectory_v2(start if 43 in start[2:4] else start[:8])
+        file.seek(tags.next)
+        tags.load(file)
+        if 3 in tags.get(TiffImagePlugin.SAMPLEFORMAT, ()):
+            return FLOAT_REFUSAL
+        if (channels := tags.get(TiffImagePlugin.SAMPLESPERPIXEL, 1)) > 4:
+            return f"this TIFF has {channels} channels; save it as grey, RGB or CMYK, or one channel at a time"
+    except (OSError, SyntaxError, ValueError, TypeError, OverflowError, struct.error):
+        pass
+    return None

@@ -1,0 +1,1 @@
+"""The lossless layer: pattern, container and entropy coders. NumPy and Numba only."""

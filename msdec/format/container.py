@@ -1,0 +1,184 @@
+"""The `.msh` container: a header, then one segment for each subimage, in one chain of checksums.
+
+Every record is a length, a check of that length, the content, and a CRC-32 that continues from the record before.
+"""
+
+import binascii
+import struct
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from msdec.errors import DamagedError, LimitError, MsdecError, NewerVersionError, NotAStreamError, TruncatedError
+from msdec.format.header import MAGIC, MAX_BODY, VERSION, Header, pack_body, payload_limit, unpack_body
+from msdec.format.limits import MAX_METADATA, check_size
+from msdec.format.tables import check_known
+
+_SIGNATURE = MAGIC + bytes([VERSION])
+_LENGTH = struct.Struct("<IH")
+_CRC = struct.Struct("<I")
+_END = 0xFFFFFFFF  # in place of a length: the sender stopped here on purpose
+
+
+def _length_field(length: int) -> bytes:
+    return _LENGTH.pack(length, binascii.crc_hqx(length.to_bytes(4, "little"), 0xFFFF))
+
+
+def _record(length: int, content: bytes, crc: int) -> bytes:
+    """The checksum leaves out the one before it: a CRC run over its own result forgets all that came earlier."""
+    checked = _length_field(length) + content
+    return checked + _CRC.pack(zlib.crc32(checked, crc))
+
+
+def _last_crc(record: bytes) -> int:
+    return _CRC.unpack(record[-_CRC.size :])[0]
+
+
+def end_record(previous: bytes) -> bytes:
+    """What to append to bytes that end with a segment, to say that no more will follow."""
+    return _record(_END, b"", _last_crc(previous))
+
+
+def stop_after(data: bytes | bytearray, parser: "Parser", count: int) -> bytes:
+    """A valid stream of the first `count` subimages of `data`, which `parser` has verified."""
+    kept = bytes(data[: parser.ends[count]])
+    return kept if count == parser.summary().block ** 2 else kept + end_record(kept)
+
+
+def write_stream(header: Header, payloads: Sequence[bytes]) -> bytes:
+    """A valid stream of the first subimages, or all of them."""
+    frame_tag = 0  # makes the chain this frame's own from its start, so that even a foreign first segment is caught
+    for payload in payloads:
+        frame_tag = zlib.crc32(payload, frame_tag)
+    body = pack_body(header, frame_tag)
+    records = [_SIGNATURE + _record(len(body), body, zlib.crc32(_SIGNATURE))]
+    for payload in payloads:
+        if len(payload) >= _END:
+            raise LimitError("a subimage's code is over the format's limit of 4 GiB")
+        records.append(_record(len(payload), payload, _last_crc(records[-1])))
+    if len(payloads) < header.block**2:
+        records.append(end_record(records[-1]))
+    return b"".join(records)
+
+
+class Parser:
+    """Verifies a stream as its bytes arrive, in any chunking. It never holds more than one unfinished record.
+
+    Attributes:
+        header: None until it has been verified. Its `subimages` and `stopped` stay at their defaults; see `summary`.
+        payloads: Those of the verified segments.
+        ends: Where the header and each verified record end, in bytes from the start of the stream.
+        damage: What is wrong with the bytes after those, if anything. Once it is set, further bytes are ignored.
+    """
+
+    def __init__(self, max_pixels: int | None = None) -> None:
+        self.header: Header | None = None
+        self.payloads: list[bytes] = []
+        self.ends: list[int] = []
+        self.stopped = False
+        self.damage: MsdecError | None = None
+        self._max_pixels = max_pixels
+        self._pending = bytearray()
+        self._crc = zlib.crc32(_SIGNATURE)
+
+    @property
+    def finished(self) -> bool:
+        """Whether a whole valid stream has been read, complete or stopped."""
+        return self.stopped or (self.header is not None and len(self.payloads) == self.header.block**2)
+
+    @property
+    def wanted(self) -> int:
+        """The least number of further bytes that can get the parser any further; at the end, 1, to notice surplus."""
+        start = 0 if self.header else len(_SIGNATURE)
+        if self.finished or len(self._pending) < start + _LENGTH.size:
+            return 1 if self.finished else start + _LENGTH.size - len(self._pending)
+        length = _LENGTH.unpack_from(self._pending, start)[0]
+        return start + _LENGTH.size + (0 if length == _END else length) + _CRC.size - len(self._pending)
+
+    def feed(self, chunk: bytes | bytearray | memoryview) -> None:
+        rest = memoryview(chunk).cast("B")
+        try:
+            while rest and not self.damage:
+                wanted = self.wanted
+                self._pending += rest[:wanted]
+                rest = rest[wanted:]
+                self._advance()
+        except MsdecError as error:
+            self.damage = error.with_traceback(None)
+
+    def read(self, read_bytes: Callable[[int], bytes], *, header_only: bool = False) -> None:
+        """Feed from a file's `read`, taking no more of it than is needed."""
+        while (
+            not self.damage and not (header_only and self.header) and (chunk := read_bytes(min(self.wanted, 1 << 24)))
+        ):
+            self.feed(chunk)
+
+    def summary(self) -> Header:
+        """The header, with how much has been verified. Raises if not even the header has."""
+        if self.header is None:
+            raise self.damage or TruncatedError("cut inside the header" if self._pending else "the stream is empty")
+        return replace(self.header, subimages=len(self.payloads), stopped=self.stopped)
+
+    def problem(self) -> MsdecError | None:
+        """Why the bytes so far, if they are all there is, are not a valid stream."""
+        header = self.summary()
+        if self.damage or self.finished:
+            return self.damage
+        return TruncatedError(
+            f"cut after subimage {header.subimages} of {header.block**2}"
+            if header.subimages
+            else "cut inside the first subimage"
+        )
+
+    def _advance(self) -> None:
+        if self.finished:
+            raise DamagedError("there are surplus bytes after the end of the stream")
+        start = 0 if self.header else self._check_signature()
+        if len(self._pending) < start + _LENGTH.size:
+            return
+        length = _LENGTH.unpack_from(self._pending, start)[0]
+        if self._pending[start : start + _LENGTH.size] != _length_field(length):
+            raise self._damaged("its length fails its check")
+        self._check_length(length)
+        if self.wanted:
+            return
+        record, self._pending = memoryview(self._pending), bytearray()
+        crc = zlib.crc32(record[start : -_CRC.size], self._crc)
+        if crc != _CRC.unpack(record[-_CRC.size :])[0]:
+            raise self._damaged("its checksum is wrong")
+        self._accept(length, bytes(record[start + _LENGTH.size : -_CRC.size]))
+        self._crc = crc
+        self.ends.append(len(record) + (self.ends[-1] if self.ends else 0))
+
+    def _check_signature(self) -> int:
+        start = bytes(self._pending[: len(_SIGNATURE)])
+        if _SIGNATURE.startswith(start):
+            return len(_SIGNATURE)
+        if start.startswith(MAGIC) and start[-1] > VERSION:
+            raise NewerVersionError(f"format version {start[-1]} is newer than this msdec reads; upgrade msdec")
+        raise NotAStreamError("not a .msh stream; `msdec encode` makes one from an image")
+
+    def _check_length(self, length: int) -> None:
+        if self.header is None:
+            if length > MAX_BODY:
+                raise LimitError(f"the header's metadata is over the limit of {MAX_METADATA:,} bytes")
+        elif length == _END:
+            if not self.payloads:
+                raise DamagedError("the stream ends before its first subimage")
+        elif length > payload_limit(self.header, len(self.payloads)):
+            raise self._damaged("it is longer than the picture allows")
+
+    def _accept(self, length: int, content: bytes) -> None:
+        if self.header is None:
+            header = unpack_body(content)
+            check_size(header.width, header.height, self._max_pixels)
+            check_known(header.coder, header.table)
+            self.header = header
+        elif length == _END:
+            self.stopped = True
+        else:
+            self.payloads.append(content)
+
+    def _damaged(self, reason: str) -> DamagedError:
+        part = f"subimage {len(self.payloads) + 1} of {self.header.block**2}" if self.header else "the header"
+        return DamagedError(f"{part} is damaged: {reason}")

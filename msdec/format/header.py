@@ -1,0 +1,146 @@
+"""The header of a `.msh` stream: what the picture is and how it was coded."""
+
+import math
+import struct
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+
+from msdec.errors import DamagedError, LimitError, NewerVersionError
+from msdec.format.limits import MAX_METADATA
+from msdec.format.settings import BITS, BLOCKS, Coder, Layout, Overflow, Quantiser
+
+MAGIC = b"\x89MSH"
+VERSION = 1
+
+_FIXED = struct.Struct("<IIBBBBBBI")  # width, height, layout, N, M, overflow, coder, table, frame tag
+_FIELD = struct.Struct("<BI")  # tag, length
+_ICC_TAG = 1
+MAX_BODY = _FIXED.size + MAX_METADATA
+
+Shapes = tuple[tuple[int, int], ...]
+_quantiser = cache(Quantiser)  # the caches keyed on a quantiser are quicker with the very same one
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """What `msdec.info` reports.
+
+    Attributes:
+        bits: M, the bits kept of each pixel.
+        block: N, the side of the shift pattern.
+        table: Which of the coder's frozen tables the stream needs.
+        icc: The picture's ICC profile, if it has one.
+        subimages: How many segments were verified.
+        stopped: Whether the sender ended the frame early, on purpose.
+    """
+
+    width: int
+    height: int
+    layout: Layout
+    bits: int
+    block: int
+    overflow: Overflow
+    coder: Coder
+    table: int
+    icc: bytes | None = field(default=None, repr=False)
+    subimages: int = 0
+    stopped: bool = False
+
+    @property
+    def channels(self) -> int:
+        """3 for RGB; 1 for grey, and for a Bayer mosaic."""
+        return self.layout.channels
+
+    @property
+    def bayer(self) -> str | None:
+        """The mosaic's pattern, such as "RGGB", or None."""
+        return self.layout.value if self.layout.is_bayer else None
+
+    @property
+    def complete(self) -> bool:
+        """Whether all N² subimages were verified."""
+        return self.subimages == self.block**2
+
+
+def quantiser_of(header: Header) -> Quantiser:
+    return _quantiser(header.bits, header.block, header.overflow)
+
+
+def subimage_shapes(header: Header, subimage: int) -> Shapes:
+    """Rows and columns that a subimage has in each plane; both are 0 if it is empty there."""
+    return _shapes(header.height, header.width, header.layout, header.block, subimage)
+
+
+@lru_cache(maxsize=4096)  # for tiny frames, this would cost more than decoding them
+def _shapes(height: int, width: int, layout: Layout, block: int, subimage: int) -> Shapes:
+    row, column = Quantiser(block=block).phase(subimage)
+    shapes = [(len(range(height)[ys][row::block]), len(range(width)[xs][column::block])) for _, ys, xs in layout.planes]
+    return tuple(shape if all(shape) else (0, 0) for shape in shapes)
+
+
+def payload_limit(header: Header, subimage: int) -> int:
+    """The most bytes that a subimage's code can have.
+
+    `range` stores a subimage that it cannot shrink, at one byte a sample. In `golomb`, a sample takes at most 7 bits
+    to end a run, 12 to escape and 7 for its rank.
+    """
+    samples = sum(map(math.prod, subimage_shapes(header, subimage)))
+    return samples if header.coder is Coder.RANGE else (26 * samples + 7) // 8
+
+
+def describe_header(header: Header, size: int) -> dict[str, object]:
+    """The header of a stream of `size` bytes, as JSON-ready data, for the command line and the service."""
+    names = ("width", "height", "channels", "layout", "bayer", "bits", "block", "overflow", "coder", "table")
+    fields = {name: getattr(header, name) for name in (*names, "subimages", "complete", "stopped")}
+    return fields | {
+        "icc_bytes": len(header.icc or b""),
+        "bytes": size,
+        "bpp": 8 * size / (header.width * header.height),
+    }
+
+
+def pack_body(header: Header, frame_tag: int) -> bytes:
+    """The part of the header that lies between its length and its checksum."""
+    fields = _FIELD.pack(_ICC_TAG, len(header.icc)) + header.icc if header.icc else b""
+    if len(fields) > MAX_METADATA:
+        raise LimitError(
+            f"the ICC profile is over the limit of {MAX_METADATA:,} bytes; drop it with icc=False (--no-icc)"
+        )
+    layout, overflow, coder = (list(type(it)).index(it) for it in (header.layout, header.overflow, header.coder))
+    codes = layout, header.block, header.bits, overflow, coder, header.table
+    return _FIXED.pack(header.width, header.height, *codes, frame_tag) + fields
+
+
+def unpack_body(body: bytes) -> Header:
+    """The inverse of `pack_body`, for a body whose checksum holds."""
+    if len(body) < _FIXED.size:
+        raise DamagedError("the header is too short")
+    width, height, layout, block, bits, overflow, coder, table, _ = _FIXED.unpack_from(body)
+    if not width or not height or bits not in BITS or block not in BLOCKS:
+        raise DamagedError(f"the header is impossible: {width}×{height} pixels, M = {bits}, N = {block}")
+    if layout >= len(Layout) or overflow >= len(Overflow) or coder >= len(Coder):
+        raise NewerVersionError("the stream uses a layout, overflow rule or coder that this msdec lacks; upgrade msdec")
+    return Header(
+        width=width,
+        height=height,
+        layout=list(Layout)[layout],
+        bits=bits,
+        block=block,
+        overflow=list(Overflow)[overflow],
+        coder=list(Coder)[coder],
+        table=table,
+        icc=_optional_fields(body).get(_ICC_TAG) or None,
+    )
+
+
+def _optional_fields(body: bytes) -> dict[int, bytes]:
+    fields, position = {}, _FIXED.size
+    while position + _FIELD.size <= len(body):
+        tag, length = _FIELD.unpack_from(body, position)
+        if tag in fields:
+            raise DamagedError(f"the header repeats optional field {tag}")
+        position += _FIELD.size + length
+        fields[tag] = body[position - length : position]
+    if position != len(body):
+        raise DamagedError("an optional field overruns the header")
+    return fields

@@ -1,0 +1,128 @@
+"""The codec's settings, and the geometry that follows from them."""
+
+import operator
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+from msdec.errors import SettingsError
+
+BITS = range(2, 7)
+BLOCKS = range(2, 5)
+
+E = TypeVar("E", bound=StrEnum)
+
+
+# The members of these three enums are in the order of their codes in the header. Only ever append.
+class Overflow(StrEnum):
+    """What happens to a pixel that its shift would take out of range."""
+
+    CARRY = "carry"
+    WRAP = "wrap"
+    CLAMP = "clamp"
+    SUBTRACT = "subtract"
+
+
+class Coder(StrEnum):
+    """The entropy coder."""
+
+    GOLOMB = "golomb"
+    RANGE = "range"
+
+
+class Layout(StrEnum):
+    """How the picture divides into planes, each of which gets the shift pattern."""
+
+    GREY = "grey"
+    RGB = "rgb"
+    RGGB = "RGGB"
+    GRBG = "GRBG"
+    GBRG = "GBRG"
+    BGGR = "BGGR"
+
+    @property
+    def is_bayer(self) -> bool:
+        return self not in (Layout.GREY, Layout.RGB)
+
+    @property
+    def channels(self) -> int:
+        return 3 if self is Layout.RGB else 1
+
+    @cached_property
+    def planes(self) -> tuple[tuple[int, slice, slice], ...]:
+        """Each plane, in coding order, as an index into a (C, H, W) picture."""
+        if self.is_bayer:
+            return tuple((0, slice(y, None, 2), slice(x, None, 2)) for y in (0, 1) for x in (0, 1))
+        return tuple((channel, slice(None), slice(None)) for channel in ((1, 0, 2) if self is Layout.RGB else (0,)))
+
+
+class Bayer(StrEnum):
+    """The layouts that are mosaics, named by their top left 2×2 cell in reading order."""
+
+    RGGB = "RGGB"
+    GRBG = "GRBG"
+    GBRG = "GBRG"
+    BGGR = "BGGR"
+
+
+def choose(kind: type[E], value: object, name: str) -> E:
+    """The member of `kind` that `value` names, in any case."""
+    for member in kind:
+        if isinstance(value, str) and value.lower() == member.lower():
+            return member
+    raise SettingsError(f"{name} must be one of {', '.join(kind)}, not {value!r}")
+
+
+def whole_number(value: Any, allowed: range, name: str) -> int:
+    """`value` as an int, if it is one of `allowed`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or operator.index(value) not in allowed:
+        raise SettingsError(f"{name} must be a whole number from {allowed[0]} to {allowed[-1]}, not {value!r}")
+    return operator.index(value)
+
+
+@dataclass(frozen=True)
+class Quantiser:
+    """The lossy step's settings: M bits a pixel, an N×N pattern of shifts, and the overflow rule."""
+
+    bits: int = 3
+    block: int = 3
+    overflow: Overflow = Overflow.CARRY
+
+    @classmethod
+    def checked(cls, bits: object, block: object, overflow: object) -> Self:
+        """Build from a user's arguments."""
+        return cls(
+            whole_number(bits, BITS, "bits"),
+            whole_number(block, BLOCKS, "block"),
+            choose(Overflow, overflow, "overflow"),
+        )
+
+    @property
+    def step(self) -> int:
+        """Δ, the width of an interval in grey levels."""
+        return 256 >> self.bits
+
+    @property
+    def top(self) -> int:
+        """The highest level."""
+        return (1 << self.bits) - (self.overflow is not Overflow.CARRY)
+
+    @property
+    def subimages(self) -> int:
+        return self.block**2
+
+    def phase(self, subimage: int) -> tuple[int, int]:
+        """Row and column of a subimage within the pattern; odd rows run right to left."""
+        row, column = divmod(subimage, self.block)
+        return row, self.block - 1 - column if row % 2 else column
+
+    def subimage_at(self, y: int, x: int) -> int:
+        """The subimage that holds a plane's pixel."""
+        row, column = y % self.block, x % self.block
+        return row * self.block + (self.block - 1 - column if row % 2 else column)
+
+    def shift(self, subimage: int) -> int:
+        """What is added to a pixel before quantising: δ of Eq. 3, or −δ under `subtract`."""
+        delta = (2 * subimage * self.step + self.subimages) // (2 * self.subimages) % self.step
+        return -delta if self.overflow is Overflow.SUBTRACT else delta

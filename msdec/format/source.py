@@ -1,0 +1,64 @@
+"""Opening a stream from bytes, a path or a file, and the rule for one that is not whole."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TypeAlias
+
+from msdec.errors import MsdecError, SettingsError
+from msdec.format.container import Parser
+from msdec.format.header import Header
+from msdec.format.limits import pixel_limit
+
+Source: TypeAlias = str | os.PathLike[str] | bytes | bytearray | memoryview | IO[bytes]
+
+
+def parse(source: Source, max_pixels: int | None = None) -> Parser:
+    """Verify all of `source`. What is wrong with it is left in the parser."""
+    parser = Parser(pixel_limit(max_pixels))
+    if isinstance(source, bytes | bytearray | memoryview):
+        parser.feed(source)
+    elif isinstance(source, str | os.PathLike):
+        with Path(source).open("rb") as file:
+            parser.read(file.read)
+    elif hasattr(source, "read") and isinstance(source.read(0), bytes):
+        parser.read(source.read)
+    else:
+        raise SettingsError(f"a stream is a path, bytes or a binary file, not {type(source).__name__}")
+    return parser
+
+
+@contextmanager
+def blaming(source: Source) -> Iterator[None]:
+    """Put the file's name, if there is one, in front of any error."""
+    try:
+        yield
+    except MsdecError as error:
+        if isinstance(source, str | os.PathLike):
+            raise error.about(os.fspath(source)) from None
+        raise
+
+
+def with_remedy(problem: MsdecError, usable: int) -> MsdecError:
+    """`problem`, with the way to get the `usable` subimages before it."""
+    return type(problem)(f"{problem}; --allow-partial (allow_partial=True) takes what is there") if usable else problem
+
+
+def info(source: Source, allow_partial: bool = False, *, max_pixels: int | None = None) -> Header:
+    """Read a stream's header and verify its checksums, without decoding any pixels.
+
+    Args:
+        source: A path, bytes or a binary file.
+        allow_partial: Accept a stream that is cut or damaged after its header. `Header.subimages` then tells how many
+            subimages come before the fault.
+        max_pixels: Refuse a larger picture. By default 2²⁸.
+
+    Raises:
+        MsdecError: The kind says whether it is no stream, truncated, damaged, too new or over a limit.
+    """
+    parser = parse(source, max_pixels)
+    with blaming(source):
+        if (problem := parser.problem()) and not allow_partial:
+            raise with_remedy(problem, len(parser.payloads))
+        return parser.summary()

@@ -1,0 +1,75 @@
+"""Levels arranged by subimage, as both coders read and write them, and the neighbours that a coder may look at."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from msdec.format.header import Header, quantiser_of, subimage_shapes
+from msdec.format.settings import Quantiser
+
+ABSENT = 255  # in place of a level: outside the picture
+TOP, LEFT, RIGHT = 1, 2, 1  # margins of ABSENT, as far as any tap reaches
+_LANES = 16  # columns come in multiples of this, so that vector loops have no slow remainder
+
+
+class Tap(NamedTuple):
+    """A neighbour: its subimage, and its offset in tiles from the sample being coded."""
+
+    subimage: int
+    rows: int
+    columns: int
+
+
+def tap_at(quantiser: Quantiser, subimage: int, dy: int, dx: int) -> Tap:
+    """The neighbour that lies (dy, dx) pixels from a sample of `subimage`."""
+    row, column = quantiser.phase(subimage)
+    y, x = row + dy, column + dx
+    return Tap(quantiser.subimage_at(y, x), y // quantiser.block, x // quantiser.block)
+
+
+@cache
+def causal_offsets(quantiser: Quantiser, subimage: int) -> tuple[tuple[int, int], ...]:
+    """Pixel offsets, nearest first, of all that is known before a row of `subimage` is coded, within N line buffers.
+
+    Ties go to the higher row and then to the left, so the first is always inside the picture, unless `subimage` is 0.
+    """
+    block = quantiser.block
+    window = [(dy, dx) for dy in range(-block, 1) for dx in range(-2 * block, block + 1)]
+    known = [(dy, dx) for dy, dx in window if tap_at(quantiser, subimage, dy, dx).subimage < subimage + (dy < 0)]
+    return tuple(sorted(known, key=lambda it: (it[0] ** 2 + it[1] ** 2, *it)))
+
+
+class Subimages:
+    """The levels of one frame.
+
+    Attributes:
+        store: uint8 of shape (planes, N², TOP + rows, LEFT + columns + RIGHT), ABSENT where there is no sample.
+    """
+
+    def __init__(self, header: Header) -> None:
+        self.header = header
+        shapes = subimage_shapes(header, 0)
+        rows, columns = shapes[0][0], -(-shapes[0][1] // _LANES) * _LANES
+        self.store = np.full((len(shapes), header.block**2, TOP + rows, LEFT + columns + RIGHT), ABSENT, np.uint8)
+
+    def samples(self, subimage: int) -> list[np.ndarray]:
+        """A writable view of the subimage in each plane."""
+        return [
+            self.store[plane, subimage, TOP : TOP + rows, LEFT : LEFT + columns]
+            for plane, (rows, columns) in enumerate(subimage_shapes(self.header, subimage))
+        ]
+
+    def pixels(self, picture: np.ndarray, subimage: int) -> list[np.ndarray]:
+        """The matching views of a (C, H, W) picture."""
+        (row, column), block = quantiser_of(self.header).phase(subimage), self.header.block
+        views = [picture[plane][row::block, column::block] for plane in self.header.layout.planes]
+        return [view if view.size else view[:0, :0] for view in views]
+
+    def interleaved(self, count: int) -> np.ndarray:
+        """The first `count` subimages at their places in a (C, H, W) picture, with level 0 elsewhere."""
+        levels = np.zeros((self.header.channels, self.header.height, self.header.width), np.uint8)
+        for subimage in range(count):
+            for target, source in zip(self.pixels(levels, subimage), self.samples(subimage), strict=True):
+                target[...] = source
+        return levels

@@ -1,0 +1,60 @@
+"""How every Numba kernel is compiled.
+
+Note [Kernel rules]
+-------------------
+- Kernels are serial and release the GIL; `msdec.threads` spreads them over cores. Numba's `parallel=True` aborts the
+  process on concurrent calls or after a fork, depending on its threading layer.
+- They allocate nothing: callers pass scratch arrays. That lets us switch off reference counting, whose atomic
+  operations on every row slice would cost as much as the short vector loops themselves.
+- Inner loops index slices from zero. With a variable offset, Numba's test for a negative index stops vectorisation.
+- Bytes are widened explicitly, so that the same source is exact in plain Python (`NUMBA_DISABLE_JIT=1`).
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import intrinsic, overload
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS = {
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "fastmath": {"contract", "nnan", "nsz"},
+}
+
+
+def kernel(function: F) -> F:
+    """Compile an entry point, cached on disk where there is a writable place for it."""
+    # The cache is not keyed on bounds checking, so a checked run must neither read nor fill it.
+    cache = not numba.config.BOUNDSCHECK
+    try:
+        return cast(F, numba.njit(cache=cache, **_OPTIONS)(function))
+    except RuntimeError:  # a read-only install and no home folder
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def inline(function: F) -> F:
+    """Compile a part of a kernel, to be merged into its callers. Python cannot call the result."""
+    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def prefer_wide_vectors() -> None:
+    """Called in a kernel, lets it use AVX-512 where there is any. LLVM otherwise stops at 256 bits."""
+
+
+@intrinsic
+def _mark_function(_typing: Any) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')  # llvmlite's own `add` knows only keywords
+        return context.get_dummy_value()
+
+    return numba.void(), generate
+
+
+@overload(prefer_wide_vectors, inline="always")
+def _compiled_preference() -> Any:
+    return lambda: _mark_function()

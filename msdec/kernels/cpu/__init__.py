@@ -1,0 +1,9 @@
+"""The Numba kernels. See Note [Kernel rules] in `msdec.jit`."""
+
+from msdec.decoder.operations import Operations
+from msdec.kernels.cpu.heuristic import intersect
+from msdec.kernels.cpu.mrf import descend
+from msdec.kernels.cpu.observation import centres, from_levels, project
+from msdec.kernels.cpu.wls import smooth
+
+OPERATIONS = Operations(intersect, smooth, descend, from_levels, centres, project)

@@ -1,0 +1,1 @@
+"""The decoding service: HTTP, live sensors and the page; and the reference sensor."""

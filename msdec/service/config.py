@@ -1,0 +1,59 @@
+"""The options of `msdec serve`, and the rules that both ends of a sensor's link share."""
+
+import ipaddress
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import ClassVar
+
+from msdec.errors import MsdecError, SettingsError
+
+
+class BusyError(MsdecError):
+    """There is no room now; the same request may succeed later."""
+
+    code: ClassVar[str] = "busy"
+
+
+class SlowError(MsdecError):
+    code: ClassVar[str] = "timeout"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    host: str = "127.0.0.1"
+    port: int = 8000
+    token: str | None = field(default=None, repr=False)
+    allowed_hosts: tuple[str, ...] = ()
+    store: Path | None = None
+    stop: str = "never"
+    device: str | None = None
+    weights: Path | None = None
+    params: Path | None = None
+    threads: int | None = None
+    max_pixels: int = 1 << 26
+    max_body: int = 1 << 26
+    queue_pixels: int = 1 << 25
+    max_sensors: int = 64
+    timeout: float = 30.0
+
+    @property
+    def on_loopback(self) -> bool:
+        return is_loopback(self.host)
+
+
+def as_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(host)
+    except ValueError:
+        return None
+
+
+def is_loopback(host: str) -> bool:
+    return address.is_loopback if (address := as_address(host)) else host == "localhost"
+
+
+def check_sensor_name(name: str) -> None:
+    """A name becomes a folder's and appears on the page, so it has nothing that either could misread."""
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
+        raise SettingsError("a sensor's name is 1 to 64 letters, digits, - and _, and starts with a letter or digit")

@@ -1,0 +1,18 @@
+"""What `/metrics` reports."""
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self.requests = Counter("msdec_requests", "HTTP requests.", ["route", "status"], registry=registry)
+        self.latency = Histogram("msdec_request_seconds", "Latency of HTTP requests.", ["route"], registry=registry)
+        self.queue_depth = Gauge("msdec_queue_depth_pixels", "Pixels of the requests in flight.", registry=registry)
+        sizes = [1 << power for power in range(9)]
+        self.batch_size = Histogram("msdec_batch_size", "Requests decoded together.", buckets=sizes, registry=registry)
+        self.received = Counter("msdec_received_bytes", "Bytes of bodies and sensors' messages.", registry=registry)
+        self.sensors = Gauge("msdec_sensors", "Connected sensors.", registry=registry)
+        self.frames = Counter("msdec_frames", "Frames from sensors, whole or not.", registry=registry)
+        self.stopped = Counter("msdec_frames_stopped_early", "Frames that the stop rule ended.", registry=registry)

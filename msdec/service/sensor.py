@@ -1,0 +1,142 @@
+"""The reference sensor: the client's side of `docs/protocol.md`. Never imports torch."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Self
+from urllib.parse import urlsplit
+
+from websockets.exceptions import InvalidStatus, WebSocketException
+from websockets.sync.client import ClientConnection, connect
+
+from msdec.archive.encoding import Encode
+from msdec.archive.items import Item, Status, plan
+from msdec.encoder.encode import Encoding
+from msdec.errors import MsdecError, SettingsError, describe
+from msdec.files.members import Input
+from msdec.format.header import MAGIC
+from msdec.format.source import parse
+from msdec.service.config import check_sensor_name
+
+_PATIENCE = 60  # seconds to wait for an answer
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 8.0  # seconds between attempts; it doubles
+_PASSING_FAULTS = ("busy", "timeout", "internal")
+
+
+@dataclass
+class Totals:
+    frames: int = 0
+    stopped: int = 0
+    sent: int = 0
+    saved: int = 0
+
+    def __str__(self) -> str:
+        share = self.saved / max(self.sent + self.saved, 1)
+        return f"{self.frames} frames, {self.stopped} stopped early: {self.sent} bytes sent, {self.saved} bytes saved ({share:.1%})"
+
+
+class _Frames(Encode):
+    """Streams count as inputs too, and pass unchanged."""
+
+    input_suffixes = Encode.input_suffixes | {".msh"}
+
+    def recognises(self, data: bytes) -> bool:
+        return data.startswith(MAGIC) or super().recognises(data)
+
+
+def read_frames(paths: Sequence[Path], encoding: Encoding) -> Iterator[Item]:
+    """Each image or stream among `paths`, as a stream."""
+    stage = _Frames(encoding)
+    for member in (member for path in paths for member in Input(path).members()):
+        item = plan(member, stage, lambda _: False)
+        if item.status is not Status.COPIED:
+            yield item if item.error or item.content.startswith(MAGIC) else stage([item])[0]
+
+
+class Sensor:
+    """One link to a server, made when it is needed and again whenever it breaks."""
+
+    def __init__(
+        self,
+        url: str,
+        name: str,
+        token: str | None,
+        *,
+        rate: float | None,
+        fps: float | None,
+        retries: int,
+        report: Callable[[str], None],
+    ) -> None:
+        check_sensor_name(name)
+        self._url = f"{_base(url)}/v1/live/{name}"
+        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._rate, self._period, self._retries, self._report = rate, 1 / fps if fps else 0, retries, report
+        self._link: ClientConnection | None = None
+        self._next_frame = 0.0
+        self.totals = Totals()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._link:
+            self._link.close()
+        self._link = None
+
+    def send(self, stream: bytes) -> None:
+        """Return once the frame is acknowledged. Raises `MsdecError` for a fault of this frame, and `OSError` of the link."""
+        parser = parse(stream)
+        if problem := parser.problem():
+            raise problem
+        messages = [stream[start:end] for start, end in pairwise([0, *parser.ends[1:]])]
+        time.sleep(max(self._next_frame - time.monotonic(), 0))
+        self._next_frame = time.monotonic() + self._period
+        for attempt in range(self._retries + 1):
+            try:
+                return self._offer(messages)
+            except (OSError, WebSocketException) as error:
+                self.__exit__()
+                refused = isinstance(error, InvalidStatus) and error.response.status_code < 500
+                if refused or attempt == self._retries:
+                    raise ConnectionError(f"cannot send to {self._url}: {describe(error)}") from error
+                self._report(f"reconnecting after: {describe(error)}")
+                time.sleep(min(_FIRST_PAUSE * 2**attempt, _LONGEST_PAUSE))
+        return None
+
+    def _offer(self, messages: list[bytes]) -> None:
+        self._link = (
+            self._link or connect(self._url, additional_headers=self._headers, compression=None, proxy=None).__enter__()
+        )
+        for index, message in enumerate(messages):
+            time.sleep(len(message) / self._rate if self._rate else 0)
+            self._link.send(message)
+            self.totals.sent += len(message)
+            answer = str(self._link.recv(_PATIENCE))
+            if answer == "stop":
+                saved = sum(map(len, messages[index + 1 :]))
+                self.totals.frames += 1
+                self.totals.stopped += saved > 0
+                self.totals.saved += saved
+                return
+            if answer != "more":
+                _, code, reason = [*answer.split(" ", 2), "", ""][:3]
+                self.__exit__()
+                raise (
+                    ConnectionError(reason)
+                    if code in _PASSING_FAULTS
+                    else MsdecError(f"the server refused it: {reason}")
+                )
+        raise ConnectionError("the server wants more than the whole frame")
+
+
+def _base(url: str) -> str:
+    schemes = {"http": "ws", "https": "wss", "ws": "ws", "wss": "wss"}
+    try:
+        parts = urlsplit(url if "://" in url else f"http://{url}")
+        if parts.hostname and parts.port != 0:
+            return f"{schemes[parts.scheme]}://{parts.netloc}{parts.path.rstrip('/')}"
+    except (KeyError, ValueError):
+        pass
+    raise SettingsError(f"--to must be the server's address, such as http://127.0.0.1:8000, not {url!r}")

@@ -1,0 +1,91 @@
+"""Running the service in uvicorn."""
+
+import asyncio
+import signal
+import socket
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import uvicorn
+from uvicorn.protocols.http.h11_impl import H11Protocol
+
+from msdec.errors import MsdecError, describe
+from msdec.service.app import Service, create_app
+from msdec.service.config import Config
+
+_MOST_HTTP_CONNECTIONS = 1024
+
+
+def _impatient(seconds: float) -> type[H11Protocol]:
+    class Protocol(H11Protocol):
+        """uvicorn waits for ever on a request's headers, and on a client that does not read its response."""
+
+        def connection_made(self, transport: Any) -> None:
+            super().connection_made(transport)
+            self._watch(object())
+
+        def _watch(self, before: object) -> None:
+            if self.transport.is_closing() or self.transport.get_protocol() is not self:  # now a WebSocket
+                return
+            waits_on_client = self.cycle is None or self.cycle.response_started
+            now = (id(self.cycle), self.transport.get_write_buffer_size()) if waits_on_client else object()
+            if now == before:
+                self.transport.abort()
+            else:
+                self._watched = self.cycle  # keeps its id from being reused
+                self._watchdog = asyncio.get_running_loop().call_later(seconds, self._watch, now)
+
+        def connection_lost(self, exc: Exception | None) -> None:
+            self._watchdog.cancel()
+            super().connection_lost(exc)
+
+    return Protocol
+
+
+def _listen(config: Config) -> socket.socket:
+    try:
+        listener = socket.create_server(
+            (config.host, config.port), family=socket.AF_INET6 if ":" in config.host else socket.AF_INET
+        )
+    except OSError as error:
+        raise MsdecError(f"cannot listen on {config.host} port {config.port}: {describe(error)}") from error
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
+    return listener
+
+
+def run(config: Config, report: Callable[[str], None]) -> None:
+    """Serve until SIGTERM or Ctrl-C, and then finish the work in flight."""
+    service = Service(config)
+    server = uvicorn.Server(
+        uvicorn.Config(
+            create_app(service),
+            http=_impatient(config.timeout),
+            log_level="warning",
+            access_log=False,
+            limit_concurrency=_MOST_HTTP_CONNECTIONS + config.max_sensors,
+            ws_max_size=config.max_body,
+            ws_per_message_deflate=False,
+            ws_ping_interval=None,  # firmware need not answer pings; `timeout` finds dead links
+        )
+    )
+    failures: list[Exception] = []
+
+    def warm() -> None:
+        try:
+            service.workers.warm()
+        except Exception as error:
+            failures.append(error)
+            server.should_exit = True
+
+    # uvicorn raises the signal again once it has shut down, which is then no longer a reason to fail.
+    signal.signal(signal.SIGTERM, lambda *_: setattr(server, "should_exit", True))
+    with _listen(config) as listener:
+        report(
+            f"serving on http://{f'[{config.host}]' if ':' in config.host else config.host}:{listener.getsockname()[1]}"
+        )
+        threading.Thread(target=warm).start()
+        server.run([listener])
+    service.workers.close()
+    if failures:
+        raise MsdecError(f"the decoder does not start: {describe(failures[0])}") from failures[0]

@@ -1,0 +1,93 @@
+"""When to tell a sensor that the rest of its frame is not wanted."""
+
+import pkgutil
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from msdec.decoder.decode import decode
+from msdec.errors import SettingsError, describe
+from msdec.format.frame import read_frame
+from msdec.format.header import Header, quantiser_of
+from msdec.format.limits import MAX_SIDE
+from msdec.format.source import info
+
+_NOISE = 5  # grey levels by which a sample may contradict the last kept picture for free: 2.5 σ at σ = 2
+_WINDOW = 5  # samples; the side of the squares over which the rest is summed
+_CHANGE = 2.0  # steps Δ; a sum above this is movement
+
+
+@dataclass(frozen=True)
+class LiveFrame:
+    """What a stop rule is given, after each subimage but the last.
+
+    Attributes:
+        header: Its `subimages` is how many have arrived.
+        data: Those, as a valid stream.
+        last_kept: This sensor's latest frame that was not stopped or cut, as a stream.
+        memory: The rule's own, for this sensor. It is emptied whenever `last_kept` changes.
+    """
+
+    sensor: str
+    header: Header
+    data: bytes
+    last_kept: bytes | None
+    memory: dict[str, Any]
+
+
+StopRule = Callable[[LiveFrame], bool]
+
+
+def find_rule(name: str) -> StopRule:
+    if name == "never":
+        return lambda _: False
+    if name == "unchanged":
+        return unchanged
+    if match := re.fullmatch(r"after:([1-9]\d?)", name):
+        return lambda frame: frame.header.subimages >= int(match[1])
+    try:
+        if callable(rule := pkgutil.resolve_name(name)):
+            return rule
+        cause = "not a function"
+    except (ImportError, AttributeError, ValueError) as error:
+        cause = describe(error)
+    raise SettingsError(f"--stop must be never, after:K, unchanged or module:function, not {name!r} ({cause})")
+
+
+def unchanged(frame: LiveFrame) -> bool:
+    """Stop if the first subimage shows no change from the last kept frame.
+
+    Comparing levels is not enough, since noise flips every sample that lies near a step. So a flip counts by how far
+    its new interval is from the kept frame's decoded value, which for noise is next to nothing.
+    """
+    header = frame.header
+    if header.subimages > 1 or frame.last_kept is None:
+        return False
+    if not frame.memory:
+        kept = info(frame.last_kept, max_pixels=MAX_SIDE**2)  # it has passed the server's own limit
+        picture = decode(frame.last_kept, "fast", "cpu", threads=1, max_pixels=kept.width * kept.height).numpy()
+        frame.memory.update(kind=_kind(kept), values=[it.copy() for it in _first_subimage(picture, kept)])
+    if frame.memory["kind"] != _kind(header):
+        return False
+    levels, step = read_frame(frame.data, max_pixels=header.width * header.height).levels, quantiser_of(header).step
+    for new, old in zip(_first_subimage(levels, header), frame.memory["values"], strict=True):
+        low = new.astype(np.int32) * step  # the first subimage has no shift
+        surprise = np.maximum(np.maximum(low - old, old - (low + step - 1)) - _NOISE, 0)
+        for axis in (0, 1):
+            surprise = sliding_window_view(surprise, min(_WINDOW, surprise.shape[axis]), axis).sum(-1)
+        if surprise.max() > _CHANGE * max(step, 2 * _NOISE):
+            return False
+    return True
+
+
+def _kind(header: Header) -> tuple[object, ...]:
+    return header.width, header.height, header.layout, header.bits, header.block
+
+
+def _first_subimage(picture: np.ndarray, header: Header) -> list[np.ndarray]:
+    planes = (picture[plane][:: header.block, :: header.block] for plane in header.layout.planes)
+    return [plane for plane in planes if plane.size]

@@ -1,0 +1,1 @@
+"""Fitting: the refiner, the constants of the MRF, and the coder tables."""

@@ -1,0 +1,62 @@
+"""The state of a training run, in one atomic, versioned file."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from torch import Tensor
+
+from msdec.decoder.network import Refiner
+from msdec.errors import WeightsError, describe
+from msdec.train.optimiser import Optimiser
+from msdec.weights import read_tensors, write_tensors
+
+_KIND, _VERSION = "checkpoint", 1
+
+
+@dataclass
+class Record:
+    """One validation, and one row of the log. The scores are mean PSNR in dB."""
+
+    step: int
+    seconds: float
+    core_seconds: float
+    loss: float | None
+    psnr: float
+
+
+@dataclass
+class Progress:
+    """How far a run is. Its first record is of the starting weights."""
+
+    mrf_psnr: float
+    records: list[Record]
+    best_weights: dict[str, Tensor] = field(repr=False)
+
+    @property
+    def best(self) -> Record:
+        return max(self.records, key=lambda record: record.psnr)
+
+
+def save_checkpoint(path: Path, run: dict, network: Refiner, optimiser: Optimiser, progress: Progress) -> None:
+    """`run` holds the settings that a resumed run must repeat."""
+    groups = {"network": network.state_dict(), "optimiser": optimiser.state(), "best": progress.best_weights}
+    tensors = {f"{group}/{name}": value for group, values in groups.items() for name, value in values.items()}
+    facts = {"run": run, "mrf_psnr": progress.mrf_psnr, "records": [asdict(record) for record in progress.records]}
+    write_tensors(path, _KIND, _VERSION, facts, tensors)
+
+
+def load_checkpoint(path: Path, run: dict, network: Refiner, optimiser: Optimiser) -> Progress:
+    """Restore `network` and `optimiser`, if the checkpoint is of the same `run`."""
+    facts, tensors = read_tensors(path, _KIND, _VERSION)
+
+    def group(prefix: str) -> dict[str, Tensor]:
+        return {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
+
+    try:
+        if changed := [f"{name} was {facts['run'][name]}" for name in run if facts["run"][name] != run[name]]:
+            raise WeightsError(f"{path}: made with other settings ({'; '.join(changed)}); repeat them, or delete it")
+        network.load_state_dict(group("network/"))
+        optimiser.load_state(group("optimiser/"))
+        return Progress(facts["mrf_psnr"], [Record(**record) for record in facts["records"]], group("best/"))
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise WeightsError(f"{path}: the checkpoint is incomplete ({describe(error)}); delete it") from error
