@@ -123,7 +123,7 @@ def decode_on_ray(
         if options.device == "cuda" and not gpus:
             raise SettingsError("device 'cuda' is not available: the Ray cluster has no GPU")
         read = _Read(decode, is_done, DEVICE_CHUNK if gpus else CPU_CHUNK)
-        # Unequal CPU shares keep Ray from fusing the stages, which would decode a whole archive in the task that reads it.
+        # Unequal CPU shares keep Ray from fusing the stages, and so decoding a whole archive in one task.
         results = (
             ray.data.from_items(sources, override_num_blocks=len(sources))
             .map_batches(lambda batch: (yield from read(batch)), batch_size=1, num_cpus=0.1)

@@ -19,7 +19,7 @@ class ArchiveDataset(IterableDataset[tuple[str, Tensor]]):
     """`decode_archive` for a `DataLoader`, whose workers yield each sample exactly once between them.
 
     With at least as many sources as workers, each worker takes whole ones. Otherwise all read every source, and each
-    decodes its share of the members. The device is the CPU unless you say otherwise, since forked workers cannot use CUDA.
+    decodes its share of the members. The default device is the CPU, since forked workers cannot use CUDA.
     """
 
     def __init__(

@@ -20,7 +20,7 @@ class Encode:
         return is_image(data)
 
     def pixels(self, data: bytes) -> int:
-        return image_pixels(data)
+        return image_pixels(data, self.encoding.reading.max_pixels)
 
     def __call__(self, items: list[Item]) -> list[Item]:
         for item in pending(items):

@@ -115,5 +115,6 @@ def _check_size(path: Path, indices: list[Field], width: int, height: int) -> No
     actual = next((pixel for pixel, (_, word) in enumerate(indices) if word == "6"), None)
     if actual and indices[actual - 1][1] in ("1", "2", "3") and (actual != width or len(indices) > width * height):
         raise DamagedError(
-            f"{path}: the frame looks {actual}x{len(indices) // actual}, not {width}x{height}; check --size (width by height)"
+            f"{path}: the frame looks {actual}x{len(indices) // actual}, not {width}x{height}; "
+            "check --size (width by height)"
         )

@@ -55,5 +55,6 @@ def _examine(data: bytes, verify: bool, allow_partial: bool, max_pixels: int | N
 def _sentence(facts: dict[str, Any]) -> str:
     state = facts.get("problem") or ("stopped by its sender" if facts["stopped"] else "complete")
     return (
-        "{file}: {width}x{height} {layout}, M={bits} N={block} {overflow}, {coder} coder, {bytes:,} bytes, {bpp:.3f} bpp, "
+        "{file}: {width}x{height} {layout}, M={bits} N={block} {overflow}, {coder} coder, "
+        "{bytes:,} bytes, {bpp:.3f} bpp, "
     ).format(**facts) + f"{facts['subimages']} of {facts['block'] ** 2} subimages, {state}"

@@ -75,7 +75,8 @@ def refiner(
     if os.environ.get("RANK", "0") == "0":
         start, best = progress.records[0], progress.best
         print(
-            f"{output}: {best.psnr:.2f} dB at step {best.step} (start {start.psnr:.2f} dB, mrf {progress.mrf_psnr:.2f} dB)"
+            f"{output}: {best.psnr:.2f} dB at step {best.step} "
+            f"(start {start.psnr:.2f} dB, mrf {progress.mrf_psnr:.2f} dB)"
         )
         if best is start:
             opt.tell(f"training did not improve on its start, so {output} holds the starting weights")

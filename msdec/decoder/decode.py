@@ -127,7 +127,7 @@ def decode(
     allow_partial: bool = False,
     **options: Any,
 ) -> Tensor | list[Tensor]:
-    """Decode a stream to a uint8 C×H×W tensor on `device`, or a list of streams to a list, solving equal shapes together.
+    """Decode a stream to a uint8 C×H×W tensor on `device`, or a list of them to a list, batching equal shapes.
 
     Args:
         source: A path, bytes or a binary file; or a list of them.

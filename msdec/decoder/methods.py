@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from msdec.decoder import wls
-from msdec.decoder.heuristic import heuristic
+from msdec.decoder.heuristic import papers_heuristic
 from msdec.decoder.mrf import mrf
 from msdec.decoder.mrf_params import MrfParams, load_params
 from msdec.decoder.neural import Refiners, refine
@@ -62,7 +62,7 @@ class Solvers:
             _BYTES_PER_SAMPLE * channels,
         )  # of the heuristic, which the next two start from
         if self._method is Method.HEURISTIC:
-            return Solver(partial(heuristic, operations=self.operations), reach, memory)
+            return Solver(partial(papers_heuristic, operations=self.operations), reach, memory)
         if self._method is Method.FAST:
             return Solver(partial(wls.fast, operations=self.operations), reach + wls.REACH, memory)
         if self._method is Method.MRF:

@@ -54,7 +54,7 @@ def mrf_energy(x: Tensor, seen: Observation, params: MrfParams | None = None) ->
 
 
 def _data_cost(offset: Tensor, half_width: Tensor | float, sigma: float) -> Tensor:
-    """−log of Eq. 25, less its constant, at `offset` from a bin's centre. A plain difference of erfs would underflow."""
+    """−log of Eq. 25, less its constant, at `offset` from a bin's centre. A difference of erfs would underflow."""
     distance = offset.abs()
     near, far = (
         torch.special.log_ndtr((half_width - distance) / sigma),

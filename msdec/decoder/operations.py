@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from msdec.decoder.heuristic import intersect
+from msdec.decoder.heuristic import Offsets, intersect
 from msdec.decoder.mrf import descend
 from msdec.decoder.mrf_params import MrfParams
 from msdec.decoder.observation import Observation
@@ -15,9 +15,9 @@ from msdec.format.settings import Quantiser
 
 @dataclass(frozen=True)
 class Operations:
-    """Each has the contract of the PyTorch definition of the same name. Only `smooth` may overwrite an argument, its first."""
+    """Each has the contract of the PyTorch definition of its name. `smooth` may overwrite its first argument."""
 
-    intersect: Callable[[Observation], Tensor]
+    intersect: Callable[[Observation, Offsets], Tensor]
     smooth: Callable[[Tensor, Tensor, Smoothing], Tensor]
     descend: Callable[[Observation, Tensor, MrfParams], Tensor]
     from_levels: Callable[[Tensor, Quantiser, int], Observation]

@@ -34,12 +34,18 @@ class Smoothing:
 
     @property
     def schedule(self) -> list[float]:
-        """λ of each round. It falls to a quarter each time, which hides the streaks that one-dimensional solves leave."""
+        """λ of each round. It falls to a quarter each time, which hides the streaks that the solves leave."""
         return [1.5 * self.strength * 4**left / (4**self.rounds - 1) for left in reversed(range(self.rounds))]
 
 
-# For each M, by a grid search for the best mean PSNR on training crops. A second round gains 0.1 dB, and doubles the time.
-SMOOTHING = {2: Smoothing(4.5, 14), 3: Smoothing(3, 10), 4: Smoothing(1.2, 7), 5: Smoothing(0.7, 5), 6: Smoothing(1.2, 1.75)}
+# For each M, by a grid search for the best mean PSNR on training crops. A second round would gain 0.1 dB.
+SMOOTHING = {
+    2: Smoothing(4.5, 14),
+    3: Smoothing(3, 10),
+    4: Smoothing(1.2, 7),
+    5: Smoothing(0.7, 5),
+    6: Smoothing(1.2, 1.75),
+}
 
 
 def smooth(values: Tensor, guide: Tensor, smoothing: Smoothing) -> Tensor:

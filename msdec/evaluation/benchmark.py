@@ -1,4 +1,4 @@
-"""`msdec bench`: every stage and method, timed in turn with Pillow's decoders so that the ratios hold on a noisy machine."""
+"""`msdec bench`: every stage and method, timed in turn with Pillow's decoders so that the ratios are steady."""
 
 import io
 import time
@@ -77,8 +77,8 @@ def run(
             )
         )
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
-    setup = f"{len(pictures)} images, {megapixels:.1f} MP; {hardware}, threads: {threads}; torch {torch.__version__}; round trip verified"
-    return setup, timings
+    setup = f"{len(pictures)} images, {megapixels:.1f} MP; {hardware}, threads: {threads}; torch {torch.__version__}"
+    return f"{setup}; round trip verified", timings
 
 
 def _seconds(job: Callable[[], object], device: torch.device) -> float:

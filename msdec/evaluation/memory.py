@@ -9,7 +9,7 @@ import torch
 
 
 def peak_bytes(job: Callable[[], object], device: torch.device) -> int | None:
-    """How far `job` raises the memory in use: a GPU's, or on Linux the process's. None where there is no way to tell."""
+    """How far `job` raises the memory in use: a GPU's, or on Linux the process's. None if there is no telling."""
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
         before = torch.cuda.memory_allocated(device)

@@ -4,6 +4,9 @@ import io
 import math
 import re
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import IO, Any
 
 from PIL import (
@@ -17,9 +20,10 @@ from PIL import (
     WebPImagePlugin,
 )
 
-from msdec.errors import ImageError, LimitError, MsdecError, describe
+from msdec.errors import ImageError, MsdecError, describe
 from msdec.files.conversion import FLOAT_REFUSAL, Picture, ReadOptions, from_pillow
 from msdec.format.header import MAGIC
+from msdec.format.limits import check_size, pixel_limit
 
 SNIFF_BYTES = 32
 IMAGE_SUFFIXES = frozenset(
@@ -29,13 +33,29 @@ IMAGE_SUFFIXES = frozenset(
 _BMP_HEADER_SIZES = (12, 40, 52, 56, 64, 108, 124)
 
 
-class _Tiff(TiffImagePlugin.TiffImageFile):
-    """Pillow's reader, less the second look at `Image.MAX_IMAGE_PIXELS` that it takes when it allocates."""
+# Pillow's readers test sizes against the global `Image.MAX_IMAGE_PIXELS`, and offer no limit for a single call. While
+# msdec reads, and in that thread only, their test is ours. For everyone else it is Pillow's, unchanged.
+_limit: ContextVar[int | None] = ContextVar("limit", default=None)
+_pillows_check = Image._decompression_bomb_check
 
-    def load_prepare(self) -> None:
-        if self._im is None:
-            self.im = Image.new(self.mode, self._tile_size).im
-        super().load_prepare()
+
+def _check(size: tuple[int, int], *arguments: Any, **keywords: Any) -> None:
+    if (limit := _limit.get()) is None:
+        _pillows_check(size, *arguments, **keywords)
+    else:
+        check_size(*size, limit)
+
+
+Image._decompression_bomb_check = _check
+
+
+@contextmanager
+def _limited(max_pixels: int | None) -> Iterator[None]:
+    token = _limit.set(pixel_limit(max_pixels))
+    try:
+        yield
+    finally:
+        _limit.reset(token)
 
 
 def _reader(start: bytes) -> Any:
@@ -45,7 +65,7 @@ def _reader(start: bytes) -> Any:
     if start.startswith(b"\xff\xd8\xff"):
         return JpegImagePlugin.JpegImageFile
     if start.startswith(tuple(TiffImagePlugin.PREFIXES)):
-        return _Tiff
+        return TiffImagePlugin.TiffImageFile
     if start.startswith((b"GIF87a", b"GIF89a")):
         return GifImagePlugin.GifImageFile
     if start[:4] == b"RIFF" and start[8:12] == b"WEBP":
@@ -62,10 +82,13 @@ def is_image(start: bytes) -> bool:
     return _reader(start[:SNIFF_BYTES]) is not None
 
 
-def image_pixels(data: bytes) -> int:
-    """How many pixels an image file claims, from its header alone; 0 if that cannot be read."""
+def image_pixels(data: bytes, max_pixels: int | None) -> int:
+    """How many pixels an image file claims, from its header alone; 0 if it is unreadable or over the limit."""
     try:
-        return math.prod(_reader(data[:SNIFF_BYTES])(io.BytesIO(data)).size)
+        with _limited(max_pixels):
+            size = _reader(data[:SNIFF_BYTES])(io.BytesIO(data)).size
+            _check(size)
+        return math.prod(size)
     except Exception:  # reading it in earnest will say why
         return 0
 
@@ -79,13 +102,12 @@ def read_image_file(file: IO[bytes], options: ReadOptions) -> Picture:
         raise ImageError("not a PNG, JPEG, TIFF, BMP, PNM, WebP or GIF image" if start else "the file is empty")
     try:
         file.seek(0)
-        return from_pillow(reader(file), options)
+        with _limited(options.max_pixels):
+            return from_pillow(reader(file), options)
     except (MsdecError, MemoryError):
         raise
-    except Image.DecompressionBombError as error:
-        raise LimitError(describe(error)) from error
     except Exception as error:  # Pillow's parsers raise almost anything on a malformed file
-        cause = _tiff_refusal(file) if reader is _Tiff else None
+        cause = _tiff_refusal(file) if reader.format == "TIFF" else None
         raise ImageError(cause or f"cannot read this {reader.format} file: {describe(error)}") from error
 
 

@@ -30,6 +30,7 @@ class GolombModel(NamedTuple):
     taps: np.ndarray
 
 
+@cache
 def inter_taps(quantiser: Quantiser, subimage: int) -> list[Tap]:
     """The nearest sample of each of the nearest earlier subimages."""
     nearest: dict[int, Tap] = {}

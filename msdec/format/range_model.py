@@ -25,7 +25,7 @@ TICKS, HALF = 64, 32
 TAPS = 8
 WEIGHT_BITS = 10
 
-# A plane has one set of weights for itself and one for each earlier plane. Its last column is for the sample's own place.
+# A plane has one set of weights for itself and one for each earlier plane. The last column is for HERE.
 LINEAR, PULL, DOUBT = range(3)
 HERE = TAPS
 WEIGHTS_SHAPE = (len(BITS), sum(block**2 for block in BLOCKS), 26, 3, TAPS + 1)

@@ -127,17 +127,19 @@ def _relations(m: Module, scan: Scan, quantiser: Quantiser) -> tuple[Value, list
             inside |= chosen & (~scan.leftmost if dx < 0 else ~scan.rightmost if dx > 0 else 1)
         return level, inside
 
-    anchor, relations = select(0)[0], []
-    for index in range(1, INTER_TAPS):
+    anchor = select(0)[0]
+    above = truth_table(m, lambda level: (min(level, 8) + 1) & mask, len(anchor), anchor)
+    below = truth_table(m, lambda level: (min(level, 8) - 1) & mask, len(anchor), anchor)
+
+    def relation(index: int) -> Value:
+        def is_later(subimage: int) -> bool:
+            return offset(subimage, index) is not None and taps[subimage][index].subimage > taps[subimage][0].subimage
+
         level, inside = select(index)
-        is_later = truth_table(
-            m, lambda it: offset(it, index) is not None and taps[it][index] > taps[it][0], 1, scan.subimage
-        )  # noqa: B023
-        above, below = (
-            truth_table(m, lambda it: (min(it, 8) + change) & mask, len(anchor), anchor) for change in (1, -1)
-        )  # noqa: B023
-        relation = Mux(level == anchor, _SAME, Mux(level == Mux(is_later, above, below), _STEP, _MISS))
-        relations.append(register(m, Mux(inside, relation, _MISS), f"relation_{index}"))
+        stepped = Mux(truth_table(m, is_later, 1, scan.subimage), above, below)
+        return Mux(inside, Mux(level == anchor, _SAME, Mux(level == stepped, _STEP, _MISS)), _MISS)
+
+    relations = [register(m, relation(index), f"relation_{index}") for index in range(1, INTER_TAPS)]
     return register(m, anchor, "anchor_1"), relations
 
 

@@ -8,6 +8,7 @@ from importlib.util import find_spec
 
 import torch
 
+from msdec.decoder.heuristic import heuristic, neighbours
 from msdec.decoder.mrf_params import MrfParams
 from msdec.decoder.observation import Observation
 from msdec.decoder.operations import DEFINITIONS, Operations
@@ -55,9 +56,9 @@ def verified(operations: Operations, device: torch.device) -> Operations:
     rows, columns = torch.arange(11, device=device)[:, None], torch.arange(37, device=device)
     levels = torch.stack([(rows * columns * step // 29 + rows // 4) % 9 for step in (1, 2)]).byte()[None]
     seen = Observation.from_levels(levels, quantiser, 8)
-    start = DEFINITIONS.intersect(seen)
+    start = heuristic(seen, DEFINITIONS)
     arguments = {
-        "intersect": (seen,),
+        "intersect": (seen, neighbours(quantiser.block)),
         "smooth": (seen.centres(), start, SMOOTHING[quantiser.bits]),
         "descend": (seen, start, replace(MrfParams.default(), steps=3)),
     }

@@ -127,8 +127,7 @@ async def encode(
     )
     with service.queue.claim() as claim:
         data = await read_file(request, service.config, service.metrics, claim)
-        pixels = await asyncio.to_thread(stage.pixels, data)
-        claim(pixels if pixels <= limit else 0)  # one that is too large is refused unread
+        claim(await asyncio.to_thread(stage.pixels, data))
         (item,) = await service.workers.call(stage, [Item("", content=data)])
     if item.error:
         raise item.error

@@ -63,7 +63,7 @@ class Guard:
         return None
 
     def _answers_to(self, name: str) -> bool:
-        """A foreign page can point a name of its own at this server. It cannot do so with an address, nor know the token."""
+        """A foreign page can point its own name at this server, but not an address, and it lacks the token."""
         if name in self._names or is_loopback(name):
             return True
         return not self._config.on_loopback and bool(self._config.token or as_address(name))

@@ -34,7 +34,8 @@ class Totals:
 
     def __str__(self) -> str:
         share = self.saved / max(self.sent + self.saved, 1)
-        return f"{self.frames} frames, {self.stopped} stopped early: {self.sent} bytes sent, {self.saved} bytes saved ({share:.1%})"
+        frames = f"{self.frames} frames, {self.stopped} stopped early"
+        return f"{frames}: {self.sent} bytes sent, {self.saved} bytes saved ({share:.1%})"
 
 
 class _Frames(Encode):
@@ -86,7 +87,7 @@ class Sensor:
         self._link = None
 
     def send(self, stream: bytes) -> None:
-        """Return once the frame is acknowledged. Raises `MsdecError` for a fault of this frame, and `OSError` of the link."""
+        """Return once the frame is acknowledged. A fault of the frame is an `MsdecError`; of the link, an `OSError`."""
         parser = parse(stream)
         if problem := parser.problem():
             raise problem

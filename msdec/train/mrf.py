@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from msdec.decoder.devices import find_device
+from msdec.decoder.devices import find_device, torch_threads
 from msdec.decoder.mrf import mrf
 from msdec.decoder.mrf_params import MrfParams
 from msdec.format.settings import Quantiser
@@ -40,7 +40,8 @@ def fit_mrf(
         report(f"M = {bits}: {score(best):.2f} dB, against {score(start):.2f} dB with the shipped constants")
         return best
 
-    return {it: fit(it) for it in tqdm(bits, unit="setting", disable=None)}
+    with torch_threads(1):  # the crops are too small to share out
+        return {it: fit(it) for it in tqdm(bits, unit="setting", disable=None)}
 
 
 def _climb(score: Callable[[MrfParams], float], best: MrfParams) -> MrfParams:

@@ -4,16 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from msdec.decoder.heuristic import neighbours
+from msdec.decoder.heuristic import Offsets
 from msdec.decoder.observation import Observation
 from msdec.jit import inline, kernel
 from msdec.kernels.cpu.planes import planes
 
 
-def intersect(seen: Observation) -> Tensor:
+def intersect(seen: Observation, offsets: Offsets) -> Tensor:
     low, high = planes(seen.low), planes(seen.high)
     middles = np.empty_like(low)
-    _intersect(low, high, np.array(neighbours(seen.quantiser.block)), np.empty((2, low.shape[-1]), np.uint8), middles)
+    _intersect(low, high, np.array(offsets), np.empty((2, low.shape[-1]), np.uint8), middles)
     return torch.from_numpy(middles).view(seen.low.shape)
 
 

@@ -94,7 +94,7 @@ def _solve_rows(rows: np.ndarray, scratch: _Scratch) -> None:
 def _eliminate(values: np.ndarray, links: np.ndarray, factors: np.ndarray, last: np.ndarray) -> None:
     """Sweep down the columns, leaving `u[y] = values[y] + factors[y]·u[y + 1]`.
 
-    `last` repeats the line before: a loop that touches two lines of one array fails LLVM's overlap test, and runs scalar.
+    `last` repeats the line before: a loop over two lines of one array fails LLVM's overlap test, and runs scalar.
     """
     prefer_wide_vectors()
     (height, width), last_value, last_factor = values.shape, last[0], last[1]

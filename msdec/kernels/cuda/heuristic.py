@@ -5,12 +5,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from msdec.decoder.heuristic import neighbours
+from msdec.decoder.heuristic import Offsets
 from msdec.decoder.observation import Observation
 from msdec.kernels.cuda.launch import launch
 
 
-def intersect(seen: Observation) -> Tensor:
+def intersect(seen: Observation, offsets: Offsets) -> Tensor:
     low, high = seen.low.contiguous(), seen.high.contiguous()
     middles = torch.empty_like(low)
     launch(
@@ -21,7 +21,7 @@ def intersect(seen: Observation) -> Tensor:
         high,
         middles,
         *low.shape[-2:],
-        OFFSETS=neighbours(seen.quantiser.block),
+        OFFSETS=offsets,
     )
     return middles
 

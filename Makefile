@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint tables synthesis wheel-check
+
+# An environment with the extras that the stem lists, at the versions in constraints.txt.
+.PRECIOUS: $(VENV)/.has-%
+$(VENV)/.has-%: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
+	touch $@
+
+demo: $(VENV)/.has-demo
+	$(BIN)/python examples/demo.py $(if $(IMAGE),"$(IMAGE)")
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+tables: $(VENV)/.has-demo
+	$(BIN)/python -m msdec.train.tables "$(or $(IMAGES),$(error say which images: make tables IMAGES=folder))" build/tables
+
+# Needs Yosys and nextpnr-ice40.
+synthesis: $(VENV)/.has-hardware
+	$(BIN)/python benchmarks/synthesis.py
+
+wheel-check: $(VENV)/.has-demo $(VENV)/.has-lint
+	bash .ci/check-wheel $(BIN)/python

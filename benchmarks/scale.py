@@ -1,0 +1,112 @@
+"""Scaling: `python benchmarks/scale.py [cores] [members] [huge] [startup]`. Linux, on an idle machine."""
+
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Callable, Iterable
+from contextlib import chdir
+from functools import partial
+from itertools import cycle, islice
+from statistics import median
+
+import numpy as np
+from PIL import Image
+from skimage import data
+
+import msdec
+from msdec.cli import app
+
+# A child's rusage starts from its parent's peak, so the child reports its own.
+_REPORTING = """
+import atexit, msdec.cli
+atexit.register(lambda: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
+msdec.cli.main()
+"""
+
+
+def write_tar(path: str, streams: Iterable[bytes]) -> None:
+    with tarfile.open(path, "w") as archive:
+        for index, stream in enumerate(streams):
+            entry = tarfile.TarInfo(f"{index:07}.msh")
+            entry.size = len(stream)
+            archive.addfile(entry, io.BytesIO(stream))
+
+
+def mixed_streams(count: int) -> list[bytes]:
+    """Grey crops of photographs, with sides from 128 to 512."""
+    random, photos = np.random.default_rng(0), cycle([data.camera(), data.astronaut()[..., 1], data.moon()])
+    distinct = [msdec.encode(next(photos)[:height, :width]) for height, width in 64 * random.integers(2, 9, (100, 2))]
+    return list(islice(cycle(distinct), count))
+
+
+def seconds(job: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    job()
+    return time.perf_counter() - began
+
+
+def here(command: str) -> float:
+    """Seconds for a command in this process, and so without start-up."""
+    return seconds(lambda: app(command.split(), standalone_mode=False))
+
+
+def apart(command: str) -> tuple[float, int]:
+    """Seconds and peak bytes for a command in a process of its own."""
+    began = time.perf_counter()
+    peak = subprocess.check_output([sys.executable, "-c", _REPORTING, *command.split()])
+    return time.perf_counter() - began, 1024 * int(peak)
+
+
+def cores() -> None:
+    write_tar("in.tar", streams := mixed_streams(2000))
+    decoder = msdec.Decoder("mrf", "cpu", threads=2)
+    decoder.decode(streams[:100])
+    one, two = (here(f"decode in.tar -o out.tar --format pnm --device cpu --threads {count}") for count in (1, 2))
+    bare = seconds(lambda: [len(decoder.decode(streams[at : at + 100])) for at in range(0, len(streams), 100)])
+    print(f"two cores: {one / two:.2f}× one; the pipeline reaches {bare / two:.0%} of the bare Decoder's rate")
+
+
+def members() -> None:
+    results = []
+    for count in (20_000, 200_000):
+        write_tar("in.tar", [msdec.encode(data.camera()[200:208, 200:208])] * count)
+        results.append(apart("decode in.tar -o out.tar --format pnm --device cpu"))
+    (few, few_peak), (many, many_peak) = results
+    print(
+        f"ten times the members: {many / few:.1f}× the time, {(many_peak - few_peak) / 180_000:.0f} bytes more a member"
+    )
+
+
+def huge() -> None:
+    Image.fromarray(np.tile(data.astronaut(), (12, 16, 1))[:6000, :8000]).save("huge.ppm")
+    print(f"48 MP RGB: encode peaks at {apart('encode huge.ppm -o huge.msh')[1] / 1e9:.2f} GB")
+    small = msdec.encode(data.astronaut())
+    for method in ("mrf", "neural"):
+        took, peak = apart(f"decode huge.msh -o out.ppm --method {method} --device cpu")
+        decoder = msdec.Decoder(method, "cpu")
+        each = median(seconds(lambda: decoder.decode(small)) for _ in range(9))  # noqa: B023
+        print(f"{method}: peaks at {peak / 1e9:.2f} GB, {took / 48e6 / (each / 512**2):.2f}× the time a pixel of 512²")
+
+
+def startup() -> None:
+    Image.fromarray(data.camera()).save("a.png")
+    commands = (
+        ["-c", "import torch"],
+        ["-m", "msdec", "encode", "a.png", "-o", "a.msh"],
+        ["-m", "msdec", "decode", "a.msh", "-o", "b.png"],
+    )
+    rounds = np.array(
+        [[seconds(partial(subprocess.check_call, [sys.executable, *it])) for it in commands] for _ in range(5)]
+    )
+    encode, decode = np.median(rounds[:, 1:] / rounds[:, :1], axis=0)
+    print(f"whole process over `import torch`: encode {encode:.2f}×, decode {decode:.2f}×")
+
+
+if __name__ == "__main__":
+    sections = {section.__name__: section for section in (cores, members, huge, startup)}
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        for name in sys.argv[1:] or sections:
+            sections[name]()

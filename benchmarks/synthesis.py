@@ -1,0 +1,44 @@
+"""The encoder core's size and speed on an iCE40 HX8K. `make synthesis` runs this."""
+
+import json
+import re
+import subprocess
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+from msdec.format.settings import Overflow
+from msdec.hardware.core import verilog
+
+
+def measure(width: int, rule: Overflow, folder: Path) -> str:
+    (folder / "core.v").write_text(source := verilog(width, rule))
+    subprocess.run(
+        ["yosys", "-q", "-p", "synth_ice40 -top msdec_encoder -json core.json", "core.v"], cwd=folder, check=True
+    )
+    place = ["nextpnr-ice40", "--hx8k", "--package", "ct256", "--freq", "50", "--seed", "1", "--timing-allow-fail"]
+    subprocess.run(
+        [*place, "--json", "core.json", "--report", "timing.json"], cwd=folder, check=True, capture_output=True
+    )
+    cells = json.loads((folder / "core.json").read_text())["modules"]["msdec_encoder"]["cells"]
+    counts = Counter(re.sub(r"(SB_DFF|SB_RAM).*", r"\1", cell["type"]) for cell in cells.values())
+    (clock,) = json.loads((folder / "timing.json").read_text())["fmax"].values()
+    ((top_bit, last_word),) = re.findall(r"reg \[(\d+):0\] lines \[(\d+):0\]", source)
+    line_bits = (int(top_bit) + 1) * (int(last_word) + 1)
+    figures = (
+        width,
+        f"`{rule}`",
+        counts["SB_LUT4"],
+        counts["SB_DFF"],
+        line_bits,
+        counts["SB_RAM"],
+        f"{clock['achieved']:.1f}",
+    )
+    return f"| {' | '.join(map(str, figures))} |"
+
+
+if __name__ == "__main__":
+    print("| Width | Rule | LUT4s | Flip-flops | Line RAM, bits | RAM blocks in all | MHz |\n" + "|---" * 7 + "|")
+    with tempfile.TemporaryDirectory() as scratch:
+        for width, rule in ((216, Overflow.CARRY), (216, Overflow.WRAP), (640, Overflow.CARRY)):
+            print(measure(width, rule, Path(scratch)), flush=True)

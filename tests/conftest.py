@@ -1,0 +1,44 @@
+import os
+import sys
+from dataclasses import dataclass
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the pictures are tiny, and tests start many processes
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda"):
+        import torch
+
+        if not torch.cuda.is_available():
+            (pytest.fail if os.environ.get("MSDEC_REQUIRE_CUDA") == "1" else pytest.skip)("needs a CUDA device")
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    """Runs `msdec` in this process, in an empty folder."""
+    from msdec.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, *more):
+        monkeypatch.setattr(sys, "argv", ["msdec", *command.split(), *map(str, more)])
+        with pytest.raises(SystemExit) as end:
+            main()
+        return Outcome(end.value.code or 0, *capsys.readouterr())
+
+    return run

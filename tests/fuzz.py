@@ -1,0 +1,125 @@
+"""Mutate streams and weights with their checksums repaired. Only `MsdecError` may come of it.
+
+For a long run: NUMBA_BOUNDSCHECK=1 python tests/fuzz.py SECONDS [SEED]
+"""
+
+import binascii
+import json
+import random
+import struct
+import sys
+import tempfile
+import time
+import zlib
+from collections import Counter
+from itertools import count, product
+from pathlib import Path
+
+import safetensors.torch
+from reference_decoder import records
+from support import CODERS, RULES, noise, scene
+
+import msdec
+from msdec.decoder.network import Architecture, Refiner
+from msdec.format.frame import read_frame
+
+ODD_VALUES = [None, True, -1, 0, 1, 2, 3, 5, 2**70, 1.5, float("nan"), "3", "", [], [3, "x"], [[]], {}, {"block": 3}]
+
+
+def assemble(parts):
+    """A stream of these records, with right checksums. None is an end record."""
+    data = b"\x89MSH\x01"
+    crc = zlib.crc32(data)
+    for part in parts:
+        length = struct.pack("<I", 0xFFFFFFFF if part is None else len(part))
+        record = length + struct.pack("<H", binascii.crc_hqx(length, 0xFFFF)) + (part or b"")
+        crc = zlib.crc32(record, crc)
+        data += record + struct.pack("<I", crc)
+    return data
+
+
+def mutate(rng, part):
+    part, at = bytearray(part), rng.randrange(len(part) + 1)
+    match rng.randrange(6):
+        case 0 | 1 if at < len(part):
+            part[at] ^= 1 << rng.randrange(8)
+        case 2:
+            del part[at:]
+        case 3:
+            part[at:at] = rng.randbytes(rng.randrange(1, 9))
+        case 4:
+            part[at:] = rng.choice([b"\0", b"\xff"]) * rng.randrange(2 * len(part) + 2)
+        case _:
+            part[at:] = rng.randbytes(len(part) - at)
+    return bytes(part)
+
+
+def stream_case(rng, seeds):
+    parts = list(rng.choice(seeds))
+    for _ in range(rng.randint(1, 2)):
+        index = rng.randrange(len(parts))
+        parts[index] = mutate(rng, parts[index])
+    if rng.random() < 0.3 and len(parts[0]) >= 13:  # another valid size or setting over the same payloads
+        at, values = rng.choice(
+            [
+                (0, range(1, 200)),
+                (4, range(1, 200)),
+                (8, range(6)),
+                (9, (2, 3, 4)),
+                (10, range(2, 7)),
+                (11, range(4)),
+                (12, (0, 1)),
+            ]
+        )
+        parts[0] = parts[0][:at] + bytes([rng.choice(values)]) + parts[0][at + 1 :]
+    if rng.random() < 0.1:
+        parts[rng.randrange(len(parts)) :] = [None]
+    data = assemble(parts)
+    data = mutate(rng, data) if rng.random() < 0.1 else data
+    frame = read_frame(data, allow_partial=True, max_pixels=1 << 16)
+    assert frame.levels.max() <= 1 << frame.header.bits
+    if rng.random() < 0.1:
+        msdec.decode(data, rng.choice(["fast", "mrf"]), "cpu", allow_partial=True)
+
+
+def weights_case(rng, tensors, path):
+    sizes = {"channels": 1, "block": 3, "width": 4, "hidden": 4, "depth": 1}
+    facts = {"kind": "refiner", "version": 1, "bits": [3], "architecture": sizes}
+    owner = rng.choice([facts, sizes])
+    owner[rng.choice(list(owner))] = rng.choice(ODD_VALUES)
+    data = safetensors.torch.save(
+        tensors, {"msdec": json.dumps(rng.choice(ODD_VALUES) if rng.random() < 0.1 else facts)}
+    )
+    path.write_bytes(mutate(rng, data) if rng.random() < 0.3 else data)
+    msdec.decode(msdec.encode(scene(7, 7)), "neural", "cpu", weights=path)
+
+
+def fuzz(seed, cases=None, seconds=None):
+    """How many cases ended in each way."""
+    rng, outcomes = random.Random(seed), Counter()
+    pictures = [
+        (scene(19, 50), None),
+        (scene(14, 9, 3), None),
+        (scene(21, 33), "GBRG"),
+        (noise(1, 9), "RGGB"),
+        (noise(12, 48), None),
+    ]
+    settings = product(pictures, (2, 3, 6), (2, 3, 4), RULES, CODERS)
+    seeds = [list(records(msdec.encode(pixels, *options, bayer))) for (pixels, bayer), *options in settings]
+    tensors = Refiner(Architecture(1, 3, 4, 4, 1)).state_dict()
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.monotonic()
+        for case in range(cases) if cases else count():
+            if seconds and time.monotonic() - began > seconds:
+                break
+            try:
+                stream_case(rng, seeds) if case % 20 else weights_case(rng, tensors, Path(folder, "weights"))
+                outcomes["decoded"] += 1
+            except msdec.MsdecError as error:
+                outcomes[error.code] += 1
+    return outcomes
+
+
+if __name__ == "__main__":
+    results = fuzz(int(sys.argv[2]) if sys.argv[2:] else 0, seconds=float(sys.argv[1]))
+    print(f"{results.total():,} cases: {dict(results)}")

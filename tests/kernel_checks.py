@@ -1,0 +1,31 @@
+"""Comparisons that every set of kernels must pass."""
+
+import numpy as np
+import torch
+from support import levels_by_the_book
+
+import msdec
+from msdec.decoder.heuristic import heuristic, neighbours
+from msdec.decoder.operations import DEFINITIONS
+from msdec.decoder.wls import SMOOTHING
+from msdec.format.settings import Quantiser
+
+
+def check_kernels(operations, pixels, bits, block, overflow, subimages, device="cpu"):
+    levels = levels_by_the_book(pixels, bits, block, overflow)
+    levels = torch.from_numpy(np.stack([levels, levels[:, ::-1]])).byte().to(device)
+    arguments = levels, Quantiser.checked(bits, block, overflow), min(subimages, block**2)
+    seen, fused = DEFINITIONS.from_levels(*arguments), operations.from_levels(*arguments)
+    assert torch.equal(seen.low, fused.low)
+    assert torch.equal(seen.high, fused.high)
+    start = heuristic(seen, DEFINITIONS)
+    calls = {
+        "intersect": lambda: (seen, neighbours(block)),
+        "centres": lambda: (seen,),
+        "project": lambda: (seen, start * 1.5 - 60),
+        "smooth": lambda: (seen.centres(), start, SMOOTHING[bits]),
+        "descend": lambda: (seen, start, msdec.MrfParams.default(bits)),
+    }
+    for name, make in calls.items():
+        ours, definition = (getattr(it, name)(*make()).float() for it in (operations, DEFINITIONS))
+        torch.testing.assert_close(ours, definition, atol=1e-3, rtol=0, msg=lambda text: f"{name}: {text}")  # noqa: B023

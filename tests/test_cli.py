@@ -1,0 +1,134 @@
+"""The command line, on single files."""
+
+import csv
+import json
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from support import METHODS, MSDEC, decoded, photograph, python, scene
+
+import msdec
+
+STREAM = msdec.encode(scene(40, 50))
+
+
+@pytest.fixture(autouse=True)
+def _files(cli):
+    Image.fromarray(scene(40, 50)).save("a.png")
+    Path("a.msh").write_bytes(STREAM)
+    Path("cut.msh").write_bytes(STREAM[:-3])
+
+
+@pytest.mark.parametrize("suffix", ["png", "pgm", "TIF", "npy", "bmp"])
+def test_round_trip(cli, suffix):
+    assert (
+        cli("encode a.png -o b.msh --bits 4 --coder golomb").status
+        == cli(f"decode b.msh -o new/b.{suffix} --method fast").status
+        == 0
+    )
+    result = np.load("new/b.npy") if suffix == "npy" else Image.open(f"new/b.{suffix}")
+    assert np.array_equal(result, decoded(msdec.encode("a.png", bits=4, coder="golomb"), "fast"))
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "words"),
+    [
+        ("encode none.png -o out.msh", 1, "none.png: No such file"),
+        ("encode a.msh -o out.msh", 1, "stream already"),
+        ("encode a.png -o out.msh --bits 9", 2, "2 to 6"),
+        ("encode a.png -o out.msh --coder zip", 2, "--coder"),
+        ("encode a.png -o a.png", 2, "never overwritten"),
+        ("encode a.png -o out.msh --report a.png", 2, "never overwritten"),
+        ("encode a.png -o a.msh/out.msh", 1, "a.msh"),
+        ("decode a.png -o out.png", 1, "not a .msh stream"),
+        ("decode cut.msh -o out.png", 1, "cut.msh: cut after subimage 8 of 9; --allow-partial"),
+        ("decode a.msh -o out.xyz", 2, "--format"),
+        ("decode a.msh -o out.png --format npy", 2, "contradicts"),
+        ("decode a.msh cut.msh -o out.png", 2, "folder"),
+        ("decode a.msh -o out.png --device cuda:99", 2, "not available"),
+        ("decode a.msh -o out.png --subimages 10", 2, "1 to 9"),
+        ("decode a.msh -o out.png --method neural --weights a.png", 1, "not a safetensors"),
+        ("decode a.msh -o out.png --params a.png", 2, "train mrf"),
+        ("info cut.msh", 1, "cut after"),
+        ("eval none", 1, "No such file"),
+        ("serve --host 0.0.0.0", 2, "--no-token"),
+    ],
+)
+def test_a_fault_is_one_line_and_writes_nothing(cli, command, status, words):
+    result = cli(command)
+    assert (result.status, result.out, result.err.count("\n")) == (status, "", 1)
+    assert words in result.err
+    assert sorted(path.name for path in Path().iterdir()) == ["a.msh", "a.png", "cut.msh"]
+
+
+def test_a_partial_decode_says_so(cli):
+    result = cli("decode cut.msh -o out.png --allow-partial")
+    assert result.status == 0
+    assert "decoded 8 of 9" in result.err
+
+
+def test_info(cli):
+    lines = [json.loads(line) for line in cli("info . --json --verify --allow-partial").out.splitlines()]
+    assert [(it["file"], it["width"], it["subimages"], it["complete"]) for it in lines] == [
+        ("a.msh", 50, 9, True),
+        ("cut.msh", 50, 8, False),
+    ]
+    assert "50x40 grey" in cli("info a.msh").out
+    assert cli("--version").out == f"msdec {msdec.__version__}\n"
+
+
+def test_pipes():
+    assert (
+        subprocess.run([*MSDEC, "encode", "-", "-o", "-"], input=Path("a.png").read_bytes(), capture_output=True).stdout
+        == STREAM
+    )
+
+
+def test_the_light_commands_never_import_torch():
+    code = """
+import sys
+from msdec.cli import main
+for command in ("--help", "train --help", "encode a.png -o b.msh", "info --verify b.msh"):
+    sys.argv = ["msdec", *command.split()]
+    try:
+        main()
+    except SystemExit as end:
+        assert not end.code
+import msdec.service.sensor
+print("torch" in sys.modules)
+"""
+    assert python(code).endswith("False\n")
+
+
+def test_eval(cli):
+    Image.fromarray(photograph()).save("photo.png")
+    result = cli("eval photo.png a.msh -o rows.csv --plot plots")
+    assert result.status == 1
+    assert "a.msh" in result.err
+    rows = {
+        row["method"]: row
+        for row in csv.DictReader(Path("rows.csv").read_text().splitlines())
+        if row["image"] == "mean"
+    }
+    assert list(rows) == [*METHODS, "jpeg", "webp"]
+    assert len({row["bpp"] for row in rows.values()}) == 1
+    assert float(rows["neural"]["psnr"]) > float(rows["mrf"]["psnr"]) > 30
+    assert sorted(path.name for path in Path("plots").iterdir()) == [
+        "crops_1_photo.png",
+        "progressive.png",
+        "rate_distortion.png",
+    ]
+
+
+def test_bench(cli):
+    timings = {it["stage"]: it for it in json.loads(cli("bench a.png --method fast --repeats 1 --json").out)["timings"]}
+    assert timings["Pillow: decode WebP"]["times_webp"] == 1
+    assert {"encode", "fast: whole decode", "fast: reconstruct, eager PyTorch"} <= timings.keys()
+
+
+def test_a_missing_extra_gives_the_install_command(cli, monkeypatch):
+    monkeypatch.setattr("msdec.extras.find_spec", lambda _: None)
+    assert 'pip install ".[hardware]"' in cli("hdl --width 9 -o a.v").err
