@@ -23,7 +23,7 @@ def measure(width: int, rule: Overflow, folder: Path) -> str:
     cells = json.loads((folder / "core.json").read_text())["modules"]["msdec_encoder"]["cells"]
     counts = Counter(re.sub(r"(SB_DFF|SB_RAM).*", r"\1", cell["type"]) for cell in cells.values())
     (clock,) = json.loads((folder / "timing.json").read_text())["fmax"].values()
-    ((top_bit, last_word),) = re.findall(r"reg \[(\d+):0\] lines \[(\d+):0\]", source)
+    ((top_bit, last_word),) = re.findall(r"reg \[(\d+):0\] line_ram \[(\d+):0\]", source)
     line_bits = (int(top_bit) + 1) * (int(last_word) + 1)
     figures = (
         width,

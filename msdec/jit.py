@@ -14,9 +14,14 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import intrinsic, overload
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+wide = cast(Callable[[Any], int], np.int64)
+# Numba widens all arithmetic to 64 bits. Saying that 32 will do doubles the lanes of a vector.
+narrow = cast(Callable[[Any], int], np.int32)
 
 _OPTIONS = {
     "nogil": True,

@@ -170,7 +170,7 @@ def test_ten_kills_change_nothing(cli, output):
         with subprocess.Popen([*MSDEC, "encode", "in.tar", "-o", output, "--resume", "--report", report]) as run:
             wanted = rng.randrange(1, 40)
             while run.poll() is None and report.read_text().count('"ok"') < wanted:
-                time.sleep(0.001)
+                time.sleep(0.005)
             run.kill()
     assert cli(f"encode in.tar -o {output} --resume").status == 0
     assert unpack(output) == unpack(f"whole{output}")

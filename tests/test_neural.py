@@ -1,6 +1,8 @@
 """The shipped refiners, weights files, and training."""
 
 import csv
+import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -12,7 +14,7 @@ import safetensors.torch
 import torch
 from PIL import Image
 from skimage import data
-from support import RULES, decoded, photograph, scene
+from support import ROOT, RULES, decoded, gap, photograph, scene
 
 import msdec
 from msdec.evaluation.metrics import psnr
@@ -107,6 +109,23 @@ def test_fine_tuning_that_fails_says_so_and_keeps_its_start(cli, images):
     assert "did not improve" in cli("train refiner images -o w --steps 2 --learning-rate 50").err
     stream = msdec.encode(photograph())
     assert np.array_equal(decoded(stream, "neural", weights="w"), decoded(stream, "neural"))
+
+
+def test_golden_weights_and_checkpoints_keep_their_meaning(cli):
+    """Released files must open for ever. MSDEC_ADD_GOLDEN=1 writes missing ones, and never replaces any."""
+    Path("images").mkdir()
+    Image.fromarray(pixels := scene(90, 90)).save("images/scene.png")
+    golden, stream = ROOT / "tests/golden", msdec.encode(pixels)
+    if os.environ.get("MSDEC_ADD_GOLDEN") == "1" and not (golden / "tiny.safetensors").exists():
+        cli(f"{TINY} -o tiny.safetensors --steps 80")
+        Image.fromarray(decoded(stream, "neural", weights="tiny.safetensors", subimages=7)).save(golden / "tiny.png")
+        for name in ("tiny.safetensors", "tiny.safetensors.checkpoint"):
+            shutil.move(name, golden)
+    result = decoded(stream, "neural", weights=golden / "tiny.safetensors", subimages=7)
+    assert gap(result, Image.open(golden / "tiny.png")) <= 1
+    shutil.copy(golden / "tiny.safetensors.checkpoint", "w.checkpoint")
+    assert cli(f"{TINY} -o w --steps 82 --resume").status == 0
+    assert [row["step"] for row in csv.DictReader(Path("w.csv").read_text().splitlines())] == ["0", "80", "82"]
 
 
 def test_two_ranks(cli, images, monkeypatch):

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from msdec.decoder.decode import Decoder
 
 CPU_CHUNK, DEVICE_CHUNK = 1 << 20, 1 << 23  # samples; a GPU needs larger batches to be busy
-_HUGE = 8  # chunks' worth; a picture this large is worth tiling over all the threads
+_ROOM = 16  # chunks' worth of pixels that may be in flight for each thread, which binds only for huge pictures
 
 
 def run_chunks(
@@ -33,7 +33,7 @@ def run_chunks(
         for chunk in chunks:
             size = sum(item.weight for item in chunk)
             while running and (
-                len(running) > 2 * threads or size + sum(it for _, it in running) > 2 * _HUGE * weight * threads
+                len(running) > 2 * threads or size + sum(it for _, it in running) > _ROOM * weight * threads
             ):
                 yield from running.popleft()[0].result()
             running.append((pool.submit(work, chunk), size))
@@ -45,9 +45,4 @@ def run_chunks(
 
 def decode_items(decode: Decode, decoder: "Decoder", items: Iterable[Item], threads: int) -> Iterator[Item]:
     weight = CPU_CHUNK if decoder.device.type == "cpu" else DEVICE_CHUNK
-
-    def work(chunk: list[Item]) -> list[Item]:
-        is_huge = chunk[-1].weight > _HUGE * weight
-        return decode.finish(decode.read_frames(chunk), decoder, threads if is_huge or len(chunk) == 1 else 1)
-
-    return run_chunks(work, items, threads, weight)
+    return run_chunks(lambda chunk: decode.finish(decode.read_frames(chunk), decoder, threads), items, threads, weight)

@@ -44,13 +44,21 @@ class Reconstructor:
         self._memory = memory or (_CPU_MEMORY if self._on_cpu else _DEVICE_MEMORY)
         # Threads take turns to queue work on a GPU, so that they share one memory budget.
         self._turn = nullcontext() if self._on_cpu else threading.Lock()
+        self._callers: set[int] = set()
 
     def solver(self, header: Header) -> Solver:
         """Raises if the method cannot serve this stream; asking first keeps it from spoiling a batch."""
         return self.solvers.solver(header.channels, quantiser_of(header))
 
     def __call__(self, frames: Sequence[Frame], threads: int) -> list[Tensor]:
-        """One uint8 (C, H, W) picture for each frame, on the device."""
+        """One uint8 (C, H, W) picture for each frame, on the device. Calls that overlap share the `threads` out."""
+        self._callers.add(caller := threading.get_ident())
+        try:
+            return self._pictures(frames, max(threads // len(self._callers), 1))
+        finally:
+            self._callers.discard(caller)
+
+    def _pictures(self, frames: Sequence[Frame], threads: int) -> list[Tensor]:
         # Worker threads cannot fill tensors that were made in the caller's inference mode.
         with torch.inference_mode(False):
             pictures = [torch.empty(frame.levels.shape, dtype=torch.uint8, device=self.device) for frame in frames]

@@ -22,24 +22,36 @@ def refine(seen: Observation, network: Refiner) -> Tensor:
     parts = map(Inputs._make, zip(*(it.split(1 if it.is_cpu else len(it)) for it in inputs), strict=True))
     with torch.autocast("cuda" if seen.low.is_cuda else "cpu", enabled=False):  # whatever the caller has set
         estimate = torch.cat([network(part) for part in parts])
-    return _settle(estimate[..., :height, :width], seen)
+    return _settle(estimate[..., :height, :width], seen, network.architecture.depth + 2)
 
 
-def _settle(estimate: Tensor, seen: Observation) -> Tensor:
-    """Remove the pattern's texture where one value would explain the 3×3 tiles around a pixel.
+def _settle(estimate: Tensor, seen: Observation, radius: int) -> Tensor:
+    """Keep flat regions flat. Phases and borders move the network's output by a fraction of a level; rounding shows it.
 
-    Each subimage has its own weights, so in a flat region their outputs differ by a fraction of a level, which
-    rounding would magnify. The mean over any N×N window is the same throughout such a region.
+    Where one value would explain the 3×3 tiles around a pixel, take the mean of an N×N window, which has no phase.
+    Where one narrow interval explains all that the network sees, `radius` tiles around, there is nothing to infer:
+    take its middle, or black or white if it holds them.
     """
-    block, (height, width) = seen.quantiser.block, estimate.shape[-2:]
+    block, step, (height, width) = seen.quantiser.block, seen.quantiser.step, estimate.shape[-2:]
     if min(height, width) < block:
         return estimate
     bounds = F.max_pool2d(torch.cat([seen.low, 255 - seen.high], 1).float(), block, ceil_mode=True)
-    low, room_above = F.max_pool2d(bounds, 3, 1, 1).chunk(2, 1)
-    flat = (low + room_above <= 255).repeat_interleave(block, -1).repeat_interleave(block, -2)[..., :height, :width]
+
+    def common_interval(radius: int) -> tuple[Tensor, Tensor]:
+        side = 2 * radius + 1
+        widest = F.max_pool2d(F.max_pool2d(bounds, (1, side), 1, (0, radius)), (side, 1), 1, (radius, 0))
+        low, room_above = widest.chunk(2, 1)
+        return low, 255 - room_above
+
+    def per_pixel(tiles: Tensor) -> Tensor:
+        return tiles.repeat_interleave(block, -1).repeat_interleave(block, -2)[..., :height, :width]
+
     before, after = (block - 1) // 2, block // 2
     mean = F.pad(F.avg_pool2d(estimate, block, 1), (before, after, before, after), mode="replicate")
-    return mean.where(flat, estimate)
+    estimate = mean.where(per_pixel(torch.le(*common_interval(1))), estimate)
+    low, high = common_interval(radius)
+    value = ((low + high) / 2).masked_fill(low == 0, 0).masked_fill(high == 255, 255)
+    return per_pixel(value).where(per_pixel((low <= high) & (high - low <= step / block**2)), estimate)
 
 
 def _ready(path: str | os.PathLike[str], device: torch.device) -> Weights:

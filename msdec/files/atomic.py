@@ -37,7 +37,7 @@ def sync_folder(folder: Path) -> None:
 
 def _is_device(path: Path) -> bool:
     try:
-        mode = path.lstat().st_mode
+        mode = path.stat().st_mode
     except OSError:
         return False
     return stat.S_ISCHR(mode) or stat.S_ISFIFO(mode)

@@ -77,7 +77,8 @@ class FileSink:
             sys.stdout.buffer.write(data)
             sys.stdout.buffer.flush()
         else:
-            write_atomically(self._path, data)
+            follow = self._path.is_symlink() and self._path.is_file()  # such as /dev/stdout, redirected
+            write_atomically(self._path.resolve() if follow else self._path, data)
 
     def close(self, *, publish: bool) -> None:
         pass

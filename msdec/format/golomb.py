@@ -18,7 +18,7 @@ from msdec.format.golomb_model import (
 )
 from msdec.format.header import payload_limit, quantiser_of, subimage_shapes
 from msdec.format.subimages import LEFT, TOP, Subimages
-from msdec.jit import inline, kernel
+from msdec.jit import inline, kernel, wide
 
 RUN_BITS = (0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5, 5, 6, 6)  # J of JPEG-LS (A.7.1.2), up to 6
 _ESCAPE = 12  # this many zeros stand for "the rank follows in full"
@@ -64,7 +64,7 @@ def _encode_row(
     samples, running, count = plane[model.subimage], False, 0
     for column in range(columns):
         a, b, c, d, e = template(samples, row, column)
-        level, context, run_bits = np.int64(samples[TOP + row, LEFT + column]), texture(a, b, c, d, e), _run_bits(state)
+        level, context, run_bits = wide(samples[TOP + row, LEFT + column]), texture(a, b, c, d, e), _run_bits(state)
         running = running or context == 0
         if running and level == b:
             count += 1
@@ -74,7 +74,7 @@ def _encode_row(
                 count = 0
             continue
         predicted = _predict(model, plane, row, column, b, context)
-        rank = rank_of(level, predicted, model.top)  # type: ignore[arg-type]
+        rank = rank_of(level, predicted, model.top)
         if running:
             position = _put(buffer, position, count << 1, 1 + run_bits)
             _adapt_run(state, -1)
@@ -187,6 +187,6 @@ def _put(buffer: np.ndarray, position: int, value: int, length: int) -> int:
 def _get(buffer: np.ndarray, position: int, length: int) -> int:
     """Read up to 8 bits; past the end they are zeros."""
     index = position >> 3
-    low = np.int64(buffer[index]) if index < len(buffer) else 0
-    high = np.int64(buffer[index + 1]) if index + 1 < len(buffer) else 0
-    return (high << 8 | low) >> (position & 7) & ((1 << length) - 1)  # type: ignore[return-value]
+    low = wide(buffer[index]) if index < len(buffer) else 0
+    high = wide(buffer[index + 1]) if index + 1 < len(buffer) else 0
+    return (high << 8 | low) >> (position & 7) & ((1 << length) - 1)

@@ -8,7 +8,7 @@ import numpy as np
 from msdec.format.settings import BITS, Coder, Overflow, Quantiser
 from msdec.format.subimages import ABSENT, LEFT, TOP, Tap, causal_offsets, tap_at
 from msdec.format.tables import load_table
-from msdec.jit import inline
+from msdec.jit import inline, wide
 
 CONTEXTS = 313
 INTER_TAPS = 4
@@ -57,13 +57,13 @@ def template(samples: np.ndarray, row: int, column: int) -> tuple[int, int, int,
     One that is outside the picture copies a neighbour, so that an edge of the picture does not look like one in it.
     """
     y, x = TOP + row, LEFT + column
-    a, b, c = np.int64(samples[y - 1, x]), np.int64(samples[y, x - 1]), np.int64(samples[y - 1, x - 1])
-    d, e = np.int64(samples[y - 1, x + 1]), np.int64(samples[y, x - 2])
+    a, b, c = wide(samples[y - 1, x]), wide(samples[y, x - 1]), wide(samples[y - 1, x - 1])
+    d, e = wide(samples[y - 1, x + 1]), wide(samples[y, x - 2])
     if column == 0:
-        b = c = a if row else np.int64(0)
+        b = c = a if row else wide(0)
     if row == 0:
         a = c = b
-    return a, b, c, a if d == ABSENT else d, b if column < 2 else e  # type: ignore[return-value]
+    return a, b, c, a if d == ABSENT else d, b if column < 2 else e
 
 
 @inline
@@ -91,7 +91,7 @@ def predict_inter(model: GolombModel, plane: np.ndarray, row: int, column: int) 
     first = low = high = 0
     for index in range(len(model.taps)):
         level = plane[model.taps[index, 0], TOP + row + model.taps[index, 1], LEFT + column + model.taps[index, 2]]
-        start = np.int64(level) * step - model.taps[index, 3]
+        start = wide(level) * step - model.taps[index, 3]
         if index == 0:
             first, low, high = start, start, start + step - 1
         elif level != ABSENT:

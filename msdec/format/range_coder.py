@@ -20,7 +20,7 @@ from msdec.format.range_model import (
     remember_row,
 )
 from msdec.format.subimages import LEFT, RIGHT, TOP, Subimages
-from msdec.jit import inline, kernel
+from msdec.jit import inline, kernel, wide
 
 _WHOLE, _LEAST = 1 << 48, 1 << 32  # the range stays between these, and moves by 16-bit words
 _ADAPTATION = 7  # a probability moves by 1/128 of the way towards each outcome
@@ -121,7 +121,7 @@ def _code_row(
         found, state = _code_answer(nearest[x] == levels[x], odds, contexts[x], buffer, state, decoding)
         if not found:
             level, state = _code_miss(
-                model, np.int64(levels[x]), nearest[x], sides[x], contexts[x], odds, buffer, state, decoding
+                model, wide(levels[x]), nearest[x], sides[x], contexts[x], odds, buffer, state, decoding
             )
             if decoding:
                 levels[x] = level
@@ -142,7 +142,7 @@ def _code_miss(
     decoding: bool,
 ) -> tuple[int, State]:
     """Ask about the levels on either side of `nearest` in turn, `side` first. The last one left needs no question."""
-    rank, unasked, side = 0, model.top, np.int64(side)
+    rank, unasked, side = 0, model.top, wide(side)
     while True:
         rank += 1
         candidate, side = (nearest + side * ((rank + 1) >> 1)) & (model.mask >> 6), -side
@@ -162,7 +162,7 @@ def _code_answer(
 ) -> tuple[bool, State]:
     """Code one answer, and learn from it. When decoding, `yes` is ignored and the answer comes from the buffer."""
     value, span, position = state
-    chance = np.int64(odds[np.uint64(slot)])
+    chance = wide(odds[np.uint64(slot)])
     split = (span >> 16) * chance
     if decoding:
         yes = value < split
@@ -192,7 +192,7 @@ def _put_word(buffer: np.ndarray, position: int, word: int) -> None:
     if index < len(buffer):
         buffer[position] = buffer[index] = 0
         while word and index >= 0:
-            word += np.int64(buffer[index])
+            word += wide(buffer[index])
             buffer[index] = word & 255
             word >>= 8
             index -= 1
@@ -200,4 +200,4 @@ def _put_word(buffer: np.ndarray, position: int, word: int) -> None:
 
 @inline
 def _get_word(buffer: np.ndarray, position: int) -> int:
-    return np.int64(buffer[position]) << 8 | np.int64(buffer[position + 1]) if position + 1 < len(buffer) else 0
+    return wide(buffer[position]) << 8 | wide(buffer[position + 1]) if position + 1 < len(buffer) else 0

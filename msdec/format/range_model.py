@@ -19,7 +19,7 @@ import numpy as np
 from msdec.format.settings import BITS, BLOCKS, Coder, Layout, Overflow, Quantiser
 from msdec.format.subimages import ABSENT, LEFT, RIGHT, TOP, causal_offsets, tap_at
 from msdec.format.tables import load_table
-from msdec.jit import inline, kernel, prefer_wide_vectors
+from msdec.jit import inline, kernel, narrow, prefer_wide_vectors
 
 TICKS, HALF = 64, 32
 TAPS = 8
@@ -94,20 +94,14 @@ def range_model(quantiser: Quantiser, layout: Layout, subimage: int, table: int)
 @inline
 def _shortest(offset: int, mask: int) -> int:
     """`offset`, or under `wrap` the shorter way round the circle."""
-    half = _narrow((mask + 1) >> 1)
-    return _narrow(_narrow(_narrow(offset + half) & _narrow(mask)) - half)
-
-
-@inline
-def _narrow(value: int) -> int:
-    """Numba widens all arithmetic to 64 bits. Saying that 32 will do doubles the lanes of a vector."""
-    return np.int32(value)  # type: ignore[return-value]
+    half = narrow((mask + 1) >> 1)
+    return narrow(narrow(narrow(offset + half) & narrow(mask)) - half)
 
 
 @inline
 def _excess(offset: int) -> int:
     """How far a guess is outside the interval whose centre lies at `offset` from it."""
-    return _narrow(offset - max(_narrow(-HALF), min(_narrow(offset), _narrow(HALF))))
+    return narrow(offset - max(narrow(-HALF), min(narrow(offset), narrow(HALF))))
 
 
 @inline
@@ -149,9 +143,9 @@ def remember_row(model: RangeModel, levels: np.ndarray, lines: np.ndarray, colum
 @inline
 def _start(model: RangeModel, levels: np.ndarray, least_spread: int, lines: np.ndarray, columns: int) -> None:
     prefer_wide_vectors()
-    middle, shift = _narrow((model.top + 1) // 2), model.taps[0, 3]
+    middle, shift = narrow((model.top + 1) // 2), model.taps[0, 3]
     for x in range(columns):
-        lines[ANCHOR, x] = (middle if levels[x] == ABSENT else _narrow(levels[x])) * TICKS - shift
+        lines[ANCHOR, x] = (middle if levels[x] == ABSENT else narrow(levels[x])) * TICKS - shift
     for x in range(columns):
         lines[GUESS, x] = lines[CORRECTION, x] = 1 << (WEIGHT_BITS - 1)  # so that the shifts round to nearest
         lines[SPREAD, x] = least_spread
@@ -161,9 +155,9 @@ def _start(model: RangeModel, levels: np.ndarray, least_spread: int, lines: np.n
 def _offsets(levels: np.ndarray, shift: int, mask: int, origin: np.ndarray, offsets: np.ndarray, columns: int) -> None:
     prefer_wide_vectors()
     for x in range(columns):
-        offset = _narrow(_narrow(levels[x]) * TICKS - shift - origin[x])
+        offset = narrow(narrow(levels[x]) * TICKS - shift - origin[x])
         offset = offset if mask < 0 else _shortest(offset, mask)
-        offsets[x] = _narrow(0) if levels[x] == ABSENT else offset
+        offsets[x] = narrow(0) if levels[x] == ABSENT else offset
 
 
 @inline
@@ -171,9 +165,9 @@ def _filter(weights: np.ndarray, source: np.ndarray, guess: np.ndarray, columns:
     prefer_wide_vectors()
     linear, here = _eight(weights), weights[HERE]
     for x in range(columns):
-        total = _narrow(guess[x] + here * source[HERE, x])
+        total = narrow(guess[x] + here * source[HERE, x])
         for tap in range(1, TAPS):
-            total = _narrow(total + linear[tap] * source[tap, x])
+            total = narrow(total + linear[tap] * source[tap, x])
         guess[x] = total
 
 
@@ -188,7 +182,7 @@ def _consult(weights: np.ndarray, source: np.ndarray, lines: np.ndarray, columns
     for tap in range(1, TAPS):
         ours, theirs, doubt = lines[tap], source[tap], weights[DOUBT, tap]
         for x in range(columns):
-            spread[x] += doubt * abs(_narrow(ours[x] - theirs[x]))
+            spread[x] += doubt * abs(narrow(ours[x] - theirs[x]))
 
 
 @inline
@@ -197,12 +191,12 @@ def _correct(weights: np.ndarray, lines: np.ndarray, columns: int) -> None:
     prefer_wide_vectors()
     pulls, doubts = _eight(weights[PULL]), _eight(weights[DOUBT])
     for x in range(columns):
-        guess, correction, spread = _narrow(lines[GUESS, x] >> WEIGHT_BITS), lines[CORRECTION, x], lines[SPREAD, x]
+        guess, correction, spread = narrow(lines[GUESS, x] >> WEIGHT_BITS), lines[CORRECTION, x], lines[SPREAD, x]
         for tap in range(TAPS):
-            outside = _excess(_narrow(lines[tap, x] - guess))
+            outside = _excess(narrow(lines[tap, x] - guess))
             correction, spread = (
-                _narrow(correction + pulls[tap] * outside),
-                _narrow(spread + doubts[tap] * abs(outside)),
+                narrow(correction + pulls[tap] * outside),
+                narrow(spread + doubts[tap] * abs(outside)),
             )
         lines[EXPECTED, x], lines[SPREAD, x] = lines[ANCHOR, x] + guess + (correction >> WEIGHT_BITS), spread
 
@@ -211,17 +205,17 @@ def _correct(weights: np.ndarray, lines: np.ndarray, columns: int) -> None:
 def _classify(model: RangeModel, lines: np.ndarray, columns: int) -> None:
     """The context is the spread in half octaves, and how far the expected position leans from its bin's centre."""
     prefer_wide_vectors()
-    least, most = (_narrow(0), _narrow(model.top * TICKS)) if model.mask < 0 else (_narrow(-1 << 30), _narrow(1 << 30))
+    least, most = (narrow(0), narrow(model.top * TICKS)) if model.mask < 0 else (narrow(-1 << 30), narrow(1 << 30))
     expected, spreads, bases = lines[EXPECTED], lines[SPREAD], lines[BASE]
     for x in range(columns):
         position = max(least, min(expected[x], most))
-        lean = _narrow(((position + HALF) & (TICKS - 1)) - HALF)
-        spread = np.float32(min(_narrow((spreads[x] >> (WEIGHT_BITS - 3)) + 1), _narrow(4096)))
+        lean = narrow(((position + HALF) & (TICKS - 1)) - HALF)
+        spread = np.float32(min(narrow((spreads[x] >> (WEIGHT_BITS - 3)) + 1), narrow(4096)))
         scale = (np.float32(spread * spread).view(np.int32) >> 23) - 127  # ⌊log₂⌋; exact, as the square is ≤ 2²⁴
-        expected[x], bases[x] = position, (scale * LEANS + (max(lean, _narrow(~lean)) >> 2)) * (LEFTS * RANKS)
-    nearest, sides, mask = lines[NEAREST], lines[SIDE], _narrow(model.mask >> 6)
+        expected[x], bases[x] = position, (scale * LEANS + (max(lean, narrow(~lean)) >> 2)) * (LEFTS * RANKS)
+    nearest, sides, mask = lines[NEAREST], lines[SIDE], narrow(model.mask >> 6)
     for x in range(columns):
-        position = _narrow(expected[x] + HALF)
+        position = narrow(expected[x] + HALF)
         nearest[x], sides[x] = (position >> 6) & mask, ((position >> 4) & 2) - 1
     contexts = lines[CONTEXT]
     contexts[0] = bases[0] + left_context(0, 0, 0, mask)
@@ -236,5 +230,5 @@ def left_context(left: int, nearest: int, side: int, mask: int) -> int:
     The CONTEXT line assumes that this neighbour was at its own nearest level, as five in six are. The coder amends it
     after a miss, which leaves almost nothing to do for a hit.
     """
-    steps = _narrow(_shortest(left - nearest, mask) * side)
-    return _narrow((max(_narrow(-2), min(steps, _narrow(2))) + 2) * RANKS)
+    steps = narrow(_shortest(left - nearest, mask) * side)
+    return narrow((max(narrow(-2), min(steps, narrow(2))) + 2) * RANKS)

@@ -22,7 +22,7 @@ class Window:
             self._chain(m, shift, -1, 3 * width + 4)
             return
         bits, span = len(level), width - 3
-        m.submodules.lines = lines = Memory(shape=3 * bits, depth=span, init=[], attrs=BLOCK_RAM)
+        m.submodules.line_ram = lines = Memory(shape=3 * bits, depth=span, init=[], attrs=BLOCK_RAM)
         reader, writer, address = lines.read_port(), lines.write_port(), Signal(range(span))
         entries = (3, width + 2, 2 * width + 1)
         for lane, age in enumerate(entries):

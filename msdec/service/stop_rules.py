@@ -62,21 +62,20 @@ def unchanged(frame: LiveFrame) -> bool:
     """Stop if the first subimage shows no change from the last kept frame.
 
     Comparing levels is not enough, since noise flips every sample that lies near a step. So a flip counts by how far
-    its new interval is from the kept frame's decoded value, which for noise is next to nothing.
+    its new interval is from the kept frame's decoded value, which for noise is next to nothing. In texture that value
+    is itself less sure, and more is allowed.
     """
     header = frame.header
     if header.subimages > 1 or frame.last_kept is None:
         return False
     if not frame.memory:
-        kept = info(frame.last_kept, max_pixels=MAX_SIDE**2)  # it has passed the server's own limit
-        picture = decode(frame.last_kept, "fast", "cpu", threads=1, max_pixels=kept.width * kept.height).numpy()
-        frame.memory.update(kind=_kind(kept), values=[it.copy() for it in _first_subimage(picture, kept)])
+        frame.memory.update(_expectations(frame.last_kept))
     if frame.memory["kind"] != _kind(header):
         return False
-    levels, step = read_frame(frame.data, max_pixels=header.width * header.height).levels, quantiser_of(header).step
-    for new, old in zip(_first_subimage(levels, header), frame.memory["values"], strict=True):
-        low = new.astype(np.int32) * step  # the first subimage has no shift
-        surprise = np.maximum(np.maximum(low - old, old - (low + step - 1)) - _NOISE, 0)
+    levels, step = read_frame(frame.data, max_pixels=MAX_SIDE**2).levels, quantiser_of(header).step
+    for new, (old, allowance) in zip(_planes(levels, header), frame.memory["planes"], strict=True):
+        low = new[:: header.block, :: header.block].astype(np.int32) * step  # the first subimage has no shift
+        surprise = np.maximum(np.maximum(low - old, old - (low + step - 1)) - allowance, 0)
         for axis in (0, 1):
             surprise = sliding_window_view(surprise, min(_WINDOW, surprise.shape[axis]), axis).sum(-1)
         if surprise.max() > _CHANGE * max(step, 2 * _NOISE):
@@ -84,10 +83,20 @@ def unchanged(frame: LiveFrame) -> bool:
     return True
 
 
+def _expectations(stream: bytes) -> dict[str, Any]:
+    """For each sample of the first subimage, its decoded value, and how far off that may be for no reason."""
+    header = info(stream, max_pixels=MAX_SIDE**2)  # it has passed the server's own limit
+    picture, planes = decode(stream, "fast", "cpu", threads=1, max_pixels=MAX_SIDE**2).numpy(), []
+    for plane in _planes(picture, header):
+        around = sliding_window_view(np.pad(plane, 1, "edge"), (3, 3))[:: header.block, :: header.block]
+        doubt = np.minimum(np.ptp(around, axis=(2, 3)) // 2, quantiser_of(header).step // 2)
+        planes.append((around[..., 1, 1].copy(), _NOISE + doubt))
+    return {"kind": _kind(header), "planes": planes}
+
+
 def _kind(header: Header) -> tuple[object, ...]:
     return header.width, header.height, header.layout, header.bits, header.block
 
 
-def _first_subimage(picture: np.ndarray, header: Header) -> list[np.ndarray]:
-    planes = (picture[plane][:: header.block, :: header.block] for plane in header.layout.planes)
-    return [plane for plane in planes if plane.size]
+def _planes(picture: np.ndarray, header: Header) -> list[np.ndarray]:
+    return [picture[plane] for plane in header.layout.planes if picture[plane].size]

@@ -116,8 +116,9 @@ class Workers:
         self._metrics.batch_size.observe(len(batch))
         method, demosaic, stage = kind
         try:
-            threads = self._threads if len(batch) == 1 else 1
-            stage.finish(stage.read_frames([item for item, _ in batch]), self._decoders[method, demosaic], threads)
+            stage.finish(
+                stage.read_frames([item for item, _ in batch]), self._decoders[method, demosaic], self._threads
+            )
         except Exception as error:  # the device's fault or ours; no request may be left waiting
             for _, future in batch:
                 future.set_exception(error)

@@ -39,7 +39,7 @@ def solve_kernel(
     zeros = tl.zeros((LANES,), tl.float32)
     value, factor, link = zeros, zeros, zeros
     for index in range(length):
-        has_next = valid & (index + 1 < length)
+        has_next = tl.where(valid, index + 1, length) < length
         next_shade = tl.load(guide + pixel + stride, has_next, 0).to(tl.float32)
         next_link = tl.where(has_next, strength * tl.exp(-tl.minimum(tl.abs(next_shade - shade) * decay, deepest)), 0.0)
         scale = 1.0 / (1.0 + link + next_link - link * factor)
