@@ -140,3 +140,10 @@ def test_under_wrap_a_sky_stays_bright_and_a_night_black(bits, block, subimages)
     for value in (255, 250, 240, 12, 3, 0):
         flat = np.full((31, 32), value, np.uint8)
         assert gap(decoded(msdec.encode(flat, bits, block, "wrap"), subimages=subimages), flat) < 256 >> bits
+
+
+@pytest.mark.parametrize(("rule", "value"), [("subtract", 0), ("clamp", 255)])
+@pytest.mark.parametrize("method", ["fast", "mrf"])
+def test_wide_bins_do_not_drag_black_or_white_towards_grey(rule, value, method):
+    flat = np.full((30, 30), value, np.uint8)
+    assert abs(decoded(msdec.encode(flat, overflow=rule), method).mean() - value) < 17

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from msdec.decoder.heuristic import heuristic
 from msdec.decoder.mrf_params import MrfParams
-from msdec.decoder.observation import Observation, shift_map
+from msdec.decoder.observation import Observation, cores, shift_map
 from msdec.format.settings import Quantiser
 
 if TYPE_CHECKING:
@@ -124,18 +124,6 @@ def plan_descent(quantiser: Quantiser, subimages: int, params: MrfParams) -> Des
         slope=float(curvatures[-1]),
         knots=tuple(points[:-1].tolist()),
         bends=tuple(np.diff(curvatures).tolist()),
-    )
-
-
-def cores(seen: Observation) -> tuple[Tensor, Tensor]:
-    """The first and last value at which each data term is flat, float32 (B, C, H, W).
-
-    For an ordinary bin both are its centre. The wider bins of `clamp` and `subtract` have a flat core between two
-    ordinary edges, and a missing pixel is all core.
-    """
-    (first, last), inset, missing = seen.bins(), (seen.quantiser.step - 1) / 2, ~seen.received
-    return (first.float() + inset).masked_fill_(missing, -math.inf), (last.float() - inset).masked_fill_(
-        missing, math.inf
     )
 
 

@@ -77,6 +77,18 @@ class Observation:
         return estimate.maximum(self.low).minimum(self.high)
 
 
+def cores(seen: Observation) -> tuple[Tensor, Tensor]:
+    """The first and last value at which each bin is likeliest, float32 (B, C, H, W).
+
+    For an ordinary bin both are its centre. The wider bins of `clamp` and `subtract` have a flat core between two
+    ordinary edges, and a missing pixel is all core.
+    """
+    (first, last), inset, missing = seen.bins(), (seen.quantiser.step - 1) / 2, ~seen.received
+    return (first.float() + inset).masked_fill_(missing, -torch.inf), (last.float() - inset).masked_fill_(
+        missing, torch.inf
+    )
+
+
 def _phases(quantiser: Quantiser, device: torch.device) -> Tensor:
     """The N×N subimage numbers. Computed on the device, since a copy from the host would synchronise."""
     index = torch.arange(quantiser.block, dtype=torch.int16, device=device)

@@ -14,7 +14,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.decoder.heuristic import heuristic
-from msdec.decoder.observation import Observation
+from msdec.decoder.observation import Observation, cores
+from msdec.format.settings import Overflow
 
 if TYPE_CHECKING:
     from msdec.decoder.operations import Operations
@@ -82,6 +83,8 @@ def fast(seen: Observation, operations: "Operations", smoothing: Smoothing | Non
     """The smoothed estimate, float32 (B, C, H, W). A subimage that has not arrived has zero confidence."""
     smoothing = smoothing or SMOOTHING[seen.quantiser.bits]
     guide, centres = heuristic(seen, operations), operations.centres(seen)
+    if seen.quantiser.overflow in (Overflow.CLAMP, Overflow.SUBTRACT):  # their widest bins have no one centre
+        centres = guide.float().clamp(*cores(seen))
     if seen.complete:
         return operations.smooth(centres, guide, smoothing)
     confidence = seen.received.float().expand_as(centres).clone()

@@ -95,7 +95,7 @@ def _sweep(evidence: _Evidence, levels: np.ndarray, beliefs: np.ndarray, coupled
 def _log_odds(
     evidence: _Evidence, levels: np.ndarray, beliefs: np.ndarray, y: int, x: int, phase: int, coupled: bool
 ) -> float:
-    odds = evidence.prior[phase]
+    odds = evidence.prior[phase] if coupled else 0.0  # or it would outvote firm evidence that is far away
     for index in range(len(evidence.offsets)):
         row, column = y + evidence.offsets[index, 0], x + evidence.offsets[index, 1]
         if 0 <= row < levels.shape[0] and 0 <= column < levels.shape[1]:

@@ -1,7 +1,7 @@
 """Fitting the MRF's constants."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
@@ -51,7 +51,7 @@ def _climb(score: Callable[[MrfParams], float], best: MrfParams) -> MrfParams:
         while best != previous:
             previous = best
             for name, scale in product(_CONSTANTS, (factor, 1 / factor)):
-                trial = replace(best, **{name: float(f"{getattr(best, name) * scale:.3g}")})
+                trial = MrfParams(**asdict(best) | {name: float(f"{getattr(best, name) * scale:.3g}")})
                 if score(trial) > score(best) + _LEAST_GAIN:
                     best = trial
     return best

@@ -82,7 +82,7 @@ class Pairs:
         source_side = int(side / random.uniform(1, 1.6)) if enlarged else side
         window = _random_window(region, source_side, random)
         window = np.pad(window, [(0, source_side - length) for length in window.shape[:2]] + [(0, 0)], "symmetric")
-        window = np.rot90(window[:: random.choice((1, -1))], random.integers(4))
+        window = np.rot90(window[:: random.choice((1, -1))], int(random.integers(4)))
         crop = torch.from_numpy(window.transpose(2, 0, 1).copy()) / 255
         if grey:
             crop = crop[random.integers(3), None] if bayer_plane else kornia.color.rgb_to_grayscale(crop)

@@ -6,9 +6,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from msdec.decoder.mrf import DIRECTIONS, cores, pair_weights, plan_descent
+from msdec.decoder.mrf import DIRECTIONS, pair_weights, plan_descent
 from msdec.decoder.mrf_params import MrfParams
-from msdec.decoder.observation import Observation
+from msdec.decoder.observation import Observation, cores
 from msdec.kernels.cuda.launch import launch
 
 
