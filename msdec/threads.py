@@ -33,4 +33,4 @@ if hasattr(os, "register_at_fork"):  # a child inherits the pools but not their 
 
 def run_all(function: Callable[[T], R], items: list[T], threads: int) -> list[R]:
     """`function` of each item, in order. It must not call this itself: it would wait for the pool that it occupies."""
-    return list(map(function, items) if threads == 1 or len(items) == 1 else _pool(threads).map(function, items))
+    return list(map(function, items) if threads == 1 else _pool(threads).map(function, items))

@@ -188,7 +188,7 @@ def test_public_files_read_as_imagemagick_reads_them():
             convert,
             f"{path}[0]",
             "-auto-orient",
-            "+repage",
+            *["+repage"] * (path.suffix == ".jpg"),
             *space,
             "-background",
             "white",

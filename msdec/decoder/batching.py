@@ -63,11 +63,14 @@ class Reconstructor:
         with torch.inference_mode(False):
             pictures = [torch.empty(frame.levels.shape, dtype=torch.uint8, device=self.device) for frame in frames]
         batches = self._batches(frames, pictures)
-        workers = max(min(threads, len(batches)), 1) if self._on_cpu else 1
-        run_all(partial(self._run, threads=threads // workers), batches, workers)
+        # With several threads even one batch goes to the pool: if OpenMP started a team for the caller's own thread,
+        # the caller's torch code would hang in any process that it forks later.
+        run_all(
+            partial(self._run, threads=max(threads // max(len(batches), 1), 1)), batches, threads if self._on_cpu else 1
+        )
         if not self._demosaics:
             return pictures
-        with torch_threads(threads):
+        with torch_threads(1):
             layouts = (frame.header.layout for frame in frames)
             return [
                 demosaic(it, layout) if layout.is_bayer else it for it, layout in zip(pictures, layouts, strict=True)
