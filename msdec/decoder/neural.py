@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from msdec.decoder.devices import torch_threads
 from msdec.decoder.network import Inputs, Refiner, network_inputs
 from msdec.decoder.observation import Observation
 from msdec.errors import WeightsError
@@ -55,7 +56,8 @@ def _settle(estimate: Tensor, seen: Observation, radius: int) -> Tensor:
 
 
 def _ready(path: str | os.PathLike[str], device: torch.device) -> Weights:
-    weights = load_weights(path)
+    with torch_threads(1):  # on the caller's thread, which must not start an OpenMP team
+        weights = load_weights(path)
     weights.network.requires_grad_(False).to(device)
     return weights
 

@@ -1,10 +1,11 @@
 """Fitting the MRF's constants."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -51,7 +52,8 @@ def _climb(score: Callable[[MrfParams], float], best: MrfParams) -> MrfParams:
         while best != previous:
             previous = best
             for name, scale in product(_CONSTANTS, (factor, 1 / factor)):
-                trial = MrfParams(**asdict(best) | {name: float(f"{getattr(best, name) * scale:.3g}")})
+                change: dict[str, Any] = {name: float(f"{getattr(best, name) * scale:.3g}")}
+                trial = replace(best, **change)
                 if score(trial) > score(best) + _LEAST_GAIN:
                     best = trial
     return best
