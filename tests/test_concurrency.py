@@ -48,10 +48,12 @@ def state():
     root = logging.getLogger()
     return (torch.get_num_threads(), torch.is_grad_enabled(), torch.get_rng_state().tolist(), numpy.geterr(),
             numpy.random.get_state()[1].tolist(), root.level, root.handlers[:])
-def work(_):
-    return int(msdec.decode(msdec.encode(support.scene(300, 300)), "neural", "cpu").sum())
+def work(is_child):
+    picture = msdec.decode(msdec.encode(support.scene(300, 300)), "neural", "cpu")
+    # A parallel sum of the test's own in the parent would hang the child, whatever msdec did.
+    return int((picture if is_child else picture.numpy()).sum())
 before, here = state(), work(0)
-print(before == state(), multiprocessing.get_context("fork").Pool(1).map_async(work, [0]).get(100) == [here])
+print(before == state(), multiprocessing.get_context("fork").Pool(1).map_async(work, [1]).get(100) == [here])
 """
     assert python(code, OMP_NUM_THREADS="2").split() == ["True", "True"]
 
