@@ -13,7 +13,7 @@ from statistics import median
 
 import numpy as np
 import psutil
-from scale import here, mixed_streams, seconds, write_tar
+from scale import ROUNDS, here, mixed_streams, seconds, write_tar
 from skimage import data
 
 import msdec
@@ -46,8 +46,12 @@ def busy(port: int) -> None:
     write_tar("in.tar", streams := mixed_streams(1000))
     png(streams[0], "mrf")
     with ThreadPoolExecutor(16) as clients:
-        served = seconds(lambda: list(clients.map(lambda stream: ask(port, "/v1/decode", stream), streams)))
-    print(f"16 clients: {here('decode in.tar -o out.tar --device cpu') / served:.0%} of the pipeline's throughput")
+
+        def share() -> float:
+            served = seconds(lambda: list(clients.map(lambda stream: ask(port, "/v1/decode", stream), streams)))
+            return here("decode in.tar -o out.tar --device cpu") / served
+
+        print(f"16 clients: {median(share() for _ in range(ROUNDS)):.0%} of the pipeline's throughput")
 
 
 def overloaded(port: int, server: psutil.Process) -> None:

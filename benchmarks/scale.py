@@ -19,6 +19,8 @@ from skimage import data
 import msdec
 from msdec.cli import app
 
+ROUNDS = 3
+
 # A child's rusage starts from its parent's peak, so the child reports its own.
 _REPORTING = """
 import atexit, msdec.cli
@@ -64,9 +66,14 @@ def cores() -> None:
     write_tar("in.tar", streams := mixed_streams(2000))
     decoder = msdec.Decoder("mrf", "cpu", threads=2)
     decoder.decode(streams[:100])
-    one, two = (here(f"decode in.tar -o out.tar --format pnm --device cpu --threads {count}") for count in (1, 2))
-    bare = seconds(lambda: [len(decoder.decode(streams[at : at + 100])) for at in range(0, len(streams), 100)])
-    print(f"two cores: {one / two:.2f}× one; the pipeline reaches {bare / two:.0%} of the bare Decoder's rate")
+
+    def ratios() -> tuple[float, float]:
+        one, two = (here(f"decode in.tar -o out.tar --format pnm --device cpu --threads {count}") for count in (1, 2))
+        bare = seconds(lambda: [len(decoder.decode(streams[at : at + 100])) for at in range(0, len(streams), 100)])
+        return one / two, bare / two
+
+    gain, share = np.median([ratios() for _ in range(ROUNDS)], axis=0)
+    print(f"two cores: {gain:.2f}× one; the pipeline reaches {share:.0%} of the bare Decoder's rate")
 
 
 def members() -> None:

@@ -1,7 +1,6 @@
 """The public decoding interface, and the design's promises."""
 
 import io
-from functools import cache
 
 import numpy as np
 import pytest
@@ -16,7 +15,7 @@ from msdec.decoder.batching import Reconstructor
 from msdec.evaluation.metrics import psnr
 from msdec.format import frame
 from msdec.format.settings import Layout
-from msdec.train.tables import mosaic
+from msdec.train.corpus import mosaic
 
 method_and_case = st.tuples(st.sampled_from(CLASSICAL), cases()) | st.tuples(
     st.just("neural"), cases(40, (2, 3, 4), (3,))
@@ -52,8 +51,13 @@ def test_any_chunking_gives_the_same_pixels(drawn, size):
 
 
 def test_feeding_decodes_each_segment_once_and_survives_damage(monkeypatch):
-    calls, real = [], frame.decode_subimage
-    monkeypatch.setattr(frame, "decode_subimage", lambda *arguments: (calls.append(arguments[1]), real(*arguments)))
+    calls, real = [], frame.decode_subimages
+
+    def counted(subimages, first, payloads):
+        calls.extend(range(first, first + len(payloads)))
+        return real(subimages, first, payloads)
+
+    monkeypatch.setattr(frame, "decode_subimages", counted)
     data, stream = msdec.encode(scene(30, 30)), msdec.ProgressiveDecoder("fast")
     with pytest.raises(msdec.TruncatedError):
         stream.image()
@@ -118,9 +122,8 @@ def test_demosaicing_in_bands_leaves_no_seam(shape, monkeypatch):
     assert whole.shape == (*shape, 3)
 
 
-@cache
-def kodak_gains(pattern):
-    """What each method adds to the one before, in dB. Checks both promises on the way."""
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_on_bayer_frames_each_method_beats_the_one_before_and_neural_by_a_decibel(pattern):
     scores = []
     for index, path in enumerate(sorted(shared("data/kodak7").iterdir())):
         pixels = mosaic(np.asarray(Image.open(path).convert("RGB"))[index % 2 :, index // 2 % 2 :], Layout(pattern))
@@ -128,17 +131,9 @@ def kodak_gains(pattern):
         results = [decoded(data, method) for method in METHODS]
         assert all(gap(it, pixels) <= 31 and msdec.encode(it, bayer=pattern) == data for it in results)
         scores.append([psnr(pixels, it) for it in results])
-    return np.diff(np.mean(scores, axis=0))
-
-
-@pytest.mark.parametrize("pattern", PATTERNS)
-def test_on_bayer_frames_each_method_beats_the_one_before(pattern):
-    assert kodak_gains(pattern).min() > 0
-
-
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the shipped grey weights gain 0.7 dB on mosaics")
-def test_on_bayer_frames_neural_leads_by_a_decibel():
-    assert kodak_gains("RGGB")[-1] >= 1
+    gains = np.diff(np.mean(scores, axis=0))
+    assert gains.min() > 0
+    assert gains[-1] >= 1
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -14,10 +14,12 @@ import safetensors.torch
 import torch
 from PIL import Image
 from skimage import data
-from support import ROOT, RULES, decoded, gap, photograph, scene
+from support import PATTERNS, ROOT, RULES, decoded, gap, photograph, scene
 
 import msdec
 from msdec.evaluation.metrics import psnr
+from msdec.format.settings import Layout
+from msdec.train.corpus import mosaic
 from msdec.train.optimiser import Optimiser
 from msdec.weights import SHIPPED, read_tensors, write_tensors
 
@@ -48,6 +50,31 @@ def test_flat_stays_flat_to_the_border(shape):
         assert abs(result.mean() - value) <= 3
 
 
+@pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.parametrize("shape", [(100, 100), (99, 101)])
+def test_a_mosaic_gains_up_to_its_last_row_and_column(pattern, shape):
+    pixels = mosaic(photograph(grey=False)[: shape[0], : shape[1]], Layout(pattern))
+    neural, mrf = (decoded(msdec.encode(pixels, bayer=pattern), method) for method in ("neural", "mrf"))
+    assert psnr(pixels, neural) > psnr(pixels, mrf) + 1
+    last = np.ones(shape, bool)
+    last[:-1, :-1] = False
+    assert psnr(pixels[last], neural[last]) > psnr(pixels[last], mrf[last])
+
+
+@pytest.mark.parametrize("shape", [(40, 42), (41, 43), (7, 9)])
+def test_a_mosaic_of_one_colour_stays_flat(shape):
+    for colour in np.random.default_rng(0).integers(256, size=(20, 3)):
+        pixels = mosaic(np.full((*shape, 3), colour, np.uint8), Layout.RGGB)
+        result = decoded(msdec.encode(pixels, bayer="RGGB"), "neural")
+        assert [np.ptp(result[y::2, x::2]) for y in (0, 1) for x in (0, 1)] == [0] * 4
+
+
+def test_grey_weights_serve_a_mosaic_plane_by_plane():
+    pixels = scene(31, 40)
+    result = decoded(msdec.encode(pixels, bayer="GRBG"), "neural", weights=SHIPPED[1])
+    assert np.array_equal(result[1::2, ::2], decoded(msdec.encode(pixels[1::2, ::2]), "neural"))
+
+
 def test_borders_gain_as_the_interior_does():
     pixels = photograph()[:100, :101]
     rim = np.ones(pixels.shape, bool)
@@ -60,6 +87,8 @@ def test_borders_gain_as_the_interior_does():
 def test_an_uncovered_setting_names_the_ways_out(options):
     with pytest.raises(msdec.WeightsError, match=r"--method mrf.*msdec train refiner"):
         decoded(msdec.encode(scene(9, 9), **options), "neural")
+    with pytest.raises(msdec.WeightsError, match="--bayer"):
+        decoded(msdec.encode(scene(9, 9), bayer="RGGB", **options), "neural")
 
 
 def test_wrong_weights_are_refused(tmp_path):
@@ -69,7 +98,7 @@ def test_wrong_weights_are_refused(tmp_path):
     safetensors.torch.save_file(tensors, tmp_path / "foreign")
     write_tensors(tmp_path / "mismatched", "refiner", 1, facts, tensors | {"head.bias": torch.zeros(2)})
     write_tensors(tmp_path / "nan", "refiner", 1, facts, tensors | {"head.bias": torch.full((9,), torch.nan)})
-    for path in [*tmp_path.iterdir(), tmp_path / "missing", SHIPPED[3]]:
+    for path in [*tmp_path.iterdir(), tmp_path / "missing", SHIPPED[3], SHIPPED[4]]:
         with pytest.raises(msdec.WeightsError, match=path.name):
             decoded(msdec.encode(scene(9, 9)), "neural", weights=path)
     write_tensors(tmp_path / "newer", "refiner", 2, facts | {"version": 2}, tensors)
@@ -87,6 +116,13 @@ def test_training_raises_validation_psnr(cli, images):
     assert psnr(photograph(), decoded(msdec.encode(photograph(), block=2), "neural", weights="w")) > 30
     assert "--resume" in cli(f"{TINY} -o w --steps 120 --block 2").err
     assert "seed was 0" in cli(f"{TINY} -o w --steps 120 --block 2 --resume --seed 1").err
+
+
+def test_training_for_bayer_frames(cli, images):
+    assert cli(f"{TINY} -o w --steps 20 --bayer --block 2").status == 0
+    pixels = mosaic(photograph(grey=False), Layout.BGGR)[1:]
+    assert psnr(pixels, decoded(msdec.encode(pixels, block=2, bayer="GRBG"), "neural", weights="w")) > 28
+    assert "not both" in cli(f"{TINY} -o other --bayer --rgb").err
 
 
 def test_a_resumed_run_ends_with_the_same_weights(cli, images, monkeypatch):

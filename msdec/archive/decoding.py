@@ -40,6 +40,11 @@ class Decode:
         parser.read(io.BytesIO(data).read, header_only=True)
         return parser.header.width * parser.header.height * parser.header.channels if parser.header else 0
 
+    def convert(self, items: list[Item], decoder: "Decoder", threads: int) -> list[Item]:
+        """Both stages. Reconstruction spreads over the `threads` only while other calls leave them idle."""
+        with decoder._reconstruct.sharing():
+            return self.finish(self.read_frames(items), decoder, threads)
+
     def read_frames(self, items: list[Item]) -> list[Item]:
         """Entropy decoding, which needs no torch."""
         for item in pending(items):

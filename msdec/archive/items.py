@@ -76,7 +76,7 @@ class Conversion(Protocol):
         """About how large the picture is, without decoding it."""
 
 
-def plan(member: Member, conversion: Conversion, is_done: Callable[[str], bool]) -> Item:
+def plan(member: Member, conversion: Conversion, is_done: Callable[[str], bool] | None = None) -> Item:
     """Decide what becomes of a member, and read it unless it is finished already."""
     item = Item(member.origin)
     with item.isolated():
@@ -86,7 +86,7 @@ def plan(member: Member, conversion: Conversion, is_done: Callable[[str], bool])
             item.is_input = conversion.recognises(item.content)
         suffix = conversion.output_suffix if item.is_input else None
         item.name = str(path).removesuffix(path.suffix) + suffix if suffix else str(path)
-        if is_done(item.name):
+        if is_done and is_done(item.name):
             item.status, item.content = Status.SKIPPED, None
             return item
         item.content = member.read() if item.content is None else item.content

@@ -59,7 +59,7 @@ def decode_archive(
 def decoded_members(
     members: Iterable[Member], decode: Decode, decoder: Decoder, threads: int, on_error: OnError
 ) -> Iterator[tuple[str, Tensor]]:
-    items = (plan(member, decode, lambda _: False) for member in members)
+    items = (plan(member, decode) for member in members)
     for item in decode_items(decode, decoder, (item for item in items if item.is_input), threads):
         if item.error is None:
             assert item.name is not None

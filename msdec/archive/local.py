@@ -45,4 +45,4 @@ def run_chunks(
 
 def decode_items(decode: Decode, decoder: "Decoder", items: Iterable[Item], threads: int) -> Iterator[Item]:
     weight = CPU_CHUNK if decoder.device.type == "cpu" else DEVICE_CHUNK
-    return run_chunks(lambda chunk: decode.finish(decode.read_frames(chunk), decoder, threads), items, threads, weight)
+    return run_chunks(lambda chunk: decode.convert(chunk, decoder, threads), items, threads, weight)

@@ -20,7 +20,10 @@ def refiner(
     output: Annotated[Path, Option("-o", "--output", help="The weights. A .checkpoint and a .csv log go beside them.")],
     steps: Annotated[int | None, Option(min=1, help="The budget, in steps.")] = None,
     minutes: Annotated[float | None, Option(min=0.001, help="The budget, in time.  [default: 10]")] = None,
-    rgb: Annotated[bool, Option("--rgb/--grey", help="Which model. The grey one also serves Bayer frames.")] = False,
+    rgb: Annotated[bool, Option("--rgb/--grey", help="The model for colour pictures, or for grey ones.")] = False,
+    bayer: Annotated[
+        bool, Option("--bayer", help="The model for Bayer frames, from raw frames or from colour pictures.")
+    ] = False,
     bits: Annotated[
         list[int] | None, Option(min=2, max=6, help="An M to train for; repeatable.  [default: 2, 3 and 4]")
     ] = None,
@@ -44,6 +47,7 @@ def refiner(
 
     For several GPUs: torchrun --nproc-per-node 4 -m msdec train refiner ...
     """
+    from msdec.decoder.mosaic import PLANES
     from msdec.files.folders import find_images
     from msdec.files.sinks import refuse_to_overwrite
     from msdec.train.refiner import Training, train_refiner
@@ -52,11 +56,13 @@ def refiner(
         raise SettingsError("give the budget as --steps or as --minutes, not both")
     if (weights and from_scratch) or (trunk and not from_scratch):
         raise SettingsError("--trunk needs --from-scratch, and --weights excludes it")
+    if rgb and bayer:
+        raise SettingsError("a run trains one model: give --rgb or --bayer, not both")
     training = Training(
         output=output,
         steps=steps,
         minutes=None if steps else minutes or _DEFAULT_MINUTES,
-        channels=3 if rgb else 1,
+        channels=PLANES if bayer else 3 if rgb else 1,
         block=block,
         bits=tuple(sorted(set(bits))) if bits else Training.bits,
         start=weights,

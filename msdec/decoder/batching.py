@@ -1,9 +1,8 @@
 """From frames to pictures: tile what is large, batch what is alike, and spread the work over a device."""
 
 import threading
-from collections import defaultdict
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,12 +12,13 @@ from torch import Tensor
 from msdec.decoder.demosaic import demosaic
 from msdec.decoder.devices import torch_threads
 from msdec.decoder.methods import Solver, Solvers
+from msdec.decoder.mosaic import interleave_planes, stack_planes
 from msdec.decoder.tiling import Tile, split
 from msdec.decoder.transfer import upload
 from msdec.errors import LimitError
 from msdec.format.frame import Frame
 from msdec.format.header import Header, quantiser_of
-from msdec.format.settings import Quantiser
+from msdec.format.settings import Layout, Quantiser
 from msdec.threads import run_all
 
 _CPU_MEMORY, _DEVICE_MEMORY = 128 << 20, 2 << 30  # default working memory: for each thread, and for a GPU
@@ -45,56 +45,69 @@ class Reconstructor:
         # Threads take turns to queue work on a GPU, so that they share one memory budget.
         self._turn = nullcontext() if self._on_cpu else threading.Lock()
         self._callers: set[int] = set()
+        self._ready: dict[tuple[Layout, Quantiser], Solver] = {}
 
     def solver(self, header: Header) -> Solver:
         """Raises if the method cannot serve this stream; asking first keeps it from spoiling a batch."""
-        return self.solvers.solver(header.channels, quantiser_of(header))
+        if (kind := (header.layout, quantiser_of(header))) not in self._ready:
+            self._ready[kind] = self.solvers.solver(*kind)
+        return self._ready[kind]
+
+    @contextmanager
+    def sharing(self) -> Iterator[None]:
+        """Count this thread as busy, so that calls from others take fewer threads."""
+        self._callers.add(caller := threading.get_ident())
+        try:
+            yield
+        finally:
+            self._callers.discard(caller)
 
     def __call__(self, frames: Sequence[Frame], threads: int) -> list[Tensor]:
         """One uint8 (C, H, W) picture for each frame, on the device. Calls that overlap share the `threads` out."""
-        self._callers.add(caller := threading.get_ident())
-        try:
+        with nullcontext() if threading.get_ident() in self._callers else self.sharing():
             return self._pictures(frames, max(threads // len(self._callers), 1))
-        finally:
-            self._callers.discard(caller)
 
     def _pictures(self, frames: Sequence[Frame], threads: int) -> list[Tensor]:
         # Worker threads cannot fill tensors that were made in the caller's inference mode.
         with torch.inference_mode(False):
-            pictures = [torch.empty(frame.levels.shape, dtype=torch.uint8, device=self.device) for frame in frames]
-        batches = self._batches(frames, pictures)
+            wholes = [self._whole(frame) for frame in frames]
+        batches = self._batches(frames, wholes)
         # With several threads even one batch goes to the pool: if OpenMP started a team for the caller's own thread,
         # the caller's torch code would hang in any process that it forks later.
         run_all(
             partial(self._run, threads=max(threads // max(len(batches), 1), 1)), batches, threads if self._on_cpu else 1
         )
-        if not self._demosaics:
-            return pictures
-        with torch_threads(1):
-            layouts = (frame.header.layout for frame in frames)
-            return [
-                demosaic(it, layout) if layout.is_bayer else it for it, layout in zip(pictures, layouts, strict=True)
-            ]
+        return [self._finished(whole.target, frame.header) for frame, whole in zip(frames, wholes, strict=True)]
 
-    def _batches(self, frames: Sequence[Frame], pictures: list[Tensor]) -> list[_Batch]:
-        groups: dict[tuple[tuple[int, ...], Quantiser, int], list[Tile]] = defaultdict(list)
-        solvers = {}
-        for frame, picture in zip(frames, pictures, strict=True):
-            header, quantiser = frame.header, quantiser_of(frame.header)
-            if (kind := (header.channels, quantiser)) not in solvers:
-                solvers[kind] = self.solver(header)
-            most_pixels, reach = max(self._memory // solvers[kind].bytes_per_pixel, 1), solvers[kind].reach
-            for whole in _wholes(frame, picture):
-                for tile in split(whole, most_pixels, reach, header.block):
-                    groups[tile.levels.shape, quantiser, header.subimages].append(tile)
+    def _whole(self, frame: Frame) -> Tile:
+        header = frame.header
+        levels = stack_planes(frame.levels, header.block) if self.solver(header).joins_planes else frame.levels
+        return Tile(levels, torch.empty(levels.shape, dtype=torch.uint8, device=self.device))
+
+    def _finished(self, picture: Tensor, header: Header) -> Tensor:
+        if not header.layout.is_bayer:
+            return picture
+        with torch_threads(1):
+            if self.solver(header).joins_planes:
+                picture = interleave_planes(picture, header.height, header.width)
+            return demosaic(picture, header.layout) if self._demosaics else picture
+
+    def _batches(self, frames: Sequence[Frame], wholes: list[Tile]) -> list[_Batch]:
+        groups: dict[tuple[tuple[int, ...], Quantiser, int], _Batch] = {}
+        for frame, whole in zip(frames, wholes, strict=True):
+            header, quantiser, solver = frame.header, quantiser_of(frame.header), self.solver(frame.header)
+            most_pixels = max(self._memory // solver.bytes_per_pixel, 1)
+            apart = header.layout.is_bayer and not solver.joins_planes
+            for part in _planes(whole, header.layout) if apart else [whole]:
+                for tile in split(part, most_pixels, solver.reach, header.block):
+                    if (key := (tile.levels.shape, quantiser, header.subimages)) not in groups:
+                        groups[key] = _Batch([], quantiser, header.subimages, solver)
+                    groups[key].tiles.append(tile)
         batches = []
-        for (shape, quantiser, subimages), tiles in groups.items():
-            solver = solvers[shape[0], quantiser]
-            pixels = self._memory // solver.bytes_per_pixel
+        for group in groups.values():
+            tiles, pixels = group.tiles, self._memory // group.solver.bytes_per_pixel
             size = max((min(pixels, _CPU_BATCH_PIXELS) if self._on_cpu else pixels) // tiles[0].pixels, 1)
-            batches += [
-                _Batch(tiles[at : at + size], quantiser, subimages, solver) for at in range(0, len(tiles), size)
-            ]
+            batches += [replace(group, tiles=tiles[at : at + size]) for at in range(0, len(tiles), size)]
         return batches
 
     def _run(self, batch: _Batch, threads: int) -> None:
@@ -116,11 +129,9 @@ class Reconstructor:
             tile.fill(result)
 
 
-def _wholes(frame: Frame, picture: Tensor) -> list[Tile]:
-    """A mosaic is four grey pictures; anything else is one."""
-    if not frame.header.layout.is_bayer:
-        return [Tile(frame.levels, picture)]
-    tiles = (Tile(frame.levels[:, ys, xs], picture[:, ys, xs]) for _, ys, xs in frame.header.layout.planes)
+def _planes(mosaic: Tile, layout: Layout) -> list[Tile]:
+    """A mosaic as four grey pictures, or fewer if it is one pixel across."""
+    tiles = (Tile(mosaic.levels[:, ys, xs], mosaic.target[:, ys, xs]) for _, ys, xs in layout.planes)
     return [tile for tile in tiles if tile.pixels]
 
 

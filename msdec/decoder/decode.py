@@ -4,13 +4,13 @@ import os
 from functools import partial
 from typing import Any, TypeAlias, overload
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from msdec.decoder.batching import Reconstructor
 from msdec.decoder.devices import find_device
 from msdec.decoder.methods import Solvers
+from msdec.decoder.mosaic import stack_planes
 from msdec.decoder.mrf_params import MrfParams
 from msdec.decoder.observation import Observation
 from msdec.decoder.options import Method
@@ -162,5 +162,5 @@ def observe(
             raise SettingsError(
                 f"the planes of a {header.width}×{header.height} mosaic differ in size, and do not stack"
             )
-        levels = np.stack([levels[plane] for plane in header.layout.planes])
+        levels = stack_planes(levels, header.block)
     return Observation.from_levels(upload([levels], find_device(device)), quantiser_of(header), header.subimages)

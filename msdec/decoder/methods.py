@@ -10,13 +10,14 @@ from torch import Tensor
 
 from msdec.decoder import wls
 from msdec.decoder.heuristic import papers_heuristic
+from msdec.decoder.mosaic import PLANES
 from msdec.decoder.mrf import mrf
 from msdec.decoder.mrf_params import MrfParams, load_params
 from msdec.decoder.neural import Refiners, refine
 from msdec.decoder.observation import Observation
 from msdec.decoder.options import Method
 from msdec.errors import SettingsError
-from msdec.format.settings import Quantiser
+from msdec.format.settings import Layout, Quantiser
 from msdec.kernels.select import select_operations
 
 _BYTES_PER_SAMPLE = 96  # about the peak of the PyTorch definitions; the fused kernels need a third of it
@@ -30,11 +31,13 @@ class Solver:
         estimate: The picture before projection, shape (B, C, H, W).
         reach: How many pixels away the observation can still change it.
         bytes_per_pixel: Its working memory.
+        joins_planes: Whether it takes a Bayer frame as four channels, and not as four grey pictures.
     """
 
     estimate: Callable[[Observation], Tensor]
     reach: int
     bytes_per_pixel: int
+    joins_planes: bool = False
 
 
 class Solvers:
@@ -55,12 +58,10 @@ class Solvers:
         self._method, self.operations, self._refiners = method, select_operations(device), Refiners(weights, device)
         self._params = load_params(params) if isinstance(params, str | os.PathLike) else params
 
-    def solver(self, channels: int, quantiser: Quantiser) -> Solver:
+    def solver(self, layout: Layout, quantiser: Quantiser) -> Solver:
         """Raises if the weights or constants do not cover this kind of stream."""
-        reach, memory = (
-            quantiser.block + 2,
-            _BYTES_PER_SAMPLE * channels,
-        )  # of the heuristic, which the next two start from
+        reach = quantiser.block + 2  # of the heuristic, which the next two start from
+        memory = _BYTES_PER_SAMPLE * layout.channels
         if self._method is Method.HEURISTIC:
             return Solver(partial(papers_heuristic, operations=self.operations), reach, memory)
         if self._method is Method.FAST:
@@ -68,10 +69,10 @@ class Solvers:
         if self._method is Method.MRF:
             params = self._params_for(quantiser.bits)
             return Solver(partial(mrf, operations=self.operations, params=params), reach + params.steps, memory)
-        network = self._refiners.covering(channels, quantiser)
+        network = self._refiners.covering(layout, quantiser)
         shape = network.architecture
-        features = 4 * (2 * shape.width + 2 * shape.hidden) // shape.block**2
-        return Solver(partial(refine, network=network), shape.reach, memory + features)
+        memory = _BYTES_PER_SAMPLE * shape.channels + 4 * (2 * shape.width + 2 * shape.hidden) // shape.block**2
+        return Solver(partial(refine, network=network), shape.reach, memory, shape.channels == PLANES)
 
     def _params_for(self, bits: int) -> MrfParams:
         if not isinstance(self._params, dict):

@@ -20,7 +20,7 @@ _OVERSHOOT = 1.05  # lets tanh reach the ends of an interval, where black and wh
 
 @dataclass(frozen=True)
 class Architecture:
-    """The shape of a network: 1 or 3 picture channels, the pattern's N, and the size of its trunk."""
+    """The shape of a network: its channels (1, 3, or a mosaic's 4), the pattern's N, and the size of its trunk."""
 
     channels: int
     block: int

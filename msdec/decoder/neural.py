@@ -8,11 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.decoder.devices import torch_threads
+from msdec.decoder.mosaic import PLANES
 from msdec.decoder.network import Inputs, Refiner, network_inputs
 from msdec.decoder.observation import Observation
 from msdec.errors import WeightsError
-from msdec.format.settings import Quantiser
-from msdec.weights import SHIPPED, Weights, describe_coverage, load_weights
+from msdec.format.settings import Layout, Quantiser
+from msdec.weights import MODELS, SHIPPED, Weights, describe_coverage, load_weights
 
 
 def refine(seen: Observation, network: Refiner) -> Tensor:
@@ -72,11 +73,13 @@ class Refiners:
         self._path, self._device = path, device
         self._own = None if path is None else _ready(path, device)
 
-    def covering(self, channels: int, quantiser: Quantiser) -> Refiner:
+    def covering(self, layout: Layout, quantiser: Quantiser) -> Refiner:
+        """The network for such a stream. A user's grey one may serve a Bayer frame, each plane apart."""
+        channels = PLANES if layout.is_bayer else layout.channels
         weights = self._own or _shipped(SHIPPED[channels], self._device)
-        if weights.covers(channels, quantiser):
+        if weights.covers(channels, quantiser) or (layout.is_bayer and weights.covers(1, quantiser)):
             return weights.network
-        options = f"--block {quantiser.block} --bits {quantiser.bits}{' --rgb' * (channels == 3)}"
+        options = f"--block {quantiser.block} --bits {quantiser.bits} --{MODELS[channels].lower()}"
         raise WeightsError(
             f"{'the shipped weights' if self._path is None else f'the weights in {self._path}'} cover {weights}, "
             f"but this stream is {describe_coverage(channels, quantiser.block, (quantiser.bits,))}; use --method mrf, "

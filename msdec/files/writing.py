@@ -1,7 +1,6 @@
 """Decoded pictures as image files."""
 
 import io
-import zlib
 from enum import StrEnum
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 from msdec.errors import ImageError, describe
+from msdec.files.png import png_bytes
 
 
 class Format(StrEnum):
@@ -36,8 +36,6 @@ class Format(StrEnum):
 
 
 _SAVE_OPTIONS: dict[str, dict[str, Any]] = {
-    # Run-length matching alone is both quicker and smaller than level 1 on decoded pictures; see docs/performance.md.
-    "PNG": {"compress_level": 1, "compress_type": zlib.Z_RLE},
     "JPEG": {"quality": 95, "subsampling": 0},
     "WEBP": {"lossless": True, "method": 0},
 }
@@ -53,20 +51,19 @@ def format_of(path: Path) -> Format | None:
 
 def image_bytes(pixels: np.ndarray, kind: Format, icc: bytes | None = None) -> bytes:
     """A file of uint8 (H, W) or (H, W, 3) pixels, with the ICC profile if the format holds one."""
+    # A grey profile must not label RGB pixels: a demosaiced frame's, or WebP's, which has no grey.
+    if icc and icc[16:20] == b"GRAY" and (pixels.ndim == 3 or kind is Format.WEBP):
+        icc = None
+    if kind is Format.PNG:
+        return png_bytes(pixels, icc)
     file = io.BytesIO()
     if kind is Format.NPY:
         np.save(file, np.ascontiguousarray(pixels))
         return file.getvalue()
-    image = (
-        Image.fromarray(pixels)
-        if pixels.ndim == 2
-        else Image.merge("RGB", [Image.fromarray(pixels[..., c]) for c in range(3)])
-    )
-    # A grey profile must not label RGB pixels: a demosaiced frame's, or WebP's, which has no grey.
-    misfit = icc and icc[16:20] == b"GRAY" and (pixels.ndim == 3 or kind is Format.WEBP)
-    name = _pillow_name(kind)
+    bands = [Image.fromarray(band) for band in ([pixels] if pixels.ndim == 2 else pixels.transpose(2, 0, 1))]
+    image, name = bands[0] if pixels.ndim == 2 else Image.merge("RGB", bands), _pillow_name(kind)
     try:
-        image.save(file, name, **_SAVE_OPTIONS.get(name, {}), **({"icc_profile": icc} if icc and not misfit else {}))
+        image.save(file, name, **_SAVE_OPTIONS.get(name, {}), **({"icc_profile": icc} if icc else {}))
     except (OSError, ValueError) as error:  # a size that the format cannot hold
         raise ImageError(f"cannot be written as {kind}: {describe(error)}") from error
     return file.getvalue()

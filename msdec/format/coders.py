@@ -1,8 +1,8 @@
 """Subimages to payloads and back, with the coder that a header names."""
 
+from collections.abc import Sequence
 from types import ModuleType
 
-from msdec.errors import DamagedError
 from msdec.format import golomb, range_coder
 from msdec.format.header import Header
 from msdec.format.settings import Coder
@@ -17,7 +17,6 @@ def encode_subimage(frame: Subimages, subimage: int) -> bytes:
     return _coder(frame.header).encode(frame, subimage)
 
 
-def decode_subimage(frame: Subimages, subimage: int, payload: bytes) -> None:
-    """Fill in a subimage of `frame`, whose earlier ones must be there."""
-    if not _coder(frame.header).decode(frame, subimage, payload):
-        raise DamagedError(f"subimage {subimage + 1} has a right checksum but is not valid {frame.header.coder} code")
+def decode_subimages(frame: Subimages, first: int, payloads: Sequence[bytes]) -> int:
+    """Fill in the subimages from `first` on; the earlier ones must be there. Returns how many payloads were valid."""
+    return _coder(frame.header).decode(frame, first, payloads)

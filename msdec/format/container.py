@@ -68,6 +68,7 @@ class Parser:
         header: None until it has been verified. Its `subimages` and `stopped` stay at their defaults; see `summary`.
         payloads: Those of the verified segments.
         ends: Where the header and each verified record end, in bytes from the start of the stream.
+        wanted: The least number of further bytes that gets the parser any further; at the end, 1, to notice surplus.
         damage: What is wrong with the bytes after those, if anything. Once it is set, further bytes are ignored.
     """
 
@@ -76,9 +77,11 @@ class Parser:
         self.payloads: list[bytes] = []
         self.ends: list[int] = []
         self.stopped = False
+        self.wanted = len(_SIGNATURE) + _LENGTH.size
         self.damage: MsdecError | None = None
         self._max_pixels = max_pixels
         self._pending = bytearray()
+        self._length: int | None = None  # of the pending record, once that has passed its checks
         self._crc = zlib.crc32(_SIGNATURE)
 
     @property
@@ -86,22 +89,13 @@ class Parser:
         """Whether a whole valid stream has been read, complete or stopped."""
         return self.stopped or (self.header is not None and len(self.payloads) == self.header.block**2)
 
-    @property
-    def wanted(self) -> int:
-        """The least number of further bytes that can get the parser any further; at the end, 1, to notice surplus."""
-        start = 0 if self.header else len(_SIGNATURE)
-        if self.finished or len(self._pending) < start + _LENGTH.size:
-            return 1 if self.finished else start + _LENGTH.size - len(self._pending)
-        length = _LENGTH.unpack_from(self._pending, start)[0]
-        return start + _LENGTH.size + (0 if length == _END else length) + _CRC.size - len(self._pending)
-
     def feed(self, chunk: bytes | bytearray | memoryview) -> None:
         rest = memoryview(chunk).cast("B")
         try:
             while rest and not self.damage:
-                wanted = self.wanted
-                self._pending += rest[:wanted]
-                rest = rest[wanted:]
+                taken, rest = rest[: self.wanted], rest[self.wanted :]
+                self._pending += taken
+                self.wanted -= len(taken)
                 self._advance()
         except MsdecError as error:
             self.damage = error.with_traceback(None)
@@ -131,23 +125,30 @@ class Parser:
         )
 
     def _advance(self) -> None:
-        if self.finished:
-            raise DamagedError("there are surplus bytes after the end of the stream")
         start = 0 if self.header else self._check_signature()
-        if len(self._pending) < start + _LENGTH.size:
-            return
-        length = _LENGTH.unpack_from(self._pending, start)[0]
-        if self._pending[start : start + _LENGTH.size] != _length_field(length):
-            raise self._damaged("its length fails its check")
-        self._check_length(length)
         if self.wanted:
             return
+        if self._length is not None:
+            self._end_record(start, self._length)
+        elif self.finished:
+            raise DamagedError("there are surplus bytes after the end of the stream")
+        else:
+            self._begin_record(start)
+
+    def _begin_record(self, start: int) -> None:
+        length = _LENGTH.unpack_from(self._pending, start)[0]
+        if self._pending[start:] != _length_field(length):
+            raise self._damaged("its length fails its check")
+        self._check_length(length)
+        self._length, self.wanted = length, (0 if length == _END else length) + _CRC.size
+
+    def _end_record(self, start: int, length: int) -> None:
         record, self._pending = memoryview(self._pending), bytearray()
         crc = zlib.crc32(record[start : -_CRC.size], self._crc)
         if crc != _CRC.unpack(record[-_CRC.size :])[0]:
             raise self._damaged("its checksum is wrong")
         self._accept(length, bytes(record[start + _LENGTH.size : -_CRC.size]))
-        self._crc = crc
+        self._crc, self._length, self.wanted = crc, None, 1 if self.finished else _LENGTH.size
         self.ends.append(len(record) + (self.ends[-1] if self.ends else 0))
 
     def _check_signature(self) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msdec.errors import DamagedError, MsdecError, TruncatedError
-from msdec.format.coders import decode_subimage
+from msdec.format.coders import decode_subimages
 from msdec.format.container import Parser
 from msdec.format.header import Header, quantiser_of
 from msdec.format.settings import Overflow, whole_number
@@ -44,15 +44,16 @@ class Levels:
 
     def catch_up(self, most: int | None = None) -> None:
         """Decode the segments that have arrived, up to `most` in all."""
-        for payload in self._parser.payloads[self.count : most]:
-            if self._invalid:
-                return
-            self._subimages = self._subimages or Subimages(self._parser.summary())
-            try:
-                decode_subimage(self._subimages, self.count, payload)
-                self.count += 1
-            except DamagedError as error:
-                self._invalid = error.with_traceback(None)
+        if self._invalid or not (payloads := self._parser.payloads[self.count : most]):
+            return
+        self._subimages = self._subimages or Subimages(self._parser.summary())
+        valid = decode_subimages(self._subimages, self.count, payloads)
+        self.count += valid
+        if valid < len(payloads):
+            coder = self._subimages.header.coder
+            self._invalid = DamagedError(
+                f"subimage {self.count + 1} has a right checksum but is not valid {coder} code"
+            )
 
     def frame(self, most: int | None = None) -> Frame:
         """A snapshot of the decoded subimages, or of the first `most`."""

@@ -4,6 +4,8 @@ Bits fill each byte from its least significant end. For M = 3 no sample yields m
 in a one, which is what keeps the hardware's packer small.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from msdec.format.golomb_model import (
@@ -16,7 +18,7 @@ from msdec.format.golomb_model import (
     template,
     texture,
 )
-from msdec.format.header import payload_limit, quantiser_of, subimage_shapes
+from msdec.format.header import payload_limit, quantiser_of
 from msdec.format.subimages import LEFT, TOP, Subimages
 from msdec.jit import inline, kernel, wide
 
@@ -30,14 +32,17 @@ def encode(frame: Subimages, subimage: int) -> bytes:
     return buffer[: (_run(frame, subimage, buffer, False) + 7) // 8].tobytes()
 
 
-def decode(frame: Subimages, subimage: int, payload: bytes) -> bool:
-    """Fill in the subimage, and say whether the payload was exactly one subimage's code."""
-    return (_run(frame, subimage, np.frombuffer(bytearray(payload), np.uint8), True) + 7) // 8 == len(payload)
+def decode(frame: Subimages, first: int, payloads: Sequence[bytes]) -> int:
+    """Fill in the subimages from `first` on, and count the payloads before any that is not exactly one's code."""
+    for index, payload in enumerate(payloads):
+        if (_run(frame, first + index, np.frombuffer(bytearray(payload), np.uint8), True) + 7) // 8 != len(payload):
+            return index
+    return len(payloads)
 
 
 def _run(frame: Subimages, subimage: int, buffer: np.ndarray, decoding: bool) -> int:
     model = golomb_model(quantiser_of(frame.header), subimage, frame.header.table)
-    shapes = np.array(subimage_shapes(frame.header, subimage), np.int64)
+    shapes = frame.shapes[subimage]
     return _code_subimage(model, frame.store, shapes, np.zeros((len(shapes), 2), np.int64), buffer, decoding)
 
 

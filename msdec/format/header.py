@@ -1,9 +1,10 @@
 """The header of a `.msh` stream: what the picture is and how it was coded."""
 
-import math
 import struct
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
+
+import numpy as np
 
 from msdec.errors import DamagedError, LimitError, NewerVersionError
 from msdec.format.limits import MAX_METADATA
@@ -17,7 +18,6 @@ _FIELD = struct.Struct("<BI")  # tag, length
 _ICC_TAG = 1
 MAX_BODY = _FIXED.size + MAX_METADATA
 
-Shapes = tuple[tuple[int, int], ...]
 _quantiser = cache(Quantiser)  # the caches keyed on a quantiser are quicker with the very same one
 
 
@@ -66,16 +66,9 @@ def quantiser_of(header: Header) -> Quantiser:
     return _quantiser(header.bits, header.block, header.overflow)
 
 
-def subimage_shapes(header: Header, subimage: int) -> Shapes:
-    """Rows and columns that a subimage has in each plane; both are 0 if it is empty there."""
-    return _shapes(header.height, header.width, header.layout, header.block, subimage)
-
-
-@lru_cache(maxsize=4096)  # for tiny frames, this would cost more than decoding them
-def _shapes(height: int, width: int, layout: Layout, block: int, subimage: int) -> Shapes:
-    row, column = Quantiser(block=block).phase(subimage)
-    shapes = [(len(range(height)[ys][row::block]), len(range(width)[xs][column::block])) for _, ys, xs in layout.planes]
-    return tuple(shape if all(shape) else (0, 0) for shape in shapes)
+def subimage_shapes(header: Header) -> np.ndarray:
+    """Rows and columns of each subimage in each plane, shape (N², planes, 2); both are 0 where it is empty."""
+    return _geometry(header.height, header.width, header.layout, header.block)[0]
 
 
 def payload_limit(header: Header, subimage: int) -> int:
@@ -84,8 +77,19 @@ def payload_limit(header: Header, subimage: int) -> int:
     `range` stores a subimage that it cannot shrink, at one byte a sample. In `golomb`, a sample takes at most 7 bits
     to end a run, 12 to escape and 7 for its rank.
     """
-    samples = sum(map(math.prod, subimage_shapes(header, subimage)))
+    samples = _geometry(header.height, header.width, header.layout, header.block)[1][subimage]
     return samples if header.coder is Coder.RANGE else (26 * samples + 7) // 8
+
+
+@lru_cache(maxsize=1024)  # for tiny frames, this would cost more than decoding them
+def _geometry(height: int, width: int, layout: Layout, block: int) -> tuple[np.ndarray, list[int]]:
+    """`subimage_shapes`, and the number of samples in each subimage."""
+    planes = [(range(height)[ys], range(width)[xs]) for _, ys, xs in layout.planes]
+    phases = map(Quantiser(block=block).phase, range(block**2))
+    shapes = np.array([[(len(ys[y::block]), len(xs[x::block])) for ys, xs in planes] for y, x in phases], np.int64)
+    shapes *= shapes.all(axis=2, keepdims=True)
+    shapes.flags.writeable = False
+    return shapes, shapes.prod(axis=2).sum(axis=1).tolist()
 
 
 def describe_header(header: Header, size: int) -> dict[str, object]:

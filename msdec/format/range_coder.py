@@ -3,9 +3,13 @@
 One set of functions runs in both directions, so the encoder and the decoder cannot drift apart.
 """
 
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
 import numpy as np
 
-from msdec.format.header import payload_limit, quantiser_of, subimage_shapes
+from msdec.format.header import payload_limit, quantiser_of
 from msdec.format.range_model import (
     BASE,
     CONTEXT,
@@ -14,9 +18,11 @@ from msdec.format.range_model import (
     RANKS,
     SIDE,
     RangeModel,
+    RangeModels,
     left_context,
+    model_of,
     predict_row,
-    range_model,
+    range_models,
     remember_row,
 )
 from msdec.format.subimages import LEFT, RIGHT, TOP, Subimages
@@ -30,63 +36,84 @@ _LOOKAHEAD = 4  # bytes by which a decoder reads ahead of what the encoder had w
 State = tuple[int, int, int]
 
 
+class _Work(NamedTuple):
+    """A frame as the kernels take it, with room for the adapting probabilities and for the model's lines."""
+
+    models: RangeModels
+    store: np.ndarray
+    shapes: np.ndarray
+    odds: np.ndarray
+    scratch: np.ndarray
+
+
+def _work(frame: Subimages) -> _Work:
+    models = range_models(quantiser_of(frame.header), frame.header.layout, frame.header.table)
+    scratch = np.empty((len(frame.store), LINES, frame.store.shape[-1]), np.int32)
+    return _Work(models, frame.store, frame.shapes, np.empty_like(models.odds[0]), scratch)
+
+
 def encode(frame: Subimages, subimage: int) -> bytes:
     buffer = np.empty(payload_limit(frame.header, subimage), np.uint8)
-    if (length := _run(frame, subimage, buffer, False)) < len(buffer):
+    if (length := _encode(_work(frame), subimage, buffer)) < len(buffer):
         return buffer[:length].tobytes()
     return b"".join(samples.tobytes() for samples in frame.samples(subimage))
 
 
-def decode(frame: Subimages, subimage: int, payload: bytes) -> bool:
-    """Fill in the subimage, and say whether the payload was exactly one subimage's code."""
-    buffer = np.frombuffer(bytearray(payload), np.uint8)
-    if len(buffer) < payload_limit(frame.header, subimage):
-        return _run(frame, subimage, buffer, True) == len(buffer)
-    if buffer.max(initial=0) > quantiser_of(frame.header).top:
-        return False
-    for samples in frame.samples(subimage):
-        samples[...], buffer = buffer[: samples.size].reshape(samples.shape), buffer[samples.size :]
-    return True
+def decode(frame: Subimages, first: int, payloads: Sequence[bytes]) -> int:
+    """Fill in the subimages from `first` on, and count the payloads before any that is not exactly one's code.
 
-
-def _run(frame: Subimages, subimage: int, buffer: np.ndarray, decoding: bool) -> int:
-    header = frame.header
-    model = range_model(quantiser_of(header), header.layout, subimage, header.table)
-    shapes = np.array(subimage_shapes(header, subimage), np.int64)
-    scratch = np.zeros((len(shapes), LINES, frame.store.shape[-1]), np.int32)
-    return (_decode if decoding else _encode)(model, frame.store, shapes, model.odds.copy(), scratch, buffer)
+    It is one call of a kernel: taking the GIL back after each subimage cost two threads a tenth of their time.
+    """
+    bounds = np.array(list(accumulate(map(len, payloads), initial=0)), np.int64)
+    return _decode(_work(frame), first, np.frombuffer(bytearray().join(payloads), np.uint8), bounds)
 
 
 @kernel
-def _encode(
-    model: RangeModel, store: np.ndarray, shapes: np.ndarray, odds: np.ndarray, scratch: np.ndarray, buffer: np.ndarray
-) -> int:
+def _encode(work: _Work, subimage: int, buffer: np.ndarray) -> int:
     """Returns the code's length, or at least the buffer's if it does not fit."""
-    low, _, position = _code_rows(model, store, shapes, odds, scratch, buffer, (0, _WHOLE, 0), False)
+    low, _, position = _code_rows(work, subimage, buffer, (0, _WHOLE, 0), False)
     _put_word(buffer, position, (low + _LEAST - 1) >> 32)  # followed by zeros, this lies inside the range
     return position + 2
 
 
 @kernel
-def _decode(
-    model: RangeModel, store: np.ndarray, shapes: np.ndarray, odds: np.ndarray, scratch: np.ndarray, buffer: np.ndarray
-) -> int:
-    """Returns the length that the code should have had."""
-    code = _get_word(buffer, 0) << 32 | _get_word(buffer, 2) << 16 | _get_word(buffer, 4)
-    return _code_rows(model, store, shapes, odds, scratch, buffer, (code, _WHOLE, 6), True)[2] - _LOOKAHEAD
+def _decode(work: _Work, first: int, payloads: np.ndarray, bounds: np.ndarray) -> int:
+    for index in range(len(bounds) - 1):
+        subimage, buffer, samples = first + index, payloads[bounds[index] : bounds[index + 1]], 0
+        for plane in range(len(work.store)):
+            samples += work.shapes[subimage, plane, 0] * work.shapes[subimage, plane, 1]
+        if len(buffer) < samples:
+            code = _get_word(buffer, 0) << 32 | _get_word(buffer, 2) << 16 | _get_word(buffer, 4)
+            length = _code_rows(work, subimage, buffer, (code, _WHOLE, 6), True)[2] - _LOOKAHEAD
+        else:
+            length = _copy_stored(work, subimage, buffer)
+        if length != len(buffer):
+            return index
+    return len(bounds) - 1
 
 
 @inline
-def _code_rows(
-    model: RangeModel,
-    store: np.ndarray,
-    shapes: np.ndarray,
-    odds: np.ndarray,
-    scratch: np.ndarray,
-    buffer: np.ndarray,
-    state: State,
-    decoding: bool,
-) -> State:
+def _copy_stored(work: _Work, subimage: int, buffer: np.ndarray) -> int:
+    """Take one level from each byte. Returns how many came before any impossible one."""
+    position = 0
+    for plane in range(len(work.store)):
+        for row in range(work.shapes[subimage, plane, 0]):
+            for column in range(work.shapes[subimage, plane, 1]):
+                if buffer[position] > work.models.top:
+                    return position
+                work.store[plane, subimage, TOP + row, LEFT + column] = buffer[position]
+                position += 1
+    return position
+
+
+@inline
+def _code_rows(work: _Work, subimage: int, buffer: np.ndarray, state: State, decoding: bool) -> State:
+    model, store, shapes = model_of(work.models, subimage), work.store, work.shapes[subimage]
+    odds, scratch = work.odds, work.scratch
+    scratch.fill(0)
+    for plane in range(len(odds)):
+        for slot in range(odds.shape[1]):
+            odds[plane, slot] = model.odds[plane, slot]
     for row in range(shapes[0, 0]):
         for plane in range(len(shapes)):
             predict_row(model, store, plane, row, scratch)

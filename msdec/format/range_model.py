@@ -55,6 +55,16 @@ class RangeModel(NamedTuple):
     odds: np.ndarray
 
 
+class RangeModels(NamedTuple):
+    """The `RangeModel` of every subimage. `taps` and `weights` are stacked; all but the first share `odds[1]`."""
+
+    top: int
+    mask: int
+    taps: np.ndarray
+    weights: np.ndarray
+    odds: np.ndarray
+
+
 def weights_index(quantiser: Quantiser, layout: Layout, subimage: int) -> tuple[int, int, slice]:
     """Where a subimage's weights are in the table. A mosaic shares them with the one that swaps red and blue."""
     first = 0 if not layout.is_bayer else 16 if layout.startswith("G") else 6
@@ -78,17 +88,23 @@ def range_taps(quantiser: Quantiser, subimage: int) -> np.ndarray:
 
 
 @cache
-def range_model(quantiser: Quantiser, layout: Layout, subimage: int, table: int) -> RangeModel:
+def range_models(quantiser: Quantiser, layout: Layout, table: int) -> RangeModels:
     weights, odds = np.split(load_table(Coder.RANGE, table), [np.prod(WEIGHTS_SHAPE)])
-    odds = odds.reshape(ODDS_SHAPE)[BITS.index(quantiser.bits), int(subimage > 0)].astype(np.uint16) * 16
-    return RangeModel(
-        subimage=subimage,
+    weights, subimages = weights.reshape(WEIGHTS_SHAPE), range(quantiser.subimages)
+    odds = odds.reshape(ODDS_SHAPE)[BITS.index(quantiser.bits)].astype(np.uint16) * 16
+    return RangeModels(
         top=quantiser.top,
         mask=(TICKS << quantiser.bits) - 1 if quantiser.overflow is Overflow.WRAP else -1,
-        taps=range_taps(quantiser, subimage),
-        weights=weights.reshape(WEIGHTS_SHAPE)[weights_index(quantiser, layout, subimage)],
-        odds=odds[[int(plane > 0) for plane in range(len(layout.planes))]],
+        taps=np.stack([range_taps(quantiser, subimage) for subimage in subimages]),
+        weights=np.stack([weights[weights_index(quantiser, layout, subimage)] for subimage in subimages]),
+        odds=odds.take([int(plane > 0) for plane in range(len(layout.planes))], axis=1),
     )
+
+
+@inline
+def model_of(models: RangeModels, subimage: int) -> RangeModel:
+    odds = models.odds[min(subimage, 1)]
+    return RangeModel(subimage, models.top, models.mask, models.taps[subimage], models.weights[subimage], odds)
 
 
 @inline

@@ -7,6 +7,7 @@ import numpy as np
 
 from msdec.format.header import Header, quantiser_of, subimage_shapes
 from msdec.format.settings import Quantiser
+from msdec.jit import kernel
 
 ABSENT = 255  # in place of a level: outside the picture
 TOP, LEFT, RIGHT = 1, 2, 1  # margins of ABSENT, as far as any tap reaches
@@ -44,20 +45,21 @@ class Subimages:
     """The levels of one frame.
 
     Attributes:
+        shapes: As from `subimage_shapes`.
         store: uint8 of shape (planes, N², TOP + rows, LEFT + columns + RIGHT), ABSENT where there is no sample.
     """
 
     def __init__(self, header: Header) -> None:
         self.header = header
-        shapes = subimage_shapes(header, 0)
-        rows, columns = shapes[0][0], -(-shapes[0][1] // _LANES) * _LANES
-        self.store = np.full((len(shapes), header.block**2, TOP + rows, LEFT + columns + RIGHT), ABSENT, np.uint8)
+        self.shapes = subimage_shapes(header)
+        (count, planes, _), (rows, columns) = self.shapes.shape, self.shapes[0, 0].tolist()
+        self.store = np.full((planes, count, TOP + rows, LEFT + columns + -columns % _LANES + RIGHT), ABSENT, np.uint8)
 
     def samples(self, subimage: int) -> list[np.ndarray]:
         """A writable view of the subimage in each plane."""
         return [
             self.store[plane, subimage, TOP : TOP + rows, LEFT : LEFT + columns]
-            for plane, (rows, columns) in enumerate(subimage_shapes(self.header, subimage))
+            for plane, (rows, columns) in enumerate(self.shapes[subimage].tolist())
         ]
 
     def pixels(self, picture: np.ndarray, subimage: int) -> list[np.ndarray]:
@@ -69,7 +71,25 @@ class Subimages:
     def interleaved(self, count: int) -> np.ndarray:
         """The first `count` subimages at their places in a (C, H, W) picture, with level 0 elsewhere."""
         levels = np.zeros((self.header.channels, self.header.height, self.header.width), np.uint8)
-        for subimage in range(count):
-            for target, source in zip(self.pixels(levels, subimage), self.samples(subimage), strict=True):
-                target[...] = source
+        block, phases = self.header.block, _phases(quantiser_of(self.header))[:count]
+        for store, (channel, rows, columns) in zip(self.store, self.header.layout.planes, strict=True):
+            step = rows.step or 1
+            _interleave(store, phases * step + (rows.start or 0, columns.start or 0), block * step, levels[channel])
         return levels
+
+
+@cache
+def _phases(quantiser: Quantiser) -> np.ndarray:
+    return np.array([quantiser.phase(subimage) for subimage in range(quantiser.subimages)])
+
+
+@kernel
+def _interleave(store: np.ndarray, corners: np.ndarray, period: int, picture: np.ndarray) -> None:
+    """Spread each subimage of one plane over every `period`th pixel of `picture`, from its corner on."""
+    for row in range(store.shape[1] - TOP):
+        for subimage in range(len(corners)):
+            y = corners[subimage, 0] + row * period
+            if y < len(picture):
+                samples, line = store[subimage, TOP + row, LEFT:], picture[y, corners[subimage, 1] :]
+                for column in range((len(line) + period - 1) // period):
+                    line[np.uint64(column * period)] = samples[column]

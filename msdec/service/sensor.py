@@ -51,7 +51,7 @@ def read_frames(paths: Sequence[Path], encoding: Encoding) -> Iterator[Item]:
     """Each image or stream among `paths`, as a stream."""
     stage = _Frames(encoding)
     for member in (member for path in paths for member in Input(path).members()):
-        item = plan(member, stage, lambda _: False)
+        item = plan(member, stage)
         if item.status is not Status.COPIED:
             yield item if item.error or item.content.startswith(MAGIC) else stage([item])[0]
 

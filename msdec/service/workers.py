@@ -83,7 +83,7 @@ class Workers:
         ]
         stage = Decode(Format.PNG)
         for decoder in self._decoders.values():
-            stage.finish(stage.read_frames([Item("", content=stream) for stream in streams]), decoder, 1)
+            stage.convert([Item("", content=stream) for stream in streams], decoder, 1)
         self.is_warm = True
 
     async def call(self, function: Callable[..., T], *arguments: object) -> T:
@@ -116,9 +116,7 @@ class Workers:
         self._metrics.batch_size.observe(len(batch))
         method, demosaic, stage = kind
         try:
-            stage.finish(
-                stage.read_frames([item for item, _ in batch]), self._decoders[method, demosaic], self._threads
-            )
+            stage.convert([item for item, _ in batch], self._decoders[method, demosaic], self._threads)
         except Exception as error:  # the device's fault or ours; no request may be left waiting
             for _, future in batch:
                 future.set_exception(error)

@@ -8,6 +8,7 @@ import numpy as np
 from msdec.errors import ImageError, MsdecError, describe
 from msdec.files.conversion import ReadOptions
 from msdec.files.picture import read_picture
+from msdec.format.settings import Layout
 
 Report = Callable[[str], None]
 
@@ -59,3 +60,11 @@ class Corpus:
 def to_grey(pixels: np.ndarray) -> np.ndarray:
     """The luma of an RGB array, as `encode --grey` takes it."""
     return read_picture(pixels, ReadOptions(grey=True)).pixels
+
+
+def mosaic(pixels: np.ndarray, layout: Layout) -> np.ndarray:
+    """What a Bayer sensor would record of an (H, W, 3) picture."""
+    frame = np.empty(pixels.shape[:2], np.uint8)
+    for colour, (_, rows, columns) in zip(layout, layout.planes, strict=True):
+        frame[rows, columns] = pixels[rows, columns, "RGB".index(colour)]
+    return frame

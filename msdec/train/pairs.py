@@ -15,11 +15,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from msdec.decoder.mosaic import PLANES, stack_planes
 from msdec.decoder.network import Inputs, network_inputs
 from msdec.decoder.observation import Observation
 from msdec.encoder.quantise import quantise
-from msdec.format.settings import Overflow, Quantiser
-from msdec.train.corpus import Corpus
+from msdec.format.settings import Layout, Overflow, Quantiser
+from msdec.train.corpus import Corpus, mosaic
 
 # Crops come from a window of images that slides through the shuffled folder. Of each image it holds one region, so
 # it takes at most 450 MB whatever the folder's size.
@@ -28,6 +29,7 @@ _CROP_TILES = 24
 
 # `wrap` is absent because it reaches the network unwrapped, as `carry`.
 _RULES = {Overflow.CARRY: 0.88, Overflow.CLAMP: 0.06, Overflow.SUBTRACT: 0.06}
+_PATTERNS = [layout for layout in Layout if layout.is_bayer]
 _PREFIX_SHARE = 0.2
 _DEFAULT_BITS_WEIGHT = 7  # against 1 for each other M
 
@@ -75,20 +77,19 @@ class Pairs:
         return self._regions[place]
 
     def _crop(self, region: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        if self._recipe.channels == PLANES:
+            return _bayer_crop(region, self._recipe.block, random)
         side, grey = _CROP_TILES * self._recipe.block, self._recipe.channels == 1
         bayer_plane, enlarged = grey and random.random() < 0.1, random.random() < 0.15
         if bayer_plane:  # one colour at every other pixel, aliasing and all
             region = region[::2, ::2]
         source_side = int(side / random.uniform(1, 1.6)) if enlarged else side
-        window = _random_window(region, source_side, random)
-        window = np.pad(window, [(0, source_side - length) for length in window.shape[:2]] + [(0, 0)], "symmetric")
-        window = np.rot90(window[:: random.choice((1, -1))], int(random.integers(4)))
-        crop = torch.from_numpy(window.transpose(2, 0, 1).copy()) / 255
+        crop = _random_square(region, source_side, random)
         if grey:
             crop = crop[random.integers(3), None] if bayer_plane else kornia.color.rgb_to_grayscale(crop)
         if enlarged:
-            crop = F.interpolate(crop[None], (side, side), mode="bicubic")[0].clamp(0, 1)
-        return (_retone(crop, random) * 255).round().clamp(0, 255).byte().numpy()
+            crop = _resized(crop, side)
+        return _to_bytes(_retone(crop, random))
 
     def _observe(self, crop: np.ndarray, random: np.random.Generator) -> Observation:
         odds = np.array([_DEFAULT_BITS_WEIGHT if bits == 3 else 1 for bits in self._recipe.bits])
@@ -109,6 +110,37 @@ def _shuffle(count: int, seed: int, rank: int, epoch: int) -> np.ndarray:
 def _random_window(pixels: np.ndarray, side: int, random: np.random.Generator) -> np.ndarray:
     top, left = (random.integers(max(length - side, 0) + 1) for length in pixels.shape[:2])
     return pixels[top : top + side, left : left + side]
+
+
+def _random_square(region: np.ndarray, side: int, random: np.random.Generator) -> Tensor:
+    """A window of `region` in any of its eight orientations, as (3, side, side) in 0 to 1."""
+    window = _random_window(region, side, random)
+    window = np.pad(window, [(0, side - length) for length in window.shape[:2]] + [(0, 0)], "symmetric")
+    window = np.rot90(window[:: random.choice((1, -1))], int(random.integers(4)))
+    return torch.from_numpy(window.transpose(2, 0, 1).copy()) / 255
+
+
+def _bayer_crop(region: np.ndarray, block: int, random: np.random.Generator) -> np.ndarray:
+    """The four planes of a mosaic of any pattern. A grey image is taken as a raw frame, and keeps its own mosaic."""
+    side = 2 * _CROP_TILES * block
+    crop = _random_square(region, side, random)
+    if not torch.equal(crop[0], crop[1]):
+        if random.random() < 0.3:  # a sensor's own pixels are softer than those of a reduced photograph
+            source_side = int(side / random.uniform(1, 2))
+            crop = _resized(crop[:, :source_side, :source_side], side)
+        if random.random() < 0.2:  # raw data is often linear, and green before its white balance
+            gains = torch.tensor([random.uniform(0.45, 1), 1, random.uniform(0.45, 1)])
+            crop = crop ** random.uniform(1, 2.2) * gains[:, None, None]
+    pixels = _to_bytes(_retone(crop, random)).transpose(1, 2, 0)
+    return stack_planes(mosaic(pixels, _PATTERNS[random.integers(len(_PATTERNS))])[None], block)
+
+
+def _resized(crop: Tensor, side: int) -> Tensor:
+    return F.interpolate(crop[None], (side, side), mode="bicubic")[0].clamp(0, 1)
+
+
+def _to_bytes(crop: Tensor) -> np.ndarray:
+    return (crop * 255).round().clamp(0, 255).byte().numpy()
 
 
 def _retone(crop: Tensor, random: np.random.Generator) -> Tensor:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from msdec.decoder.mosaic import PLANES
 from msdec.decoder.mrf import mrf
 from msdec.decoder.mrf_params import MrfParams
 from msdec.decoder.network import Architecture, Inputs, Refiner
@@ -30,7 +31,7 @@ from msdec.train.ranks import Ranks, join_ranks
 from msdec.train.validation import Validation
 from msdec.weights import SHIPPED, Weights, checked_architecture, load_weights, save_weights
 
-_TRUNKS = {1: (48, 64, 6), 3: (64, 80, 6)}  # width, hidden and depth of the shipped networks, by channels
+_TRUNKS = {1: (48, 64, 6), 3: (64, 80, 6), PLANES: (80, 96, 6)}  # the shipped width, hidden and depth, by channels
 _SCRATCH_RATE, _FINE_TUNING_RATE = 0.006, 0.002
 _VALIDATION_IMAGES, _VALIDATION_SIDE = 16, 384
 _ERROR_FLOOR = 3.0  # squared grey levels; stops crops that are already near perfect from dominating the loss
@@ -93,7 +94,7 @@ def _starting_network(training: Training, report: Report) -> tuple[Refiner, floa
         if (shape.channels, shape.block) == (training.channels, training.block):
             return weights.network, _FINE_TUNING_RATE
         if training.start:
-            raise WeightsError(f"{training.start}: these weights are for {weights}; check --rgb and --block")
+            raise WeightsError(f"{training.start}: these weights are for {weights}; check --rgb, --bayer and --block")
         report(f"the shipped weights are for N = {shape.block}, so training starts from scratch")
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(training.seed)

@@ -20,7 +20,7 @@ from msdec.format.golomb_model import CONTEXTS
 from msdec.format.settings import BITS, BLOCKS, Coder, Layout, Quantiser
 from msdec.format.subimages import LEFT, TOP
 from msdec.format.tables import DIGESTS
-from msdec.train.corpus import Corpus, to_grey
+from msdec.train.corpus import Corpus, mosaic, to_grey
 
 _SIDE, _DEFAULT_SIDE = 120, 336  # of the crops; the default settings get more of each image
 _LAYOUTS = (Layout.RGB, Layout.RGGB, Layout.GRBG)  # grey takes the weights of RGB's green
@@ -45,14 +45,6 @@ def fit_tables(crops: list[np.ndarray]) -> dict[Coder, bytes]:
                 weights[model.weights_index(quantiser, layout, subimage)][: len(fitted)] = fitted
     entries = {Coder.GOLOMB: np.ravel(offsets), Coder.RANGE: np.concatenate([weights.ravel(), _odds(tallies).ravel()])}
     return {coder: values.astype("<i2").tobytes() for coder, values in entries.items()}
-
-
-def mosaic(pixels: np.ndarray, layout: Layout) -> np.ndarray:
-    """What a Bayer sensor would record of an (H, W, 3) picture."""
-    frame = np.empty(pixels.shape[:2], np.uint8)
-    for colour, (_, rows, columns) in zip(layout, layout.planes, strict=True):
-        frame[rows, columns] = pixels[rows, columns, "RGB".index(colour)]
-    return frame
 
 
 def _stores(pictures: list[np.ndarray], layout: Layout, quantiser: Quantiser, side: int) -> np.ndarray:

@@ -8,18 +8,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from msdec.decoder.mosaic import PLANES, stack_planes
 from msdec.decoder.observation import Observation
 from msdec.evaluation.metrics import psnr
-from msdec.format.settings import Quantiser
-from msdec.train.corpus import to_grey
+from msdec.format.settings import Layout, Quantiser
+from msdec.train.corpus import mosaic, to_grey
 from msdec.train.pairs import observe
+
+
+def _picture(crop: np.ndarray, channels: int, block: int) -> np.ndarray:
+    if channels == PLANES:
+        return stack_planes(mosaic(crop, Layout.RGGB)[None], block)
+    return crop.transpose(2, 0, 1) if channels == 3 else to_grey(crop)[None]
 
 
 class Validation:
     """RGB crops, observed once as pictures of `channels` channels."""
 
     def __init__(self, crops: list[np.ndarray], channels: int, quantiser: Quantiser, device: torch.device) -> None:
-        self._pictures = [crop.transpose(2, 0, 1) if channels == 3 else to_grey(crop)[None] for crop in crops]
+        self._pictures = [_picture(crop, channels, quantiser.block) for crop in crops]
         observations = (observe(picture, quantiser, quantiser.subimages) for picture in self._pictures)
         self._seen = [replace(seen, low=seen.low.to(device), high=seen.high.to(device)) for seen in observations]
 

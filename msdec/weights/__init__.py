@@ -10,15 +10,17 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from msdec.decoder.mosaic import PLANES
 from msdec.decoder.network import Architecture, Refiner
-from msdec.errors import NewerVersionError, WeightsError, describe
+from msdec.errors import NewerVersionError, SettingsError, WeightsError, describe
 from msdec.files.atomic import write_atomically
 from msdec.format.settings import BITS, BLOCKS, Quantiser, whole_number
 
-SHIPPED = {1: Path(__file__).with_name("grey.safetensors"), 3: Path(__file__).with_name("rgb.safetensors")}
+MODELS = {1: "grey", 3: "RGB", PLANES: "Bayer"}  # by channels; one Bayer model serves every pattern
+SHIPPED = {channels: Path(__file__).with_name(f"{name.lower()}.safetensors") for channels, name in MODELS.items()}
 _KIND, _VERSION = "refiner", 1
 _SIZES = {
-    "channels": range(1, 4, 2),
+    "channels": range(1, 5),
     "block": BLOCKS,
     "width": range(1, 1025),
     "hidden": range(1, 1025),
@@ -43,7 +45,7 @@ class Weights:
 
 
 def describe_coverage(channels: int, block: int, bits: tuple[int, ...]) -> str:
-    return f"{'RGB' if channels == 3 else 'grey'} with N = {block} and M = {', '.join(map(str, bits))}"
+    return f"{MODELS[channels]} with N = {block} and M = {', '.join(map(str, bits))}"
 
 
 def write_tensors(path: Path, kind: str, version: int, facts: dict, tensors: dict[str, Tensor]) -> None:
@@ -81,6 +83,8 @@ def save_weights(weights: Weights, path: Path) -> None:
 
 
 def checked_architecture(sizes: dict) -> Architecture:
+    if sizes["channels"] == 2:
+        raise SettingsError("no picture has 2 channels")
     return Architecture(**{name: whole_number(sizes[name], allowed, name) for name, allowed in _SIZES.items()})
 
 
