@@ -4,6 +4,7 @@ For a long run: NUMBA_BOUNDSCHECK=1 python tests/fuzz.py SECONDS [SEED]
 """
 
 import binascii
+import faulthandler
 import json
 import random
 import struct
@@ -17,13 +18,14 @@ from pathlib import Path
 
 import safetensors.torch
 from reference_decoder import records
-from support import CODERS, RULES, noise, scene
+from support import CODERS, METHODS, RULES, noise, scene
 
 import msdec
 from msdec.decoder.network import Architecture, Refiner
 from msdec.format.frame import read_frame
 
-ODD_VALUES = [None, True, -1, 0, 1, 2, 3, 5, 2**70, 1.5, float("nan"), "3", "", [], [3, "x"], [[]], {}, {"block": 3}]
+PATIENCE = 200  # seconds for one case, which may have kernels to compile; any longer is a hang
+ODD_VALUES = [None, True, -1, 0, 1, 2, 3, 4, 2**70, 1.5, float("nan"), "3", "", [], [3, "x"], [[]], {}, {"block": 3}]
 
 
 def assemble(parts):
@@ -79,7 +81,7 @@ def stream_case(rng, seeds):
     frame = read_frame(data, allow_partial=True, max_pixels=1 << 16)
     assert frame.levels.max() <= 1 << frame.header.bits
     if rng.random() < 0.1:
-        msdec.decode(data, rng.choice(["fast", "mrf"]), "cpu", allow_partial=True)
+        msdec.decode(data, rng.choice(METHODS), "cpu", allow_partial=True)
 
 
 def weights_case(rng, tensors, path):
@@ -112,11 +114,13 @@ def fuzz(seed, cases=None, seconds=None):
         for case in range(cases) if cases else count():
             if seconds and time.monotonic() - began > seconds:
                 break
+            faulthandler.dump_traceback_later(PATIENCE, exit=True)
             try:
                 stream_case(rng, seeds) if case % 20 else weights_case(rng, tensors, Path(folder, "weights"))
                 outcomes["decoded"] += 1
             except msdec.MsdecError as error:
                 outcomes[error.code] += 1
+    faulthandler.cancel_dump_traceback_later()
     return outcomes
 
 

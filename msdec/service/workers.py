@@ -12,7 +12,7 @@ import numpy as np
 
 from msdec.archive.decoding import Decode
 from msdec.archive.items import Item
-from msdec.archive.local import CPU_CHUNK, DEVICE_CHUNK
+from msdec.archive.local import DEVICE_CHUNK
 from msdec.decoder.options import DecoderOptions, Method
 from msdec.encoder.encode import encode
 from msdec.files.writing import Format
@@ -22,6 +22,7 @@ from msdec.threads import thread_count
 
 T = TypeVar("T")
 _LEAST_PIXELS = 1 << 15  # what even the smallest request counts as, so that their number is bounded too
+_CPU_BATCH = 1 << 17  # samples; answers that leave in larger clumps let the queue run dry, and the CPU gains nothing
 
 Kind = tuple[Method, bool, Decode]  # requests of one kind can share a batch: method, demosaic, and the rest
 
@@ -67,7 +68,7 @@ class Workers:
             for method in Method
             for demosaic in (False, True)
         }
-        self._batch_weight = CPU_CHUNK if self._decoders[Method.FAST, False].device.type == "cpu" else DEVICE_CHUNK
+        self._batch_weight = _CPU_BATCH if self._decoders[Method.FAST, False].device.type == "cpu" else DEVICE_CHUNK
         self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="msdec-service")
         self._waiting: dict[Kind, deque[tuple[Item, Future[Item]]]] = defaultdict(deque)
         self._lock = threading.Lock()
