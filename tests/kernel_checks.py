@@ -6,6 +6,7 @@ from support import levels_by_the_book
 
 import msdec
 from msdec.decoder.heuristic import heuristic, neighbours
+from msdec.decoder.network import Architecture, Refiner
 from msdec.decoder.operations import DEFINITIONS
 from msdec.decoder.wls import SMOOTHING
 from msdec.format.settings import Quantiser
@@ -29,3 +30,11 @@ def check_kernels(operations, pixels, bits, block, overflow, subimages, device="
     for name, make in calls.items():
         ours, definition = (getattr(it, name)(*make()).float() for it in (operations, DEFINITIONS))
         torch.testing.assert_close(ours, definition, atol=1e-3, rtol=0, msg=lambda text: f"{name}: {text}")  # noqa: B023
+
+
+def check_blocks(operations, height, width, trunk=(32, 48, 2)):
+    with torch.random.fork_rng([]):
+        torch.manual_seed(height)
+        network, features = Refiner(Architecture(1, 3, *trunk)), torch.randn(2, trunk[0], height, width)
+    fused = operations.fuse_blocks(network.requires_grad_(False))
+    torch.testing.assert_close(fused(features.clone()), network.blocks(features), atol=1e-4, rtol=0)

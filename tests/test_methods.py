@@ -9,7 +9,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from kernel_checks import check_kernels
+from kernel_checks import check_blocks, check_kernels
 from scipy.special import log_ndtr
 from skimage.metrics import structural_similarity
 from support import CLASSICAL, cases, decoded, gap, photograph, scene
@@ -108,6 +108,11 @@ def test_the_default_steps_lower_the_energy():
 def test_each_kernel_agrees_with_its_definition(case, subimages):
     pixels, options = case
     check_kernels(OPERATIONS, pixels, options["bits"], options["block"], options["overflow"], subimages)
+
+
+@given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([(16, 16, 1), (32, 48, 2), (48, 32, 3), (12, 16, 1)]))
+def test_the_fused_blocks_agree_with_the_networks_own(height, width, trunk):
+    check_blocks(OPERATIONS, height, width, trunk)
 
 
 @given(cases(), st.sampled_from(CLASSICAL), st.sampled_from([1, 3, None]))

@@ -21,7 +21,7 @@ from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
 from msdec.train.corpus import mosaic
 from msdec.train.optimiser import Optimiser
-from msdec.weights import SHIPPED, read_tensors, write_tensors
+from msdec.weights import SHIPPED, load_weights, read_tensors, write_tensors
 
 TINY = "train refiner images --from-scratch --trunk 12 12 1 --batch-size 2 --bits 3 --device cpu"
 
@@ -145,6 +145,15 @@ def test_fine_tuning_that_fails_says_so_and_keeps_its_start(cli, images):
     assert "did not improve" in cli("train refiner images -o w --steps 2 --learning-rate 50").err
     stream = msdec.encode(photograph())
     assert np.array_equal(decoded(stream, "neural", weights="w"), decoded(stream, "neural"))
+
+
+def test_a_deepened_network_starts_where_the_shallow_one_is(cli, images):
+    tiny = ROOT / "tests/golden/tiny.safetensors"
+    assert cli("train refiner images -o w --steps 1 --learning-rate 50 --trunk 12 12 3 --weights", tiny).status == 0
+    assert load_weights("w").network.architecture.depth == 3
+    stream = msdec.encode(scene(60, 60))
+    assert np.array_equal(decoded(stream, "neural", weights="w"), decoded(stream, "neural", weights=tiny))
+    assert "only deepen" in cli("train refiner images -o other --trunk 16 12 3 --weights", tiny).err
 
 
 def test_golden_weights_and_checkpoints_keep_their_meaning(cli):

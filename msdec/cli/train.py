@@ -34,10 +34,11 @@ def refiner(
     weights: Annotated[Path | None, Option(help="Start from these.  [default: the shipped ones]")] = None,
     from_scratch: Annotated[bool, Option("--from-scratch", help="Start from random weights.")] = False,
     trunk: Annotated[
-        tuple[int, int, int] | None, Option(metavar="WIDTH HIDDEN DEPTH", help="The network's size, from scratch.")
+        tuple[int, int, int] | None,
+        Option(metavar="WIDTH HIDDEN DEPTH", help="The network's size. Starting weights can only be deepened."),
     ] = None,
     batch_size: Annotated[int, Option(min=1, help="Crops in a step, on each rank.")] = 8,
-    learning_rate: Annotated[float | None, Option(min=1e-9, help="[default: 0.002; from scratch, 0.006]")] = None,
+    learning_rate: Annotated[float | None, Option(min=1e-9, help="[default: 0.001; from scratch, 0.006]")] = None,
     validate_every: Annotated[int, Option(min=1, metavar="STEPS", help="How often to validate and checkpoint.")] = 500,
     seed: Annotated[int, Option(min=0)] = 0,
     resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint, if there is one.")] = False,
@@ -54,8 +55,8 @@ def refiner(
 
     if steps and minutes:
         raise SettingsError("give the budget as --steps or as --minutes, not both")
-    if (weights and from_scratch) or (trunk and not from_scratch):
-        raise SettingsError("--trunk needs --from-scratch, and --weights excludes it")
+    if weights and from_scratch:
+        raise SettingsError("start either from --weights or --from-scratch, not both")
     if rgb and bayer:
         raise SettingsError("a run trains one model: give --rgb or --bayer, not both")
     training = Training(

@@ -72,7 +72,8 @@ class Solvers:
         network = self._refiners.covering(layout, quantiser)
         shape = network.architecture
         memory = _BYTES_PER_SAMPLE * shape.channels + 4 * (2 * shape.width + 2 * shape.hidden) // shape.block**2
-        return Solver(partial(refine, network=network), shape.reach, memory, shape.channels == PLANES)
+        estimate = partial(refine, network=network, blocks=self.operations.fuse_blocks(network))
+        return Solver(estimate, shape.reach, memory, shape.channels == PLANES)
 
     def _params_for(self, bits: int) -> MrfParams:
         if not isinstance(self._params, dict):

@@ -4,6 +4,7 @@ It works on tiles of the shift pattern, so that the N² subimages are channels a
 Stored weights depend on everything here and on `fill_missing`; a change to either is a new architecture.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from torch import Tensor, nn
 from msdec.decoder.interpolate import fill_missing
 from msdec.decoder.observation import Observation
 from msdec.format.settings import Overflow
+
+Blocks = Callable[[Tensor], Tensor]  # the residual blocks, on features that they may overwrite
 
 _OVERSHOOT = 1.05  # lets tanh reach the ends of an interval, where black and white lie
 
@@ -111,12 +114,14 @@ class Refiner(nn.Module):
         self.head = nn.Conv2d(width, channels * phases, 3, padding=1)
         self.head.weight.data *= 0.1  # start near the interval centres
 
-    def forward(self, inputs: Inputs) -> Tensor:
+    def forward(self, inputs: Inputs, blocks: Blocks | None = None) -> Tensor:
+        """`blocks` stands in for the network's own."""
         # Weights that sum to zero over each picture channel ignore its brightness and see only its contrast.
         weight = self.centres.weight.unflatten(1, (self.architecture.channels, -1))
         weight = (weight - weight.mean((2, 3, 4), keepdim=True)).flatten(1, 2)
         centres = F.pad(inputs.centres, (1, 1, 1, 1), mode="replicate").contiguous(memory_format=torch.channels_last)
         features = self.facts(inputs.facts.contiguous(memory_format=torch.channels_last))
         features = features.add_(F.conv2d(centres, weight, self.centres.bias))
-        output = F.pixel_shuffle(self.head(self.blocks(features)).float().contiguous(), self.architecture.block)
+        features = (self.blocks if blocks is None else blocks)(features)
+        output = F.pixel_shuffle(self.head(features).float().contiguous(), self.architecture.block)
         return inputs.anchor + inputs.radius * output.tanh().where(inputs.bounded, output)

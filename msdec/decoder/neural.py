@@ -1,7 +1,8 @@
 """The `neural` method: run the refiner that covers a stream's settings."""
 
 import os
-from functools import cache
+from collections.abc import Callable
+from functools import cache, reduce
 
 import torch
 import torch.nn.functional as F
@@ -9,21 +10,21 @@ from torch import Tensor
 
 from msdec.decoder.devices import torch_threads
 from msdec.decoder.mosaic import PLANES
-from msdec.decoder.network import Inputs, Refiner, network_inputs
+from msdec.decoder.network import Blocks, Inputs, Refiner, network_inputs
 from msdec.decoder.observation import Observation
 from msdec.errors import WeightsError
 from msdec.format.settings import Layout, Quantiser
 from msdec.weights import MODELS, SHIPPED, Weights, describe_coverage, load_weights
 
 
-def refine(seen: Observation, network: Refiner) -> Tensor:
+def refine(seen: Observation, network: Refiner, blocks: Blocks | None = None) -> Tensor:
     """The network's estimate, float32 (B, C, H, W)."""
     height, width = seen.low.shape[-2:]
     inputs = network_inputs(seen)
     # The CPU gains nothing from a batch, and picks its convolution, and so its rounding, by the batch's size.
     parts = map(Inputs._make, zip(*(it.split(1 if it.is_cpu else len(it)) for it in inputs), strict=True))
     with torch.autocast("cuda" if seen.low.is_cuda else "cpu", enabled=False):  # whatever the caller has set
-        estimate = torch.cat([network(part) for part in parts])
+        estimate = torch.cat([network(part, blocks) for part in parts])
     return _settle(estimate[..., :height, :width], seen, network.architecture.depth + 2)
 
 
@@ -37,23 +38,30 @@ def _settle(estimate: Tensor, seen: Observation, radius: int) -> Tensor:
     block, step, (height, width) = seen.quantiser.block, seen.quantiser.step, estimate.shape[-2:]
     if min(height, width) < block:
         return estimate
-    bounds = F.max_pool2d(torch.cat([seen.low, 255 - seen.high], 1).float(), block, ceil_mode=True)
+    bounds = F.pad(torch.cat([seen.low, 255 - seen.high], 1), (0, -width % block, 0, -height % block))
+    bounds = _pooled(bounds, torch.maximum, block, block)
 
     def common_interval(radius: int) -> tuple[Tensor, Tensor]:
-        side = 2 * radius + 1
-        widest = F.max_pool2d(F.max_pool2d(bounds, (1, side), 1, (0, radius)), (side, 1), 1, (radius, 0))
-        low, room_above = widest.chunk(2, 1)
+        low, room_above = _pooled(F.pad(bounds, (radius,) * 4), torch.maximum, 2 * radius + 1).float().chunk(2, 1)
         return low, 255 - room_above
 
     def per_pixel(tiles: Tensor) -> Tensor:
-        return tiles.repeat_interleave(block, -1).repeat_interleave(block, -2)[..., :height, :width]
+        across = torch.stack([tiles] * block, -1).flatten(-2)
+        return torch.stack([across] * block, -2).flatten(-3, -2)[..., :height, :width]
 
     before, after = (block - 1) // 2, block // 2
-    mean = F.pad(F.avg_pool2d(estimate, block, 1), (before, after, before, after), mode="replicate")
+    mean = F.pad(_pooled(estimate, torch.add, block) / block**2, (before, after, before, after), mode="replicate")
     estimate = mean.where(per_pixel(torch.le(*common_interval(1))), estimate)
     low, high = common_interval(radius)
     value = ((low + high) / 2).masked_fill(low == 0, 0).masked_fill(high == 255, 255)
     return per_pixel(value).where(per_pixel((low <= high) & (high - low <= step / block**2)), estimate)
+
+
+def _pooled(image: Tensor, combine: Callable[[Tensor, Tensor], Tensor], side: int, stride: int = 1) -> Tensor:
+    """Each square window, combined. On so few channels torch's own pooling takes several times as long."""
+    for axis in (2, 3):
+        image = reduce(combine, image.unfold(axis, side, stride).unbind(-1))
+    return image
 
 
 def _ready(path: str | os.PathLike[str], device: torch.device) -> Weights:

@@ -8,6 +8,7 @@ from torch import Tensor
 from msdec.decoder.heuristic import Offsets, intersect
 from msdec.decoder.mrf import descend
 from msdec.decoder.mrf_params import MrfParams
+from msdec.decoder.network import Blocks, Refiner
 from msdec.decoder.observation import Observation
 from msdec.decoder.wls import Smoothing, smooth
 from msdec.format.settings import Quantiser
@@ -23,6 +24,14 @@ class Operations:
     from_levels: Callable[[Tensor, Quantiser, int], Observation]
     centres: Callable[[Observation], Tensor]
     project: Callable[[Observation, Tensor], Tensor]
+    fuse_blocks: Callable[[Refiner], Blocks]
 
 
-DEFINITIONS = Operations(intersect, smooth, descend, Observation.from_levels, Observation.centres, Observation.project)
+def fuse_blocks(network: Refiner) -> Blocks:
+    """The residual blocks of a network whose weights no longer change, for inference."""
+    return network.blocks
+
+
+DEFINITIONS = Operations(
+    intersect, smooth, descend, Observation.from_levels, Observation.centres, Observation.project, fuse_blocks
+)

@@ -4,6 +4,7 @@ import copy
 import csv
 import hashlib
 import io
+import math
 import os
 import time
 from collections.abc import Sequence
@@ -31,9 +32,9 @@ from msdec.train.ranks import Ranks, join_ranks
 from msdec.train.validation import Validation
 from msdec.weights import SHIPPED, Weights, checked_architecture, load_weights, save_weights
 
-_TRUNKS = {1: (48, 64, 6), 3: (64, 80, 6), PLANES: (80, 96, 6)}  # the shipped width, hidden and depth, by channels
-_SCRATCH_RATE, _FINE_TUNING_RATE = 0.006, 0.002
-_VALIDATION_IMAGES, _VALIDATION_SIDE = 16, 384
+_TRUNKS = {1: (48, 64, 9), 3: (64, 80, 6), PLANES: (80, 96, 6)}  # the shipped width, hidden and depth, by channels
+_SCRATCH_RATE, _FINE_TUNING_RATE = 0.006, 0.001
+_VALIDATION_IMAGES, _VALIDATION_PIXELS = 16, 16 * 384**2  # at most; fewer images get larger crops
 _ERROR_FLOOR = 3.0  # squared grey levels; stops crops that are already near perfect from dominating the loss
 
 
@@ -92,14 +93,36 @@ def _starting_network(training: Training, report: Report) -> tuple[Refiner, floa
         weights = load_weights(training.start or SHIPPED[training.channels])
         shape = weights.network.architecture
         if (shape.channels, shape.block) == (training.channels, training.block):
-            return weights.network, _FINE_TUNING_RATE
+            return _deepened(weights.network, training) if training.trunk else weights.network, _FINE_TUNING_RATE
         if training.start:
             raise WeightsError(f"{training.start}: these weights are for {weights}; check --rgb, --bayer and --block")
         report(f"the shipped weights are for N = {shape.block}, so training starts from scratch")
+    return _random_network(training), _SCRATCH_RATE
+
+
+def _random_network(training: Training) -> Refiner:
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(training.seed)
         sizes = Architecture(training.channels, training.block, *training.trunk or _TRUNKS[training.channels])
-        return Refiner(checked_architecture(asdict(sizes))), _SCRATCH_RATE
+        return Refiner(checked_architecture(asdict(sizes)))
+
+
+def _deepened(network: Refiner, training: Training) -> Refiner:
+    """`network` spread evenly through a deeper one, whose other blocks start by changing nothing."""
+    deeper = _random_network(training)
+    old, new = network.architecture, deeper.architecture
+    if new.depth < old.depth or replace(new, depth=old.depth) != old:
+        raise SettingsError(
+            f"the starting trunk is {old.width} {old.hidden} {old.depth}, and --trunk can only deepen it; "
+            "for another, add --from-scratch"
+        )
+    for name, parameter in deeper.blocks.named_parameters():
+        if ".mix." in name:
+            parameter.data.zero_()
+    for index, block in enumerate(network.blocks):
+        deeper.blocks[index * new.depth // old.depth] = block
+    deeper.centres, deeper.facts, deeper.head = network.centres, network.facts, network.head
+    return deeper
 
 
 def _loss(estimate: Tensor, truth: Tensor) -> Tensor:
@@ -118,7 +141,8 @@ class _Run:
         self._pairs = Pairs(corpus, recipe, ranks.rank)
 
         quantiser = Quantiser(min(training.bits, key=lambda bits: abs(bits - 3)), training.block)
-        crops = held_out.centre_crops(_VALIDATION_SIDE, _VALIDATION_IMAGES)
+        side = math.isqrt(_VALIDATION_PIXELS // min(len(held_out), _VALIDATION_IMAGES))
+        crops = held_out.centre_crops(side, _VALIDATION_IMAGES)
         self._validation = Validation(crops, training.channels, quantiser, ranks.device)
 
         names = b"/".join(os.fsencode(path.name) for path in (*corpus.paths, *held_out.paths))

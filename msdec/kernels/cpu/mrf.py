@@ -4,7 +4,6 @@ Step s runs one row behind step s − 1, so only a ring of `steps + 2` rows is e
 Each pair of neighbours is visited once: its pull goes to the upper pixel now, and is handed down for the lower.
 """
 
-import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from msdec.decoder.observation import Observation, shift_map
 from msdec.format.settings import Quantiser
 from msdec.jit import inline, kernel, prefer_wide_vectors
 from msdec.kernels.cpu.planes import planes
+from msdec.kernels.cpu.vectors import aligned_zeros
 
 # The lines of one row of the ring. Pixel x is at index x + _PAD, with zeros on both sides.
 _X, _AHEAD, _CORE_FIRST, _CORE_LAST, _CENTRE, _WEIGHTS = range(6)
@@ -50,9 +50,7 @@ def descend(seen: Observation, start: Tensor, params: MrfParams) -> Tensor:
 
 def _lines(shape: tuple[int, ...], width: int) -> np.ndarray:
     """Zeroed lines for `width` pixels and their padding, each starting on a cache line."""
-    shape = (*shape, (width // _PAD + 2) * _PAD)
-    memory = np.zeros(math.prod(shape) + _PAD, np.float32)
-    return memory[-memory.ctypes.data // 4 % _PAD :][: math.prod(shape)].reshape(shape)
+    return aligned_zeros(*shape, (width // _PAD + 2) * _PAD)
 
 
 @lru_cache(maxsize=64)
