@@ -1,6 +1,7 @@
 """Cut, damaged and oversized streams."""
 
 import struct
+import sys
 
 import pytest
 import torch
@@ -86,6 +87,22 @@ def test_a_wrong_payload_under_a_right_checksum_is_damage():
 def test_a_huge_header_is_refused_before_any_segment(size):
     with pytest.raises(msdec.LimitError):
         msdec.ProgressiveDecoder().feed(assemble([struct.pack("<II", *size) + HEADER[8:]]))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on memory")
+def test_billions_of_pixels_are_refused_under_a_two_gigabyte_cap():
+    stream = assemble([struct.pack("<II", 60_000, 60_000) + HEADER[8:], *PAYLOADS])
+    code = f"""
+import resource, msdec
+calls = [(msdec.info, {stream}), (msdec.decode, {stream}), (msdec.encode, b"P6 60000 60000 255 abc")]
+resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
+for function, data in calls:
+    try:
+        function(data)
+    except msdec.LimitError as error:
+        print(error.code)
+"""
+    assert python(code).split() == ["over_limit"] * 3
 
 
 def test_max_pixels_moves_the_limit():

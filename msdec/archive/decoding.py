@@ -11,7 +11,6 @@ from msdec.archive.items import Item, pending
 from msdec.errors import LimitError
 from msdec.files.writing import Format, image_bytes
 from msdec.format.container import Parser
-from msdec.format.frame import read_frame
 from msdec.format.header import MAGIC
 
 if TYPE_CHECKING:
@@ -38,7 +37,8 @@ class Decode:
     def pixels(self, data: bytes) -> int:
         parser = Parser(self.max_pixels)
         parser.read(io.BytesIO(data).read, header_only=True)
-        return parser.header.width * parser.header.height * parser.header.channels if parser.header else 0
+        header = parser.header or parser.summary()  # which raises
+        return header.width * header.height * header.channels
 
     def convert(self, items: list[Item], decoder: "Decoder", threads: int) -> list[Item]:
         """Both stages. Reconstruction spreads over the `threads` only while other calls leave them idle."""
@@ -47,6 +47,8 @@ class Decode:
 
     def read_frames(self, items: list[Item]) -> list[Item]:
         """Entropy decoding, which needs no torch."""
+        from msdec.format.frame import read_frame  # Numba takes longer to import than a bad header takes to refuse
+
         for item in pending(items):
             with item.isolated():
                 item.content = frame = read_frame(item.content, self.subimages, self.allow_partial, self.max_pixels)

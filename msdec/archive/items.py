@@ -73,7 +73,7 @@ class Conversion(Protocol):
     def recognises(self, data: bytes) -> bool: ...
 
     def pixels(self, data: bytes) -> int:
-        """About how large the picture is, without decoding it."""
+        """About how large the picture is, without decoding it. It may raise for a bad header."""
 
 
 def plan(member: Member, conversion: Conversion, is_done: Callable[[str], bool] | None = None) -> Item:

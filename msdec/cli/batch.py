@@ -46,12 +46,12 @@ class Batch:
             raise SettingsError(
                 "standard output cannot be resumed" if resume else "refusing to write binary data to a terminal"
             )
-        self._single = len(inputs) == 1 and self.inputs[0].is_single if single is None else single
+        self.single = len(inputs) == 1 and self.inputs[0].is_single if single is None else single
         self._to_folder = output != "-" and (output.endswith(("/", os.sep)) or self._output.is_dir())
         self._to_archive = not self._to_folder and (
-            is_archive_name(self._output) or (output == "-" and not self._single)
+            is_archive_name(self._output) or (output == "-" and not self.single)
         )
-        if not (self._single or self._to_folder or self._to_archive):
+        if not (self.single or self._to_folder or self._to_archive):
             if format_of(self._output) or self._output.suffix.lower() in (".msh", ".gz", ".bz2", ".xz", ".zst"):
                 raise SettingsError(
                     f"{output} names a file, but these inputs need a folder, a .tar or a .zip as their output"
@@ -73,10 +73,10 @@ class Batch:
                 self._report.parent.mkdir(parents=True, exist_ok=True)
             report = stack.enter_context(self._report.open("w", encoding="utf-8")) if self._report else None
             sink = self._sink()
-            tally = deliver(produce(sink.is_done), sink, report, 1 if self._single else None)
-        if not self._single:
+            tally = deliver(produce(sink.is_done), sink, report, 1 if self.single else None)
+        if not self.single:
             tell(str(tally))
-        return 2 if self._single and tally.codes == {SettingsError.code} else int(bool(tally.codes))
+        return 2 if self.single and tally.codes == {SettingsError.code} else int(bool(tally.codes))
 
     def _sink(self) -> Sink:
         if self._to_folder:

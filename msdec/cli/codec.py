@@ -1,5 +1,6 @@
 """`msdec encode` and `msdec decode`."""
 
+from collections.abc import Iterable
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -99,8 +100,9 @@ def decode(
     Other files in a folder or archive are copied through.
     """
     from msdec.archive.decoding import Decode
+    from msdec.archive.items import Item, pending
     from msdec.archive.local import decode_items
-    from msdec.cli.batch import Batch
+    from msdec.cli.batch import Batch, IsDone
 
     batch = Batch(inputs, output, resume, report, also_read=[weights, params])
     stage = Decode(_output_format(batch.file, format), subimages, allow_partial, max_pixels)
@@ -114,8 +116,16 @@ def decode(
         )
     if ray_address:
         raise SettingsError("--ray-address needs --engine ray")
-    decoder, cores = options.build(), thread_count(threads)
-    return batch.run(lambda is_done: decode_items(stage, decoder, batch.items(stage, is_done), cores))
+    # Bad options must not disturb an unfinished archive; a lone bad file is refused without waiting for torch.
+    decoder, cores = None if batch.single else options.build(), thread_count(threads)
+
+    def produce(is_done: IsDone) -> Iterable[Item]:
+        items: Iterable[Item] = batch.items(stage, is_done)
+        if batch.single and not pending(items := list(items)):
+            return items
+        return decode_items(stage, decoder or options.build(), items, cores)
+
+    return batch.run(produce)
 
 
 def _output_format(file: Path | None, asked: Format | None) -> Format:

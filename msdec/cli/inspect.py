@@ -24,7 +24,7 @@ def info(
 
     status = 0
     members = (member for path in inputs for member in Input(path).members())
-    for item in (plan(member, Decode(None)) for member in members):
+    for item in (plan(member, Decode(None, max_pixels=max_pixels)) for member in members):
         if item.is_input and not item.error:
             with item.isolated():
                 facts = {"file": item.origin, **_examine(item.content, verify, allow_partial, max_pixels)}

@@ -110,10 +110,9 @@ def _jobs(
             raise MsdecError(f"the round trip through {method} on {device} fails, so it is not worth timing")
         jobs[f"{method}: whole decode"] = partial(decoder.decode, streams), device
         jobs[f"{method}: reconstruct"] = partial(decoder._reconstruct, frames, threads), device
-        if method is not Method.NEURAL:
-            eager = Decoder(method, device, threads=threads)._reconstruct
-            eager.solvers.operations = DEFINITIONS
-            jobs[f"{method}: reconstruct, eager PyTorch"] = partial(eager, frames, threads), device
+        eager = Decoder(method, device, threads=threads)._reconstruct
+        eager.solvers.operations = DEFINITIONS
+        jobs[f"{method}: reconstruct, eager PyTorch"] = partial(eager, frames, threads), device
     for kind in (Format.PNG, Format.PNM):
         jobs[f"write {kind.upper()}"] = each(partial(image_bytes, kind=kind), decoded)
     for codec in ("JPEG", "WebP", "PNG"):
