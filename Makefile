@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint tables synthesis wheel-check
 
 # An environment with the extras that the stem lists, at the versions in constraints.txt.
+# Most of its modules are never imported, so Python compiles and caches them on demand.
 .PRECIOUS: $(VENV)/.has-%
 $(VENV)/.has-%: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[$*]"
 	touch $@
 
 demo: $(VENV)/.has-demo

@@ -3,8 +3,10 @@
 import errno
 import io
 import json
+import multiprocessing
 import os
 import random
+import signal
 import subprocess
 import tarfile
 import time
@@ -20,6 +22,7 @@ from PIL import Image
 from support import MSDEC, decoded, scene
 
 import msdec
+from msdec.archive import deliver
 from msdec.files import sinks
 
 STREAMS = [msdec.encode(scene(12 + seed % 2, 15, seed=seed)) for seed in range(4)]
@@ -160,19 +163,29 @@ def test_resume_after_a_full_disk(cli, monkeypatch, output, kind):
     assert not list(Path().rglob("*partial"))
 
 
-@pytest.mark.parametrize("output", ["out", "out.tar"])
-def test_ten_kills_change_nothing(cli, output):
-    pack("in.tar", {f"{index}.pgm": b"P5 64 64 255\n" + scene(64, 64, seed=index).tobytes() for index in range(700)})
-    cli(f"encode in.tar -o whole{output}")
-    rng, report = random.Random(0), Path("report")
-    for _ in range(10):
-        report.write_text("")
-        with subprocess.Popen([*MSDEC, "encode", "in.tar", "-o", output, "--resume", "--report", report]) as run:
-            wanted = rng.randrange(1, 40)
-            while run.poll() is None and report.read_text().count('"ok"') < wanted:
-                time.sleep(0.005)
-            run.kill()
-    assert cli(f"encode in.tar -o {output} --resume").status == 0
+@pytest.mark.parametrize("output", ["out", "out.tar", "out.zip"])
+def test_ten_kills_change_nothing(cli, output, monkeypatch):
+    monkeypatch.setattr("msdec.archive.items._MOST_ITEMS", 8)
+    pack("in.tar", {f"{index}.msh": STREAMS[index % 4] for index in range(600)})
+    command, rng, write = "decode in.tar --device cpu --threads 2 -o", random.Random(0), deliver._write
+    cli(f"{command} whole{output}")
+
+    def doomed(last, delay):
+        def arming(item, *more):
+            if item.name == f"{last}.png":
+                signal.setitimer(signal.ITIMER_REAL, delay)  # unhandled, its signal ends the process as a kill does
+            write(item, *more)
+
+        deliver._write = arming
+        cli(f"{command} {output} --resume")
+
+    for last in sorted(rng.sample(range(500), 10)):
+        # A fork starts warm, where a new interpreter would take seconds.
+        run = multiprocessing.get_context("fork").Process(target=doomed, args=[last, rng.uniform(1e-6, 1e-3)])
+        run.start()
+        run.join()
+        assert run.exitcode == -signal.SIGALRM
+    assert "skipped" in cli(f"{command} {output} --resume").err
     assert unpack(output) == unpack(f"whole{output}")
 
 
