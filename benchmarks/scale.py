@@ -10,7 +10,9 @@ from collections.abc import Callable, Iterable
 from contextlib import chdir
 from functools import partial
 from itertools import cycle, islice
+from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -40,7 +42,7 @@ def write_tar(path: str, streams: Iterable[bytes]) -> None:
 def mixed_streams(count: int) -> list[bytes]:
     """Grey crops of photographs, with sides from 128 to 512."""
     random, photos = np.random.default_rng(0), cycle([data.camera(), data.astronaut()[..., 1], data.moon()])
-    distinct = [msdec.encode(next(photos)[:height, :width]) for height, width in 64 * random.integers(2, 9, (100, 2))]
+    distinct = [msdec.encode(next(photos)[:height, :width]) for height, width in random.integers(128, 513, (200, 2))]
     return list(islice(cycle(distinct), count))
 
 
@@ -62,18 +64,23 @@ def apart(command: str) -> tuple[float, int]:
     return time.perf_counter() - began, 1024 * int(peak)
 
 
+def stolen() -> float:
+    """Core-seconds that a virtual machine's host has withheld. A round that loses many says little about scaling."""
+    return int(Path("/proc/stat").read_text().split()[8]) / 100
+
+
 def cores() -> None:
     write_tar("in.tar", streams := mixed_streams(2000))
     decoder = msdec.Decoder("mrf", "cpu", threads=2)
     decoder.decode(streams[:100])
 
-    def ratios() -> tuple[float, float]:
-        one, two = (here(f"decode in.tar -o out.tar --format pnm --device cpu --threads {count}") for count in (1, 2))
+    for _ in range(ROUNDS):
+        one = here("decode in.tar -o out.tar --format pnm --device cpu --threads 1")
+        before = stolen()
+        two = here("decode in.tar -o out.tar --format pnm --device cpu --threads 2")
+        lost = stolen() - before
         bare = seconds(lambda: [len(decoder.decode(streams[at : at + 100])) for at in range(0, len(streams), 100)])
-        return one / two, bare / two
-
-    gain, share = np.median([ratios() for _ in range(ROUNDS)], axis=0)
-    print(f"two cores: {gain:.2f}× one; the pipeline reaches {share:.0%} of the bare Decoder's rate")
+        print(f"two cores ({lost / (2 * two):.0%} stolen): {one / two:.2f}× one, {bare / two:.0%} of the bare Decoder")
 
 
 def members() -> None:
@@ -87,15 +94,22 @@ def members() -> None:
     )
 
 
+def time_a_pixel(job: Callable[[Any], object], small: object, large: object) -> float:
+    """The time a pixel of the 48 MP picture over that of the 512×512 one, which is timed before and after it."""
+    job(small)
+    times = [seconds(partial(job, it)) for it in [small] * 9 + [large] + [small] * 9]
+    return times.pop(9) / 48e6 / (median(times) / 512**2)
+
+
 def huge() -> None:
-    Image.fromarray(np.tile(data.astronaut(), (12, 16, 1))[:6000, :8000]).save("huge.ppm")
-    print(f"48 MP RGB: encode peaks at {apart('encode huge.ppm -o huge.msh')[1] / 1e9:.2f} GB")
-    small = msdec.encode(data.astronaut())
+    """Memory is that of the whole command, on every core. Time is that of the call, on one."""
+    Image.fromarray(pixels := np.tile(data.astronaut(), (12, 16, 1))[:6000, :8000]).save("huge.ppm")
+    peak, ratio = apart("encode huge.ppm -o huge.msh")[1], time_a_pixel(msdec.encode, data.astronaut(), pixels)
+    print(f"48 MP RGB, encode: {peak / 1e9:.2f} GB, {ratio:.2f}× the time a pixel of 512×512")
     for method in ("mrf", "neural"):
-        took, peak = apart(f"decode huge.msh -o out.ppm --method {method} --device cpu")
-        decoder = msdec.Decoder(method, "cpu")
-        each = median(seconds(lambda: decoder.decode(small)) for _ in range(9))  # noqa: B023
-        print(f"{method}: peaks at {peak / 1e9:.2f} GB, {took / 48e6 / (each / 512**2):.2f}× the time a pixel of 512²")
+        peak = apart(f"decode huge.msh -o out.png --method {method} --device cpu")[1]
+        ratio = time_a_pixel(msdec.Decoder(method, "cpu", threads=1), msdec.encode(data.astronaut()), "huge.msh")
+        print(f"48 MP RGB, {method}: {peak / 1e9:.2f} GB, {ratio:.2f}× the time a pixel of 512×512")
 
 
 def startup() -> None:

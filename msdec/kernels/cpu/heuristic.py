@@ -1,20 +1,19 @@
 """The running intersection, a row at a time, in bytes."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from msdec.decoder.heuristic import Offsets
 from msdec.decoder.observation import Observation
 from msdec.jit import inline, kernel
-from msdec.kernels.cpu.planes import planes
+from msdec.kernels.cpu.planes import planes, shaped_as
 
 
 def intersect(seen: Observation, offsets: Offsets) -> Tensor:
     low, high = planes(seen.low), planes(seen.high)
     middles = np.empty_like(low)
     _intersect(low, high, np.array(offsets), np.empty((2, low.shape[-1]), np.uint8), middles)
-    return torch.from_numpy(middles).view(seen.low.shape)
+    return shaped_as(middles, seen.low)
 
 
 @kernel

@@ -16,7 +16,7 @@ from msdec.decoder.mrf_params import MrfParams
 from msdec.decoder.observation import Observation, shift_map
 from msdec.format.settings import Quantiser
 from msdec.jit import inline, kernel, prefer_wide_vectors
-from msdec.kernels.cpu.planes import planes
+from msdec.kernels.cpu.planes import planes, shaped_as
 from msdec.kernels.cpu.vectors import aligned_zeros
 
 # The lines of one row of the ring. Pixel x is at index x + _PAD, with zeros on both sides.
@@ -39,13 +39,15 @@ class _Constants(NamedTuple):
 
 def descend(seen: Observation, start: Tensor, params: MrfParams) -> Tensor:
     height, width = start.shape[-2:]
-    constants, momenta, weights = _prepare(seen.quantiser, seen.subimages, params, width)
+    constants, momenta, pattern = _prepare(seen.quantiser, seen.subimages, params)
+    weights = pattern.take(np.arange(width) % len(pattern), axis=2)
+    weights[:, (_EAST, _SOUTH_EAST), -1] = weights[:, _SOUTH_WEST, 0] = 0
     result = np.empty((start.numel() // (height * width), height, width), np.float32)
     ring, pulls = _lines((min(params.steps, height) + 2, _WEIGHTS + 4), width), _lines((4,), width)
     handed_down = _lines((params.steps,), width)
     for low, high, picture, out in zip(planes(seen.low), planes(seen.high), planes(start), result, strict=True):
         _descend(low, high, picture, constants, momenta, weights, ring, pulls, handed_down, out)
-    return torch.from_numpy(result).view(start.shape)
+    return shaped_as(result, start)
 
 
 def _lines(shape: tuple[int, ...], width: int) -> np.ndarray:
@@ -54,19 +56,17 @@ def _lines(shape: tuple[int, ...], width: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def _prepare(
-    quantiser: Quantiser, subimages: int, params: MrfParams, width: int
-) -> tuple[_Constants, np.ndarray, np.ndarray]:
-    """The constants, the momenta, and rate·γλν/huber for each row of the pattern, shape (N, 4, W)."""
+def _prepare(quantiser: Quantiser, subimages: int, params: MrfParams) -> tuple[_Constants, np.ndarray, np.ndarray]:
+    """The constants, the momenta, and rate·γλν/huber for each direction from each pixel of the pattern, (N, 4, N)."""
     plan = plan_descent(quantiser, subimages, params)
     scalars = np.array([quantiser.step - 1, params.threshold, params.huber, plan.rate * plan.slope], np.float32)
     knots, bends = np.array([plan.knots, np.multiply(plan.bends, plan.rate)], np.float32)
-    shifts = shift_map(quantiser, torch.empty(quantiser.block + 1, width, device="cpu"))
-    weights = np.zeros((quantiser.block, 4, width), np.float32)
+    block = quantiser.block
+    shifts = shift_map(quantiser, torch.empty(block + 1, 3 * block, device="cpu"))
+    weights = np.empty((block, 4, block), np.float32)
     for index, (dy, dx) in enumerate(DIRECTIONS):
-        weights[:, index, max(-dx, 0) : width - max(dx, 0)] = shift_weight(shifts, (dy, dx), params).numpy()[
-            : quantiser.block
-        ]
+        first = block + min(dx, 0)  # the middle of three patterns, whose pixels have every neighbour
+        weights[:, index] = shift_weight(shifts, (dy, dx), params).numpy()[:block, first : first + block]
     weights *= plan.rate * smoothness(quantiser, subimages, params) / params.huber
     return _Constants._make([*scalars, tuple(knots), tuple(bends)]), np.array(plan.momenta, np.float32), weights
 

@@ -3,13 +3,12 @@
 from functools import lru_cache
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from msdec.decoder.observation import Observation
 from msdec.format.settings import Overflow, Quantiser
 from msdec.jit import kernel
-from msdec.kernels.cpu.planes import planes
+from msdec.kernels.cpu.planes import planes, shaped_as
 
 
 def from_levels(levels: Tensor, quantiser: Quantiser, subimages: int) -> Observation:
@@ -20,9 +19,7 @@ def from_levels(levels: Tensor, quantiser: Quantiser, subimages: int) -> Observa
     _intervals(
         source, quantiser.step, _edges(quantiser, subimages, source.shape[-1]), open_below, open_above, low, high
     )
-    return Observation(
-        torch.from_numpy(low).view(levels.shape), torch.from_numpy(high).view(levels.shape), quantiser, subimages
-    )
+    return Observation(shaped_as(low, levels), shaped_as(high, levels), quantiser, subimages)
 
 
 @lru_cache(maxsize=64)
@@ -61,7 +58,7 @@ def _intervals(
 def centres(seen: Observation) -> Tensor:
     result = np.empty(seen.low.numel(), np.float32)
     _centres(planes(seen.low).ravel(), planes(seen.high).ravel(), np.float32(seen.quantiser.step - 1), result)
-    return torch.from_numpy(result).view(seen.low.shape)
+    return shaped_as(result, seen.low)
 
 
 @kernel
@@ -77,7 +74,7 @@ def project(seen: Observation, estimate: Tensor) -> Tensor:
         return seen.project(estimate)
     result = np.empty(seen.low.numel(), np.uint8)
     _project(planes(seen.low).ravel(), planes(seen.high).ravel(), planes(estimate).ravel(), result)
-    return torch.from_numpy(result).view(seen.low.shape)
+    return shaped_as(result, seen.low)
 
 
 @kernel

@@ -7,12 +7,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from msdec.decoder.wls import MAX_EXPONENT, Smoothing
 from msdec.jit import inline, kernel, prefer_wide_vectors
-from msdec.kernels.cpu.planes import planes
+from msdec.kernels.cpu.planes import planes, shaped_as
 from msdec.kernels.cpu.transpose import transpose
 
 _STRIP = 64  # rows; enough independent solves to hide the latency of a division
@@ -41,7 +40,7 @@ def smooth(values: Tensor, guide: Tensor, smoothing: Smoothing) -> Tensor:
     _smooth(
         result, planes(guide), np.array(smoothing.schedule, np.float32), np.float32(_LOG2_E / smoothing.sigma), scratch
     )
-    return torch.from_numpy(result).view(values.shape)
+    return shaped_as(result, values)
 
 
 @kernel
