@@ -1,8 +1,10 @@
 """Comparisons that every set of kernels must pass."""
 
+import hashlib
+
 import numpy as np
 import torch
-from support import levels_by_the_book
+from support import CODERS, levels_by_the_book, scene
 
 import msdec
 from msdec.decoder.heuristic import heuristic, neighbours
@@ -38,3 +40,12 @@ def check_blocks(operations, height, width, trunk=(32, 48, 2)):
         network, features = Refiner(Architecture(1, 3, *trunk)), torch.randn(2, trunk[0], height, width)
     fused = operations.fuse_blocks(network.requires_grad_(False))
     torch.testing.assert_close(fused(features.clone()), network.blocks(features), atol=1e-4, rtol=0)
+
+
+def digest():
+    """Of streams and of a decoded picture, for comparing between processes."""
+    settings = [{"coder": coder, **more} for coder in CODERS for more in ({}, {"bits": 6, "overflow": "wrap"})]
+    streams = [msdec.encode(scene(14, 17, 3), **it) for it in settings]
+    return hashlib.sha256(
+        b"".join(streams) + msdec.decode(streams[1], "heuristic", "cpu").numpy().tobytes()
+    ).hexdigest()

@@ -1,16 +1,14 @@
 """Threads, processes, and other compilers' settings."""
 
-import hashlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from kernel_checks import check_blocks
-from support import CODERS, METHODS, python, scene
+from kernel_checks import digest
+from support import METHODS, python, scene
 from torch.utils.data import DataLoader
 
 import msdec
-from msdec.kernels.cpu import OPERATIONS
 
 STREAMS = [msdec.encode(scene(40 + seed, 50, 1 + 2 * (seed % 2), seed)) for seed in range(8)]
 
@@ -60,18 +58,15 @@ print(before == state(), multiprocessing.get_context("fork").Pool(1).map_async(w
     assert python(code, OMP_NUM_THREADS="2").split() == ["True", "True"]
 
 
-def digest():
-    check_blocks(OPERATIONS, 11, 14, (16, 32, 1))  # generated code differs with the processor
-    settings = [{"coder": coder, **more} for coder in CODERS for more in ({}, {"bits": 6, "overflow": "wrap"})]
-    streams = [msdec.encode(scene(14, 17, 3), **it) for it in settings]
-    return hashlib.sha256(
-        b"".join(streams) + msdec.decode(streams[1], "heuristic", "cpu").numpy().tobytes()
-    ).hexdigest()
-
-
 @pytest.mark.parametrize("environment", [{"NUMBA_DISABLE_JIT": "1"}, {"NUMBA_CPU_NAME": "generic"}])
 def test_the_bytes_do_not_depend_on_the_compiler(environment):
-    assert python("import test_concurrency as t; print(t.digest())", **environment).strip() == digest()
+    code = """
+import kernel_checks
+from msdec.kernels.cpu import OPERATIONS
+kernel_checks.check_blocks(OPERATIONS, 11, 14, (16, 32, 1))
+print(kernel_checks.digest())
+"""
+    assert python(code, **environment).strip() == digest()
 
 
 def test_the_kernels_are_right_as_plain_python():
@@ -79,7 +74,6 @@ def test_the_kernels_are_right_as_plain_python():
 import kernel_checks, support, msdec
 from msdec.kernels.cpu import OPERATIONS
 kernel_checks.check_kernels(OPERATIONS, support.scene(9, 18), 3, 3, "clamp", 7)
-kernel_checks.check_blocks(OPERATIONS, 11, 14, (16, 32, 1))
 print(*msdec.decode(msdec.encode(support.scene(9, 18), coder="golomb")).shape)
 """
     assert python(code, NUMBA_DISABLE_JIT="1").split() == ["1", "9", "18"]
