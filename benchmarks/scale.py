@@ -1,6 +1,7 @@
 """Scaling: `python benchmarks/scale.py [cores] [members] [huge] [startup]`. Linux, on an idle machine."""
 
 import io
+import multiprocessing
 import subprocess
 import sys
 import tarfile
@@ -64,23 +65,26 @@ def apart(command: str) -> tuple[float, int]:
     return time.perf_counter() - began, 1024 * int(peak)
 
 
-def stolen() -> float:
-    """Core-seconds that a virtual machine's host has withheld. A round that loses many says little about scaling."""
-    return int(Path("/proc/stat").read_text().split()[8]) / 100
+def side_by_side(commands: list[str]) -> None:
+    runs = [multiprocessing.get_context("fork").Process(target=here, args=[it]) for it in commands]
+    for run in runs:
+        run.start()
+    for run in runs:
+        run.join()
 
 
 def cores() -> None:
+    """Two separate commands show what the machine itself gains from its second core, which may be a hyperthread."""
     write_tar("in.tar", streams := mixed_streams(2000))
-    decoder = msdec.Decoder("mrf", "cpu", threads=2)
+    write_tar("half.tar", streams[:1000])
+    decoder, decode = msdec.Decoder("mrf", "cpu", threads=2), "decode --format pnm --device cpu --threads"
     decoder.decode(streams[:100])
 
     for _ in range(ROUNDS):
-        one = here("decode in.tar -o out.tar --format pnm --device cpu --threads 1")
-        before = stolen()
-        two = here("decode in.tar -o out.tar --format pnm --device cpu --threads 2")
-        lost = stolen() - before
+        one, two = (here(f"{decode} {threads} in.tar -o out.tar") for threads in (1, 2))
+        separate = seconds(partial(side_by_side, [f"{decode} 1 half.tar -o {name}.tar" for name in "ab"]))
         bare = seconds(lambda: [len(decoder.decode(streams[at : at + 100])) for at in range(0, len(streams), 100)])
-        print(f"two cores ({lost / (2 * two):.0%} stolen): {one / two:.2f}× one, {bare / two:.0%} of the bare Decoder")
+        print(f"two cores: {one / two:.2f}× one (two commands: {one / separate:.2f}×), {bare / two:.0%} of a Decoder")
 
 
 def members() -> None:

@@ -11,6 +11,7 @@ import subprocess
 import tarfile
 import time
 import zipfile
+from multiprocessing.connection import wait
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,9 @@ from support import MSDEC, decoded, scene
 
 import msdec
 from msdec.archive import deliver
+from msdec.archive.forks import CAN_FORK
 from msdec.files import sinks
+from msdec.files.writing import image_bytes
 
 STREAMS = [msdec.encode(scene(12 + seed % 2, 15, seed=seed)) for seed in range(4)]
 MEMBERS = {"a/0.msh": STREAMS[0], "a/0.json": b"{}", "a/b/1.x.MSH": STREAMS[1], "bare": STREAMS[2], "z.msh": STREAMS[3]}
@@ -187,6 +190,70 @@ def test_ten_kills_change_nothing(cli, output, monkeypatch):
         assert run.exitcode == -signal.SIGALRM
     assert "skipped" in cli(f"{command} {output} --resume").err
     assert unpack(output) == unpack(f"whole{output}")
+
+
+@pytest.fixture
+def long_run(cli, monkeypatch):
+    """An archive of many chunks, with a bad member, one to copy and a huge one among the later ones."""
+    if not CAN_FORK:
+        pytest.skip("worker processes are for Linux")
+    monkeypatch.setattr("msdec.archive.items._MOST_ITEMS", 2)
+    monkeypatch.setattr("msdec.archive.local._ROOM", 2000)
+    members = {f"{index}.msh": STREAMS[index % 4] for index in range(60)}
+    pack("in.tar", members | {"30.msh": STREAMS[0][:-1], "40.msh": msdec.encode(scene(50, 50)), "59.cls": b"1"})
+    return "decode in.tar --device cpu --threads 2"
+
+
+def before_each_picture(monkeypatch, action):
+    def writing(pixels, *more):
+        action(pixels)
+        return image_bytes(pixels, *more)
+
+    monkeypatch.setattr("msdec.archive.decoding.image_bytes", writing)
+
+
+def test_worker_processes_give_what_one_thread_does(cli, long_run, monkeypatch):
+    Path("who").mkdir()
+    cli(f"{long_run} -o one.tar --method neural --report one --threads 1")
+    before_each_picture(monkeypatch, lambda pixels: Path(f"who/{os.getpid()} {len(pixels)}").touch())
+    result = cli(f"{long_run} -o two.tar --method neural --report two")
+    assert (result.status, result.err.count("in.tar:30.msh")) == (1, 1)
+    assert Path("two.tar").read_bytes() == Path("one.tar").read_bytes()
+    assert Path("two").read_text() == Path("one").read_text()
+    assert len({path.name.split()[0] for path in Path("who").iterdir()}) == 3
+    assert Path(f"who/{os.getpid()} 50").exists()
+    assert (
+        cli("encode one.tar -o again1.tar --threads 1").status
+        == cli("encode one.tar -o again2.tar --threads 2").status
+        == 0
+    )
+    assert Path("again1.tar").read_bytes() == Path("again2.tar").read_bytes()
+    assert not multiprocessing.active_children()
+
+
+def test_a_killed_worker_process_is_an_error_and_loses_nothing(cli, long_run, monkeypatch):
+    cli(f"{long_run} -o whole.tar")
+    parent = os.getpid()
+    with monkeypatch.context() as patch:
+        before_each_picture(patch, lambda _: os.getpid() == parent or signal.raise_signal(signal.SIGKILL))
+        result = cli(f"{long_run} -o out.tar")
+    assert (result.status, "--resume" in result.err, Path("out.tar").exists()) == (1, True, False)
+    assert "16 skipped" in cli(f"{long_run} -o out.tar --resume").err
+    assert Path("out.tar").read_bytes() == Path("whole.tar").read_bytes()
+
+
+def test_worker_processes_end_with_a_killed_command(cli, long_run, monkeypatch):
+    def dying(item, *_):
+        if item.name == "20.png":
+            Path("workers").write_text(str(len(multiprocessing.active_children())))
+            signal.raise_signal(signal.SIGKILL)
+
+    monkeypatch.setattr(deliver, "_write", dying)
+    run = multiprocessing.get_context("fork").Process(target=cli, args=[f"{long_run} -o out"])
+    run.start()
+    assert wait([run.sentinel], timeout=60)  # the workers inherit this pipe, so it closes with the last of them
+    run.join()
+    assert (run.exitcode, Path("workers").read_text()) == (-signal.SIGKILL, "2")
 
 
 def test_webdataset_both_ways(cli):

@@ -55,6 +55,9 @@ class Item:
             self.fail(LimitError("there is not enough memory for it"))
 
 
+Work = Callable[[list[Item]], list[Item]]  # takes a chunk through one or more stages
+
+
 def pending(items: Iterable[Item]) -> list[Item]:
     """Those that are still being converted."""
     return [item for item in items if item.status is Status.CONVERTED]

@@ -69,7 +69,7 @@ def encode(
         )
     )
     batch, cores = Batch(inputs, output, resume, report), thread_count(threads)
-    return batch.run(lambda is_done: run_chunks(stage, batch.items(stage, is_done), cores, CPU_CHUNK))
+    return batch.run(lambda is_done: run_chunks(stage, batch.items(stage, is_done), cores, CPU_CHUNK, in_forks=stage))
 
 
 def decode(
@@ -123,7 +123,7 @@ def decode(
         items: Iterable[Item] = batch.items(stage, is_done)
         if batch.single and not pending(items := list(items)):
             return items
-        return decode_items(stage, decoder or options.build(), items, cores)
+        return decode_items(stage, decoder or options.build(), items, cores, may_fork=True)
 
     return batch.run(produce)
 
