@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterable
 from contextlib import chdir
 from functools import partial
 from itertools import cycle, islice
-from pathlib import Path
 from statistics import median
 from typing import Any
 
