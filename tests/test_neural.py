@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 import safetensors.torch
@@ -19,7 +20,8 @@ from support import PATTERNS, ROOT, RULES, decoded, gap, photograph, scene
 import msdec
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
-from msdec.train.corpus import mosaic
+from msdec.train.corpus import mosaic, to_grey
+from msdec.train.lettering import lettered
 from msdec.train.optimiser import Optimiser
 from msdec.weights import SHIPPED, load_weights, read_tensors, write_tensors
 
@@ -40,6 +42,27 @@ def test_it_beats_mrf(grey, options):
     pixels = photograph(grey)
     stream = msdec.encode(pixels, **options)
     assert psnr(pixels, decoded(stream, "neural")) > psnr(pixels, decoded(stream, "mrf")) + 0.3
+
+
+BEHIND_MRF = pytest.mark.xfail(raises=AssertionError, strict=True, reason="a known weakness; see the weights' card")
+
+
+@pytest.mark.parametrize("layout", ["grey", "rgb", pytest.param("RGGB", marks=BEHIND_MRF)])
+@pytest.mark.parametrize(("paper", "ink"), [((255, 255, 255), (0, 0, 0)), ((40, 42, 54), (240, 200, 90))])
+def test_it_beats_mrf_on_text_in_a_font_that_it_never_saw(layout, paper, ink):
+    page = np.full((120, 240, 3), paper, np.uint8)
+    for row, line in enumerate(["Gate 4, north: 21.5 C", "2031-07-09 14:52:08", "The quick brown fox jumps"] * 2):
+        cv2.putText(page, line, (5, 16 + 19 * row), cv2.FONT_HERSHEY_SIMPLEX, 0.5, ink, 1, cv2.LINE_AA)
+    pixels = {"grey": to_grey(page), "rgb": page, "RGGB": mosaic(page, Layout.RGGB)}[layout]
+    stream = msdec.encode(pixels, bayer=layout if layout in PATTERNS else None)
+    assert psnr(pixels, decoded(stream, "neural")) > psnr(pixels, decoded(stream, "mrf"))
+
+
+def test_lettering_keeps_a_raw_frame_grey():
+    window = np.repeat(scene(48, 48)[..., None], 3, 2)
+    crops = np.stack([lettered(window, np.random.default_rng(seed)) for seed in range(20)])
+    assert (crops == crops[..., :1]).all()
+    assert len(np.unique(crops, axis=0)) > 15
 
 
 @pytest.mark.parametrize("shape", [(40, 41), (40, 41, 3)])

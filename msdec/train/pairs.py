@@ -21,6 +21,7 @@ from msdec.decoder.observation import Observation
 from msdec.encoder.quantise import quantise
 from msdec.format.settings import Layout, Overflow, Quantiser
 from msdec.train.corpus import Corpus, mosaic
+from msdec.train.lettering import lettered
 
 # Crops come from a window of images that slides through the shuffled folder. Of each image it holds one region, so
 # it takes at most 450 MB whatever the folder's size.
@@ -30,7 +31,7 @@ _CROP_TILES = 24
 # `wrap` is absent because it reaches the network unwrapped, as `carry`.
 _RULES = {Overflow.CARRY: 0.88, Overflow.CLAMP: 0.06, Overflow.SUBTRACT: 0.06}
 _PATTERNS = [layout for layout in Layout if layout.is_bayer]
-_PREFIX_SHARE = 0.2
+_PREFIX_SHARE, _LETTERED_SHARE = 0.2, 0.1
 _DEFAULT_BITS_WEIGHT = 7  # against 1 for each other M
 
 
@@ -116,6 +117,8 @@ def _random_square(region: np.ndarray, side: int, random: np.random.Generator) -
     """A window of `region` in any of its eight orientations, as (3, side, side) in 0 to 1."""
     window = _random_window(region, side, random)
     window = np.pad(window, [(0, side - length) for length in window.shape[:2]] + [(0, 0)], "symmetric")
+    if random.random() < _LETTERED_SHARE:
+        window = lettered(window, random)
     window = np.rot90(window[:: random.choice((1, -1))], int(random.integers(4)))
     return torch.from_numpy(window.transpose(2, 0, 1).copy()) / 255
 

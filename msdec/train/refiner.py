@@ -32,7 +32,7 @@ from msdec.train.ranks import Ranks, join_ranks
 from msdec.train.validation import Validation
 from msdec.weights import SHIPPED, Weights, checked_architecture, load_weights, save_weights
 
-_TRUNKS = {1: (48, 64, 9), 3: (64, 80, 6), PLANES: (80, 96, 6)}  # the shipped width, hidden and depth, by channels
+_TRUNKS = {1: (48, 64, 9), 3: (64, 80, 8), PLANES: (80, 96, 6)}  # the shipped width, hidden and depth, by channels
 _SCRATCH_RATE, _FINE_TUNING_RATE = 0.006, 0.001
 _VALIDATION_IMAGES, _VALIDATION_PIXELS = 16, 16 * 384**2  # at most; fewer images get larger crops
 _ERROR_FLOOR = 3.0  # squared grey levels; stops crops that are already near perfect from dominating the loss
