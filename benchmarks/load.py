@@ -13,13 +13,13 @@ from statistics import median
 
 import numpy as np
 import psutil
-from scale import ROUNDS, here, mixed_streams, seconds, write_tar
+from scale import here, mixed_streams, seconds, write_tar
 from skimage import data
 
 import msdec
 from msdec.files.writing import Format, image_bytes
 
-OVERLOAD_SECONDS = 60
+BUSY_ROUNDS, OVERLOAD_SECONDS = 9, 60
 
 
 def ask(port: int, path: str, body: bytes | None = None) -> tuple[int, bytes]:
@@ -51,7 +51,8 @@ def busy(port: int) -> None:
             served = seconds(lambda: list(clients.map(lambda stream: ask(port, "/v1/decode", stream), streams)))
             return here("decode in.tar -o out.tar --device cpu") / served
 
-        print(f"16 clients: {median(share() for _ in range(ROUNDS)):.0%} of the pipeline's throughput")
+        shares = [share() for _ in range(BUSY_ROUNDS)]
+    print(f"16 clients: {median(shares):.0%} of the pipeline's throughput ({min(shares):.0%} to {max(shares):.0%})")
 
 
 def overloaded(port: int, server: psutil.Process) -> None:

@@ -22,7 +22,7 @@ from msdec.threads import thread_count
 
 T = TypeVar("T")
 _LEAST_PIXELS = 1 << 15  # what even the smallest request counts as, so that their number is bounded too
-_CPU_BATCH = 1 << 17  # samples; answers that leave in larger clumps let the queue run dry, and the CPU gains nothing
+_CPU_BATCH = 1 << 18  # samples; answers that leave in larger clumps let the queue run dry, and the CPU gains nothing
 
 Kind = tuple[Method, bool, Decode]  # requests of one kind can share a batch: method, demosaic, and the rest
 
