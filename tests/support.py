@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import msdec
 
 ROOT = Path(__file__).parents[1]
+GOLDEN = ROOT / "tests/golden"
 CLASSICAL = ("heuristic", "fast", "mrf")
 METHODS = (*CLASSICAL, "neural")
 RULES = ("carry", "wrap", "clamp", "subtract")
