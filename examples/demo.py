@@ -7,8 +7,8 @@ from pathlib import Path
 from skimage import data
 
 import msdec
-from msdec.decoder.options import Method
-from msdec.decoder.transfer import download
+from msdec.engine.options import Method
+from msdec.engine.transfer import download
 from msdec.errors import describe
 from msdec.evaluation.crops import compare_crops
 from msdec.evaluation.metrics import psnr

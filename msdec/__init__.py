@@ -22,19 +22,19 @@ from msdec.errors import (
 )
 
 if TYPE_CHECKING:
-    from msdec.archive.dataset import ArchiveDataset
-    from msdec.archive.iterate import decode_archive
+    from msdec.api.archives import decode_archive
+    from msdec.api.dataset import ArchiveDataset
+    from msdec.api.decode import Decoder, decode, observe
+    from msdec.api.pillow_plugin import register_pillow
+    from msdec.api.progressive import ProgressiveDecoder
     from msdec.chip import import_chip
-    from msdec.decoder.decode import Decoder, decode, observe
-    from msdec.decoder.mrf import mrf_energy
-    from msdec.decoder.mrf_params import MrfParams
-    from msdec.decoder.observation import Observation
-    from msdec.decoder.progressive import ProgressiveDecoder
     from msdec.encoder.encode import encode
     from msdec.encoder.payloads import wrap_payloads
     from msdec.format.header import Header
     from msdec.format.source import info
-    from msdec.pillow_plugin import register_pillow
+    from msdec.reconstruct.mrf import mrf_energy
+    from msdec.reconstruct.mrf_params import MrfParams
+    from msdec.reconstruct.observation import Observation
 
 __version__ = "0.1.0"
 
@@ -68,21 +68,21 @@ __all__ = [
 ]
 
 _HOMES = {
-    "ArchiveDataset": "msdec.archive.dataset",
-    "decode_archive": "msdec.archive.iterate",
+    "ArchiveDataset": "msdec.api.dataset",
+    "decode_archive": "msdec.api.archives",
     "import_chip": "msdec.chip",
-    "Decoder": "msdec.decoder.decode",
-    "decode": "msdec.decoder.decode",
-    "observe": "msdec.decoder.decode",
-    "mrf_energy": "msdec.decoder.mrf",
-    "MrfParams": "msdec.decoder.mrf_params",
-    "Observation": "msdec.decoder.observation",
-    "ProgressiveDecoder": "msdec.decoder.progressive",
+    "Decoder": "msdec.api.decode",
+    "decode": "msdec.api.decode",
+    "observe": "msdec.api.decode",
+    "mrf_energy": "msdec.reconstruct.mrf",
+    "MrfParams": "msdec.reconstruct.mrf_params",
+    "Observation": "msdec.reconstruct.observation",
+    "ProgressiveDecoder": "msdec.api.progressive",
     "encode": "msdec.encoder.encode",
     "wrap_payloads": "msdec.encoder.payloads",
     "Header": "msdec.format.header",
     "info": "msdec.format.source",
-    "register_pillow": "msdec.pillow_plugin",
+    "register_pillow": "msdec.api.pillow_plugin",
 }
 
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name

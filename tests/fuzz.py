@@ -21,8 +21,8 @@ from reference_decoder import records
 from support import CODERS, METHODS, RULES, noise, scene
 
 import msdec
-from msdec.decoder.network import Architecture, Refiner
-from msdec.format.frame import read_frame
+from msdec.entropy.frame import read_frame
+from msdec.reconstruct.neural.network import Architecture, Refiner
 
 PATIENCE = 200  # seconds for one case, which may have kernels to compile; any longer is a hang
 ODD_VALUES = [None, True, -1, 0, 1, 2, 3, 4, 2**70, 1.5, float("nan"), "3", "", [], [3, "x"], [[]], {}, {"block": 3}]

@@ -7,11 +7,11 @@ import torch
 from support import CODERS, levels_by_the_book, scene
 
 import msdec
-from msdec.decoder.heuristic import heuristic, neighbours
-from msdec.decoder.network import Architecture, Refiner
-from msdec.decoder.operations import DEFINITIONS
-from msdec.decoder.wls import SMOOTHING
 from msdec.format.settings import Quantiser
+from msdec.reconstruct.heuristic import heuristic, neighbours
+from msdec.reconstruct.neural.network import Architecture, Refiner
+from msdec.reconstruct.operations import DEFINITIONS
+from msdec.reconstruct.wls import SMOOTHING
 
 
 def check_kernels(operations, pixels, bits, block, overflow, subimages, device="cpu"):

@@ -10,7 +10,7 @@ RUN_BITS = [0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5, 5, 6, 6]
 
 @cache
 def table(name):
-    data = (Path(__file__).parents[1] / "msdec/format/tables" / name).read_bytes()
+    data = (Path(__file__).parents[1] / "msdec/entropy" / name.split("-")[0] / name).read_bytes()
     return struct.unpack(f"<{len(data) // 2}h", data)
 
 

@@ -11,6 +11,7 @@ import pytest
 from hypothesis import strategies as st
 
 import msdec
+from msdec.format.source import parse
 
 ROOT = Path(__file__).parents[1]
 GOLDEN = ROOT / "tests/golden"
@@ -104,3 +105,8 @@ def levels_by_the_book(pixels, bits=3, block=3, overflow="carry", bayer=None, **
         "subtract": np.maximum(v - shift, 0),
     }
     return rules[overflow] // step
+
+
+def pieces(data):
+    ends = parse(data).ends
+    return [data[start:end] for start, end in zip([0, *ends], ends, strict=False)]

@@ -6,11 +6,11 @@ from pathlib import Path
 from msdec.chip.files import read_predictor, read_strings
 from msdec.chip.wire import QUANTISER, decode_string
 from msdec.encoder.encode import encode_levels, new_header
+from msdec.entropy.subimages import Subimages
 from msdec.errors import MsdecError
 from msdec.format.limits import MAX_SIDE, check_size
 from msdec.format.settings import Coder, Layout, choose, whole_number
 from msdec.format.source import with_remedy
-from msdec.format.subimages import Subimages
 
 
 def import_chip(

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from msdec.archive.deliver import deliver
-from msdec.archive.items import Conversion, Item, plan
 from msdec.cli.options import tell
 from msdec.errors import SettingsError
 from msdec.files.members import STANDARD, Input
 from msdec.files.sinks import ArchiveSink, FileSink, FolderSink, Sink, is_archive_name, refuse_to_overwrite
 from msdec.files.writing import format_of
+from msdec.pipeline.deliver import deliver
+from msdec.pipeline.items import Conversion, Item, plan
 
 IsDone = Callable[[str], bool]
 

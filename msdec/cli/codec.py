@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from msdec.cli import options as opt
-from msdec.decoder.options import DecoderOptions, Method
+from msdec.engine.options import DecoderOptions, Method
 from msdec.errors import SettingsError
 from msdec.extras import require
 from msdec.files.writing import Format, format_of
@@ -58,10 +58,10 @@ def encode(
 
     Reads PNG, JPEG, TIFF, BMP, PNM, WebP and GIF. Other files in a folder or archive are copied through.
     """
-    from msdec.archive.encoding import Encode
-    from msdec.archive.local import CPU_CHUNK, run_chunks
     from msdec.cli.batch import Batch
     from msdec.encoder.encode import Encoding
+    from msdec.pipeline.encoding import Encode
+    from msdec.pipeline.executors.threads import CPU_CHUNK, run_chunks
 
     stage = Encode(
         Encoding.checked(
@@ -99,17 +99,17 @@ def decode(
 
     Other files in a folder or archive are copied through.
     """
-    from msdec.archive.decoding import Decode
-    from msdec.archive.items import Item, pending
-    from msdec.archive.local import decode_items
     from msdec.cli.batch import Batch, IsDone
+    from msdec.pipeline.decoding import Decode
+    from msdec.pipeline.executors.threads import decode_items
+    from msdec.pipeline.items import Item, pending
 
     batch = Batch(inputs, output, resume, report, also_read=[weights, params])
     stage = Decode(_output_format(batch.file, format), subimages, allow_partial, max_pixels)
     options = DecoderOptions(method, device, weights, params, demosaic, max_pixels, threads, memory and memory << 20)
     if engine is Engine.RAY:
         require("ray", "ray", "pyarrow")
-        from msdec.archive.cluster import decode_on_ray
+        from msdec.pipeline.executors.cluster import decode_on_ray
 
         return batch.run(
             lambda is_done: decode_on_ray(stage, options, batch.inputs, batch.written, is_done, ray_address)

@@ -18,9 +18,9 @@ def info(
     max_pixels: opt.MaxPixels = None,
 ) -> int:
     """Describe .msh streams and check their checksums."""
-    from msdec.archive.decoding import Decode
-    from msdec.archive.items import plan
     from msdec.files.members import Input
+    from msdec.pipeline.decoding import Decode
+    from msdec.pipeline.items import plan
 
     status = 0
     members = (member for path in inputs for member in Input(path).members())
@@ -42,7 +42,7 @@ def _examine(data: bytes, verify: bool, allow_partial: bool, max_pixels: int | N
     parser = parse(data, max_pixels)
     header, problem = parser.summary(), parser.problem()
     if verify:
-        from msdec.format.frame import Levels
+        from msdec.entropy.frame import Levels
 
         levels = Levels(parser)
         levels.catch_up()

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from typer import Argument, Option
 
 from msdec.cli import options as opt
-from msdec.decoder.options import Method
+from msdec.engine.options import Method
 from msdec.errors import MsdecError, SettingsError, describe
 from msdec.extras import require
 from msdec.format.settings import Coder, Overflow

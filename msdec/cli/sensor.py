@@ -69,10 +69,10 @@ def import_chip(
     coder: opt.EntropyCoder = Coder.RANGE,
 ) -> int:
     """Turn the output of the authors' published core into .msh streams."""
-    from msdec.archive.items import Item
     from msdec.chip import import_frame
     from msdec.chip.files import read_predictor
     from msdec.cli.batch import Batch
+    from msdec.pipeline.items import Item
 
     if not (match := re.fullmatch(r"\s*([1-9]\d{0,8})\s*[xX×]\s*([1-9]\d{0,8})\s*", size)):
         raise SettingsError(f"--size is width by height, such as 216x256, not {size!r}")

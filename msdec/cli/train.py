@@ -48,9 +48,9 @@ def refiner(
 
     For several GPUs: torchrun --nproc-per-node 4 -m msdec train refiner ...
     """
-    from msdec.decoder.mosaic import PLANES
     from msdec.files.folders import find_images
     from msdec.files.sinks import refuse_to_overwrite
+    from msdec.reconstruct.mosaic import PLANES
     from msdec.train.refiner import Training, train_refiner
 
     if steps and minutes:
@@ -100,10 +100,10 @@ def mrf(
     device: opt.Device = None,
 ) -> None:
     """Fit the constants of the mrf method, for each M."""
-    from msdec.decoder.mrf_params import save_params
     from msdec.files.folders import find_images
     from msdec.files.sinks import refuse_to_overwrite
     from msdec.format.settings import BITS
+    from msdec.reconstruct.mrf_params import save_params
     from msdec.train.mrf import fit_mrf
 
     paths = find_images(images)

@@ -8,14 +8,14 @@ from typing import Self
 import numpy as np
 
 from msdec.encoder.quantise import level_table
+from msdec.entropy.coders import encode_subimage
+from msdec.entropy.subimages import Subimages
 from msdec.errors import ImageError, MsdecWarning
 from msdec.files.conversion import Picture, ReadOptions
 from msdec.files.picture import ImageLike, read_picture
-from msdec.format.coders import encode_subimage
 from msdec.format.container import write_stream
 from msdec.format.header import Header, quantiser_of
 from msdec.format.settings import Bayer, Coder, Layout, Quantiser, choose
-from msdec.format.subimages import Subimages
 from msdec.format.tables import newest_table
 
 

@@ -13,18 +13,18 @@ import torch
 from PIL import Image
 from tqdm import tqdm
 
-from msdec.decoder.decode import Decoder
-from msdec.decoder.devices import find_device
-from msdec.decoder.operations import DEFINITIONS
-from msdec.decoder.options import Method
-from msdec.decoder.transfer import download
+from msdec.api.decode import Decoder
 from msdec.encoder.encode import encode
+from msdec.engine.devices import find_device
+from msdec.engine.options import Method
+from msdec.engine.transfer import download
+from msdec.entropy.frame import read_frame
 from msdec.errors import MsdecError
 from msdec.evaluation.baselines import save
 from msdec.evaluation.memory import peak_bytes
 from msdec.files.writing import Format, image_bytes
-from msdec.format.frame import read_frame
 from msdec.format.source import info
+from msdec.reconstruct.operations import DEFINITIONS
 from msdec.threads import run_all, thread_count
 
 _YARDSTICK = "Pillow: decode WebP"

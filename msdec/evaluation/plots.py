@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from msdec.decoder.decode import decode
-from msdec.decoder.transfer import download
+from msdec.api.decode import decode
 from msdec.encoder.encode import encode_picture
+from msdec.engine.transfer import download
 from msdec.evaluation.baselines import LONGEST_SIDE, bracket, save
 from msdec.evaluation.crops import compare_crops
 from msdec.evaluation.metrics import psnr

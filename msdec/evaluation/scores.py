@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from msdec.decoder.decode import Decoder
-from msdec.decoder.options import Method
-from msdec.decoder.transfer import download
+from msdec.api.decode import Decoder
 from msdec.encoder.encode import Encoding, encode_picture
+from msdec.engine.options import Method
+from msdec.engine.transfer import download
 from msdec.errors import WeightsError
 from msdec.evaluation.baselines import LONGEST_SIDE, bracket
 from msdec.evaluation.metrics import psnr, ssim

@@ -1,1 +1,1 @@
-"""The lossless layer: pattern, container and entropy coders. NumPy and Numba only."""
+"""The container, its header, and the settings that it records. Nothing here decodes a payload."""

@@ -18,6 +18,12 @@ _FIELD = struct.Struct("<BI")  # tag, length
 _ICC_TAG = 1
 MAX_BODY = _FIXED.size + MAX_METADATA
 
+# The most bits that a sample can take.
+_MOST_BITS = {
+    Coder.GOLOMB: 26,  # 7 to end a run, 12 to escape and 7 for its rank
+    Coder.RANGE: 8,  # a subimage that cannot be shrunk is stored, at one byte a sample
+}
+
 _quantiser = cache(Quantiser)  # the caches keyed on a quantiser are quicker with the very same one
 
 
@@ -72,13 +78,9 @@ def subimage_shapes(header: Header) -> np.ndarray:
 
 
 def payload_limit(header: Header, subimage: int) -> int:
-    """The most bytes that a subimage's code can have.
-
-    `range` stores a subimage that it cannot shrink, at one byte a sample. In `golomb`, a sample takes at most 7 bits
-    to end a run, 12 to escape and 7 for its rank.
-    """
+    """The most bytes that a subimage's code can have."""
     samples = _geometry(header.height, header.width, header.layout, header.block)[1][subimage]
-    return samples if header.coder is Coder.RANGE else (26 * samples + 7) // 8
+    return (_MOST_BITS[header.coder] * samples + 7) // 8
 
 
 @lru_cache(maxsize=1024)  # for tiny frames, this would cost more than decoding them

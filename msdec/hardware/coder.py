@@ -11,7 +11,7 @@ from amaranth import Cat, Const, Module, Mux, Signal, Value
 from amaranth.lib import data
 from amaranth.lib.memory import Memory
 
-from msdec.format.golomb import RUN_BITS
+from msdec.entropy.golomb.coder import RUN_BITS
 from msdec.hardware.logic import register, truth_table
 from msdec.hardware.predictor import Prediction
 from msdec.hardware.window import BLOCK_RAM

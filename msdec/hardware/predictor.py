@@ -7,7 +7,7 @@ from amaranth import Cat, Const, Module, Mux, Value, signed
 from amaranth.lib.memory import Memory
 
 from msdec.encoder.payloads import CORE_TABLE
-from msdec.format.golomb_model import INTER_TAPS, golomb_model, inter_taps
+from msdec.entropy.golomb.model import INTER_TAPS, golomb_model, inter_taps
 from msdec.format.settings import Overflow, Quantiser
 from msdec.hardware.logic import register, truth_table
 from msdec.hardware.scan import Scan

@@ -8,13 +8,13 @@ from importlib.util import find_spec
 
 import torch
 
-from msdec.decoder.heuristic import heuristic, neighbours
-from msdec.decoder.mrf_params import MrfParams
-from msdec.decoder.observation import Observation
-from msdec.decoder.operations import DEFINITIONS, Operations
-from msdec.decoder.wls import SMOOTHING
 from msdec.errors import MsdecWarning, SettingsError, describe
 from msdec.format.settings import Quantiser
+from msdec.reconstruct.heuristic import heuristic, neighbours
+from msdec.reconstruct.mrf_params import MrfParams
+from msdec.reconstruct.observation import Observation
+from msdec.reconstruct.operations import DEFINITIONS, Operations
+from msdec.reconstruct.wls import SMOOTHING
 
 TOLERANCE = 1e-3  # grey levels between a kernel and its definition
 

@@ -16,16 +16,16 @@ from starlette.exceptions import HTTPException
 from starlette.staticfiles import StaticFiles
 
 import msdec
-from msdec.archive.decoding import Decode
-from msdec.archive.encoding import Encode
-from msdec.archive.items import Item
-from msdec.decoder.options import Method
 from msdec.encoder.encode import Encoding
+from msdec.engine.options import Method
 from msdec.errors import LimitError, MsdecError
 from msdec.files.writing import Format
 from msdec.format.header import describe_header
 from msdec.format.settings import Bayer, Coder, Overflow
 from msdec.format.source import info
+from msdec.pipeline.decoding import Decode
+from msdec.pipeline.encoding import Encode
+from msdec.pipeline.items import Item
 from msdec.service.bodies import OPENAPI_BODY, read_file
 from msdec.service.config import BusyError, Config, SlowError
 from msdec.service.guard import Guard, error_response

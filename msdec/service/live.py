@@ -12,10 +12,10 @@ from typing import Any
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
+from msdec.entropy.frame import Levels
 from msdec.errors import LimitError, MsdecError, SettingsError, describe
 from msdec.files.atomic import sync_folder, write_atomically
 from msdec.format.container import Parser, stop_after
-from msdec.format.frame import Levels
 from msdec.format.header import Header
 from msdec.service.config import BusyError, Config, SlowError, check_sensor_name
 from msdec.service.metrics import Metrics

@@ -11,13 +11,13 @@ from urllib.parse import urlsplit
 from websockets.exceptions import InvalidStatus, WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
-from msdec.archive.encoding import Encode
-from msdec.archive.items import Item, Status, plan
 from msdec.encoder.encode import Encoding
 from msdec.errors import MsdecError, SettingsError, describe
 from msdec.files.members import Input
 from msdec.format.header import MAGIC
 from msdec.format.source import parse
+from msdec.pipeline.encoding import Encode
+from msdec.pipeline.items import Item, Status, plan
 from msdec.service.config import check_sensor_name
 
 _PATIENCE = 60  # seconds to wait for an answer

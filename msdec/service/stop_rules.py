@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from msdec.decoder.decode import decode
+from msdec.api.decode import decode
+from msdec.entropy.frame import read_frame
 from msdec.errors import SettingsError, describe
-from msdec.format.frame import read_frame
 from msdec.format.header import Header, quantiser_of
 from msdec.format.limits import MAX_SIDE
 from msdec.format.source import info

@@ -10,12 +10,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from msdec.archive.decoding import Decode
-from msdec.archive.items import Item
-from msdec.archive.local import DEVICE_CHUNK
-from msdec.decoder.options import DecoderOptions, Method
 from msdec.encoder.encode import encode
+from msdec.engine.options import DecoderOptions, Method
 from msdec.files.writing import Format
+from msdec.pipeline.decoding import Decode
+from msdec.pipeline.executors.threads import DEVICE_CHUNK
+from msdec.pipeline.items import Item
 from msdec.service.config import BusyError, Config
 from msdec.service.metrics import Metrics
 from msdec.threads import thread_count

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from torch import Tensor
 
-from msdec.decoder.network import Refiner
 from msdec.errors import WeightsError, describe
+from msdec.reconstruct.neural.network import Refiner
+from msdec.reconstruct.neural.weights import read_tensors, write_tensors
 from msdec.train.optimiser import Optimiser
-from msdec.weights import read_tensors, write_tensors
 
 _KIND, _VERSION = "checkpoint", 1
 

@@ -9,11 +9,11 @@ from typing import Any
 
 from tqdm import tqdm
 
-from msdec.decoder.devices import find_device, torch_threads
-from msdec.decoder.mrf import mrf
-from msdec.decoder.mrf_params import MrfParams
+from msdec.engine.devices import find_device, torch_threads
 from msdec.format.settings import Quantiser
 from msdec.kernels.select import select_operations
+from msdec.reconstruct.mrf import mrf
+from msdec.reconstruct.mrf_params import MrfParams
 from msdec.train.corpus import Corpus, Report
 from msdec.train.validation import Validation
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from msdec.decoder.network import Refiner
-from msdec.weights import channels_last
+from msdec.reconstruct.neural.network import Refiner
+from msdec.reconstruct.neural.weights import channels_last
 
 _ADAM_SHARE = 0.25  # of Muon's learning rate
 _MOMENTUM = 0.95

@@ -15,11 +15,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from msdec.decoder.mosaic import PLANES, stack_planes
-from msdec.decoder.network import Inputs, network_inputs
-from msdec.decoder.observation import Observation
 from msdec.encoder.quantise import quantise
 from msdec.format.settings import Layout, Overflow, Quantiser
+from msdec.reconstruct.mosaic import PLANES, stack_planes
+from msdec.reconstruct.neural.network import Inputs, network_inputs
+from msdec.reconstruct.observation import Observation
 from msdec.train.corpus import Corpus, mosaic
 from msdec.train.lettering import lettered
 

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from msdec.decoder.devices import find_device
+from msdec.engine.devices import find_device
 
 
 @dataclass(frozen=True)

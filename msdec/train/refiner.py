@@ -15,22 +15,22 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from msdec.decoder.mosaic import PLANES
-from msdec.decoder.mrf import mrf
-from msdec.decoder.mrf_params import MrfParams
-from msdec.decoder.network import Architecture, Inputs, Refiner
-from msdec.decoder.neural import refine
-from msdec.decoder.operations import DEFINITIONS
 from msdec.errors import SettingsError, WeightsError
 from msdec.files.atomic import write_atomically
 from msdec.format.settings import Quantiser
+from msdec.reconstruct.mosaic import PLANES
+from msdec.reconstruct.mrf import mrf
+from msdec.reconstruct.mrf_params import MrfParams
+from msdec.reconstruct.neural.network import Architecture, Inputs, Refiner
+from msdec.reconstruct.neural.refine import refine
+from msdec.reconstruct.neural.weights import SHIPPED, Weights, checked_architecture, load_weights, save_weights
+from msdec.reconstruct.operations import DEFINITIONS
 from msdec.train.checkpoint import Progress, Record, load_checkpoint, save_checkpoint
 from msdec.train.corpus import Corpus, Report
 from msdec.train.optimiser import Optimiser
 from msdec.train.pairs import Pairs, Recipe
 from msdec.train.ranks import Ranks, join_ranks
 from msdec.train.validation import Validation
-from msdec.weights import SHIPPED, Weights, checked_architecture, load_weights, save_weights
 
 _TRUNKS = {1: (48, 64, 9), 3: (64, 80, 8), PLANES: (80, 96, 6)}  # the shipped width, hidden and depth, by channels
 _SCRATCH_RATE, _FINE_TUNING_RATE = 0.006, 0.001

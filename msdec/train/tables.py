@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from msdec.encoder.encode import new_header, quantise_frame
+from msdec.entropy.golomb.model import CONTEXTS
+from msdec.entropy.range import model
+from msdec.entropy.subimages import LEFT, TOP
 from msdec.files.atomic import write_atomically
 from msdec.files.folders import find_images
-from msdec.format import range_model as model
-from msdec.format.golomb_model import CONTEXTS
 from msdec.format.settings import BITS, BLOCKS, Coder, Layout, Quantiser
-from msdec.format.subimages import LEFT, TOP
 from msdec.format.tables import DIGESTS
 from msdec.train.corpus import Corpus, mosaic, to_grey
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from msdec.decoder.mosaic import PLANES, stack_planes
-from msdec.decoder.observation import Observation
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout, Quantiser
+from msdec.reconstruct.mosaic import PLANES, stack_planes
+from msdec.reconstruct.observation import Observation
 from msdec.train.corpus import mosaic, to_grey
 from msdec.train.pairs import observe
 

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from msdec.decoder.network import Blocks, Refiner
 from msdec.jit import inline, kernel, prefer_wide_vectors
 from msdec.kernels.cpu.vectors import LANES, ROWS, add, aligned_zeros, multiply, two_sided
+from msdec.reconstruct.neural.network import Blocks, Refiner
 
 _PATCH, _WINDOW = 4, 6
 

@@ -3,10 +3,10 @@
 import numpy as np
 from torch import Tensor
 
-from msdec.decoder.heuristic import Offsets
-from msdec.decoder.observation import Observation
 from msdec.jit import inline, kernel
 from msdec.kernels.cpu.planes import planes, shaped_as
+from msdec.reconstruct.heuristic import Offsets
+from msdec.reconstruct.observation import Observation
 
 
 def intersect(seen: Observation, offsets: Offsets) -> Tensor:

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from msdec.decoder.mrf import DIRECTIONS, plan_descent, shift_weight, smoothness
-from msdec.decoder.mrf_params import MrfParams
-from msdec.decoder.observation import Observation, shift_map
 from msdec.format.settings import Quantiser
 from msdec.jit import inline, kernel, prefer_wide_vectors
 from msdec.kernels.cpu.planes import planes, shaped_as
 from msdec.kernels.cpu.vectors import aligned_zeros
+from msdec.reconstruct.mrf import DIRECTIONS, plan_descent, shift_weight, smoothness
+from msdec.reconstruct.mrf_params import MrfParams
+from msdec.reconstruct.observation import Observation, shift_map
 
 # The lines of one row of the ring. Pixel x is at index x + _PAD, with zeros on both sides.
 _X, _AHEAD, _CORE_FIRST, _CORE_LAST, _CENTRE, _WEIGHTS = range(6)

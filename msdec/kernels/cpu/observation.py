@@ -5,10 +5,10 @@ from functools import lru_cache
 import numpy as np
 from torch import Tensor
 
-from msdec.decoder.observation import Observation
 from msdec.format.settings import Overflow, Quantiser
 from msdec.jit import kernel
 from msdec.kernels.cpu.planes import planes, shaped_as
+from msdec.reconstruct.observation import Observation
 
 
 def from_levels(levels: Tensor, quantiser: Quantiser, subimages: int) -> Observation:

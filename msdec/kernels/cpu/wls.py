@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from msdec.decoder.wls import MAX_EXPONENT, Smoothing
 from msdec.jit import inline, kernel, prefer_wide_vectors
 from msdec.kernels.cpu.planes import planes, shaped_as
 from msdec.kernels.cpu.transpose import transpose
+from msdec.reconstruct.wls import MAX_EXPONENT, Smoothing
 
 _STRIP = 64  # rows; enough independent solves to hide the latency of a division
 _ONE = np.float32(1)

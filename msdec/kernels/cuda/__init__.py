@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from msdec.decoder.operations import DEFINITIONS
 from msdec.kernels.cuda.heuristic import intersect
 from msdec.kernels.cuda.mrf import descend
 from msdec.kernels.cuda.wls import smooth
+from msdec.reconstruct.operations import DEFINITIONS
 
 OPERATIONS = replace(DEFINITIONS, intersect=intersect, smooth=smooth, descend=descend)

@@ -5,9 +5,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from msdec.decoder.heuristic import Offsets
-from msdec.decoder.observation import Observation
 from msdec.kernels.cuda.launch import launch
+from msdec.reconstruct.heuristic import Offsets
+from msdec.reconstruct.observation import Observation
 
 
 def intersect(seen: Observation, offsets: Offsets) -> Tensor:

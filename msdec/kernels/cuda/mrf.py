@@ -6,10 +6,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from msdec.decoder.mrf import DIRECTIONS, pair_weights, plan_descent
-from msdec.decoder.mrf_params import MrfParams
-from msdec.decoder.observation import Observation, cores
 from msdec.kernels.cuda.launch import launch
+from msdec.reconstruct.mrf import DIRECTIONS, pair_weights, plan_descent
+from msdec.reconstruct.mrf_params import MrfParams
+from msdec.reconstruct.observation import Observation, cores
 
 
 def descend(seen: Observation, start: Tensor, params: MrfParams) -> Tensor:

@@ -5,8 +5,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from msdec.decoder.wls import MAX_EXPONENT, Smoothing
 from msdec.kernels.cuda.launch import launch
+from msdec.reconstruct.wls import MAX_EXPONENT, Smoothing
 
 
 def smooth(values: Tensor, guide: Tensor, smoothing: Smoothing) -> Tensor:

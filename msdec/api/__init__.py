@@ -1,0 +1,1 @@
+"""The public decoding interface. `msdec/__init__.py` lists its names."""

@@ -1,0 +1,91 @@
+"""`.msh` in Pillow."""
+
+from functools import cache, partial
+from typing import IO, Any
+
+import numpy as np
+from PIL import Image, ImageFile
+
+from msdec.encoder.encode import encode
+from msdec.engine.options import Method
+from msdec.errors import MsdecError, NotAStreamError, SettingsError, TruncatedError
+from msdec.format.container import Parser
+from msdec.format.header import MAGIC
+from msdec.format.settings import choose
+
+_SAVE_OPTIONS = ("bits", "block", "overflow", "coder", "bayer", "grey", "icc", "input_bits", "max_pixels")
+
+
+def register_pillow(method: str = "mrf", **options: Any) -> None:
+    """Let `Image.open` and `Image.save` handle `.msh`.
+
+    Pictures are decoded on the CPU by `Decoder(method, **options)`. `save` takes the arguments of `encode`.
+    """
+    choose(Method, method, "method")
+    options = {"device": "cpu"} | options
+
+    @cache
+    def decoder() -> Any:  # torch is imported only when pixels are first loaded
+        from msdec.api.decode import Decoder
+
+        return Decoder(method, **options)
+
+    Image.register_open("MSH", partial(MshImageFile, options, decoder), lambda start: start.startswith(MAGIC))
+    Image.register_decoder("msh", _Pixels)
+    Image.register_save("MSH", _save)
+    Image.register_extension("MSH", ".msh")
+    Image.register_mime("MSH", "image/x-microshift")
+
+
+class MshImageFile(ImageFile.ImageFile):
+    format = "MSH"
+    format_description = "Microshift"
+
+    def __init__(self, options: dict[str, Any], decoder: Any, file: IO[bytes], filename: str | bytes) -> None:
+        self._options, self._decoder = options, decoder
+        super().__init__(file, filename)
+
+    def _open(self) -> None:
+        assert self.fp is not None
+        start, parser = self.fp.tell(), Parser(self._options.get("max_pixels"))
+        parser.read(self.fp.read, header_only=True)
+        try:
+            header = parser.summary()
+        except NotAStreamError as error:
+            raise SyntaxError(str(error)) from error  # Pillow's signal to try other formats
+        except MsdecError as error:
+            raise OSError(str(error)) from error
+        self._size = header.width, header.height
+        self._mode = "RGB" if header.channels == 3 or (header.bayer and self._options.get("demosaic")) else "L"
+        if header.icc:
+            self.info["icc_profile"] = header.icc
+        self.tile = [ImageFile._Tile("msh", (0, 0, *self.size), start, (self._decoder,))]
+
+
+class _Pixels(ImageFile.PyDecoder):
+    _pulls_fd = True
+
+    def decode(self, buffer: Any) -> tuple[int, int]:
+        try:
+            picture = self.args[0]().decode(self.fd, allow_partial=ImageFile.LOAD_TRUNCATED_IMAGES)
+        except TruncatedError as error:
+            if not ImageFile.LOAD_TRUNCATED_IMAGES:
+                raise OSError(f"image file is truncated ({error})") from error
+        except MsdecError as error:
+            raise OSError(str(error)) from error
+        else:
+            self.set_as_raw(np.moveaxis(picture.cpu().numpy(), 0, -1).tobytes())
+        return -1, 0
+
+
+def _save(image: Image.Image, file: IO[bytes], _filename: str | bytes) -> None:
+    options = {name: image.encoderinfo[name] for name in _SAVE_OPTIONS if name in image.encoderinfo}
+    if "icc_profile" in image.encoderinfo:
+        profile, image = image.encoderinfo["icc_profile"], image.copy()
+        image.info["icc_profile"] = profile
+    try:
+        file.write(encode(image, **options))
+    except SettingsError:
+        raise  # a ValueError, as for any format's bad option
+    except MsdecError as error:
+        raise OSError(str(error)) from error

@@ -1,1 +1,0 @@
-"""The batch pipeline, locally and on Ray."""

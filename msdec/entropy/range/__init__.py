@@ -1,0 +1,1 @@
+"""The `range` coder: the default, which a sensor with a processor can afford."""

@@ -1,0 +1,1 @@
+"""Members in, files out: the stages of a run over many inputs."""

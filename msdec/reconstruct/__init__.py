@@ -1,0 +1,1 @@
+"""Levels to pixels: the observation and the methods, in plain batched PyTorch."""

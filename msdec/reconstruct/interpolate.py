@@ -1,0 +1,31 @@
+"""A first guess at the pixels that have not arrived."""
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from msdec.reconstruct.observation import Observation
+
+
+def fill_missing(values: Tensor, seen: Observation) -> Tensor:
+    """`values`, float32 of shape (B, C, H, W), with each missing pixel replaced by a mean of received ones nearby.
+
+    With one subimage this is bilinear interpolation. The window sharpens as more arrive and near pixels suffice.
+    """
+    if seen.complete:
+        return values
+    block = seen.quantiser.block
+    sharpness = 1 + 4 * (seen.subimages - 1) / (seen.quantiser.subimages - 1)
+    taps = [(1 - distance / block) ** sharpness for distance in range(1, block)]
+    received = seen.received
+    return values.where(received, _blur(values * received, taps) / _blur(received.float(), taps))
+
+
+def _blur(image: Tensor, taps: list[float]) -> Tensor:
+    """A separable filter with centre weight 1. Sums of slices, unlike `conv2d`, round alike in every batch."""
+    reach = len(taps)
+    for axis, padding in ((-1, (reach, reach)), (-2, (0, 0, reach, reach))):
+        padded, length = F.pad(image, padding), image.shape[axis]
+        for distance, tap in enumerate(taps, 1):
+            pair = padded.narrow(axis, reach - distance, length) + padded.narrow(axis, reach + distance, length)
+            image = pair.mul_(tap).add_(image)
+    return image

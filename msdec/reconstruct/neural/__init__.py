@@ -1,0 +1,1 @@
+"""The learned refiners: their network, how it is run, and its file format."""

@@ -1,0 +1,114 @@
+"""Refiner weights: the shipped files, and reading and writing any. Safetensors only, so loading runs no code."""
+
+import json
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from msdec.errors import NewerVersionError, SettingsError, WeightsError, describe
+from msdec.files.atomic import write_atomically
+from msdec.format.settings import BITS, BLOCKS, Quantiser, whole_number
+from msdec.reconstruct.mosaic import PLANES
+from msdec.reconstruct.neural.network import Architecture, Refiner
+from msdec.weights import FOLDER
+
+MODELS = {1: "grey", 3: "RGB", PLANES: "Bayer"}  # by channels; one Bayer model serves every pattern
+SHIPPED = {channels: FOLDER / f"{name.lower()}.safetensors" for channels, name in MODELS.items()}
+_KIND, _VERSION = "refiner", 1
+_SIZES = {
+    "channels": range(1, 5),
+    "block": BLOCKS,
+    "width": range(1, 1025),
+    "hidden": range(1, 1025),
+    "depth": range(1, 65),
+}
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A network, and the values of M that it was trained for. It serves every overflow rule and prefix."""
+
+    network: Refiner
+    bits: tuple[int, ...]
+
+    def covers(self, channels: int, quantiser: Quantiser) -> bool:
+        shape = self.network.architecture
+        return (shape.channels, shape.block) == (channels, quantiser.block) and quantiser.bits in self.bits
+
+    def __str__(self) -> str:
+        shape = self.network.architecture
+        return describe_coverage(shape.channels, shape.block, self.bits)
+
+
+def describe_coverage(channels: int, block: int, bits: tuple[int, ...]) -> str:
+    return f"{MODELS[channels]} with N = {block} and M = {', '.join(map(str, bits))}"
+
+
+def write_tensors(path: Path, kind: str, version: int, facts: dict, tensors: dict[str, Tensor]) -> None:
+    """Write a safetensors file whose one metadata entry, `msdec`, is JSON: its kind, its version and `facts`."""
+    metadata = {"msdec": json.dumps({"kind": kind, "version": version, **facts})}
+    packed = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    write_atomically(path, safetensors.torch.save(packed, metadata), durable=True)
+
+
+def read_tensors(path: str | os.PathLike[str], kind: str, version: int) -> tuple[dict, dict[str, Tensor]]:
+    """The facts and tensors of a file from `write_tensors`."""
+    try:
+        data = Path(path).read_bytes()
+        tensors = safetensors.torch.load(data)
+        index = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
+    except OSError as error:
+        raise WeightsError(describe(error)) from error
+    except (safetensors.SafetensorError, KeyError, ValueError, RuntimeError) as error:
+        raise WeightsError(f"{path}: not a safetensors file, or a cut one ({describe(error)})") from error
+    try:
+        facts = json.loads(index["__metadata__"]["msdec"])
+        is_ours, is_newer = facts["kind"] == kind and facts["version"] >= 1, facts["version"] > version
+    except (KeyError, TypeError, ValueError, RecursionError):
+        is_ours = is_newer = False
+    if not is_ours:
+        raise WeightsError(f"{path}: not an msdec {kind} file; `msdec train refiner` makes them")
+    if is_newer:
+        raise NewerVersionError(f"{path}: {kind} version {facts['version']} is newer than this msdec; upgrade msdec")
+    return facts, tensors
+
+
+def save_weights(weights: Weights, path: Path) -> None:
+    facts = {"architecture": asdict(weights.network.architecture), "bits": weights.bits}
+    write_tensors(path, _KIND, _VERSION, facts, weights.network.state_dict())
+
+
+def checked_architecture(sizes: dict) -> Architecture:
+    if sizes["channels"] == 2:
+        raise SettingsError("no picture has 2 channels")
+    return Architecture(**{name: whole_number(sizes[name], allowed, name) for name, allowed in _SIZES.items()})
+
+
+def load_weights(path: str | os.PathLike[str]) -> Weights:
+    """Read and check a weights file. The network is on the CPU."""
+    facts, tensors = read_tensors(path, _KIND, _VERSION)
+    try:
+        architecture = checked_architecture(facts["architecture"])
+        bits = tuple(whole_number(value, BITS, "bits") for value in facts["bits"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise WeightsError(f"{path}: its description of the network is invalid ({describe(error)})") from error
+    with torch.device("meta"):  # takes no memory on the metadata's word, and draws no random numbers
+        network = Refiner(architecture)
+    if {name: it.shape for name, it in tensors.items()} != {
+        name: it.shape for name, it in network.state_dict().items()
+    }:
+        raise WeightsError(f"{path}: its tensors do not match the network that it describes")
+    if not bits or not all(it.is_floating_point() and it.float().isfinite().all() for it in tensors.values()):
+        raise WeightsError(f"{path}: it covers no setting, or holds weights that are not finite numbers")
+    network.load_state_dict({name: channels_last(it.float()) for name, it in tensors.items()}, assign=True)
+    return Weights(network, bits)
+
+
+def channels_last(tensor: Tensor) -> Tensor:
+    """A copy of a parameter, laid out as the convolutions run fastest."""
+    return tensor.clone(memory_format=torch.channels_last if tensor.ndim == 4 else torch.contiguous_format)

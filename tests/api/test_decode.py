@@ -1,0 +1,168 @@
+"""The public decoding interface, and the design's promises."""
+
+import io
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+from support import CLASSICAL, METHODS, PATTERNS, as_array, cases, decoded, gap, photograph, scene, shared
+
+import msdec
+from msdec.engine.batching import Reconstructor
+from msdec.entropy import frame
+from msdec.evaluation.metrics import psnr
+from msdec.format.settings import Layout
+from msdec.train.corpus import mosaic
+
+method_and_case = st.tuples(st.sampled_from(CLASSICAL), cases()) | st.tuples(
+    st.just("neural"), cases(40, (2, 3, 4), (3,))
+)
+
+
+@given(method_and_case)
+def test_error_is_bounded_and_there_is_no_generation_loss(drawn):
+    method, (pixels, options) = drawn
+    data, step = msdec.encode(pixels, **options), 256 >> options["bits"]
+    result = decoded(data, method)
+    assert gap(result, pixels) <= {"carry": step - 1, "wrap": 255}.get(options["overflow"], 2 * step - 2)
+    assert msdec.encode(result, **options) == data
+
+
+@given(method_and_case, st.sampled_from([2, None]))
+def test_a_picture_is_the_same_alone_and_in_a_batch(drawn, subimages):
+    method, (pixels, options) = drawn
+    streams = [msdec.encode(it, **options) for it in (pixels, 255 - pixels, pixels[:1], pixels[::-1])]
+    for stream, together in zip(streams, msdec.decode(streams, method, "cpu", subimages), strict=True):
+        assert torch.equal(together, msdec.decode(stream, method, "cpu", subimages))
+
+
+@given(method_and_case, st.integers(1, 200))
+def test_any_chunking_gives_the_same_pixels(drawn, size):
+    method, (pixels, options) = drawn
+    data, stream, before = msdec.encode(pixels, **options), msdec.ProgressiveDecoder(method, "cpu"), 0
+    for at in range(0, len(data), size):
+        if (count := stream.feed(data[at : at + size])) > before:
+            assert torch.equal(stream.image(), msdec.decode(data, method, "cpu", subimages=count))
+        before = count
+    assert stream.header.complete
+
+
+def test_feeding_decodes_each_segment_once_and_survives_damage(monkeypatch):
+    calls, real = [], frame.decode_subimages
+
+    def counted(subimages, first, payloads):
+        calls.extend(range(first, first + len(payloads)))
+        return real(subimages, first, payloads)
+
+    monkeypatch.setattr(frame, "decode_subimages", counted)
+    data, stream = msdec.encode(scene(30, 30)), msdec.ProgressiveDecoder("fast")
+    with pytest.raises(msdec.TruncatedError):
+        stream.image()
+    for byte in data[:-1]:
+        stream.feed(bytes([byte]))
+    with pytest.raises(msdec.DamagedError):
+        stream.feed(bytes([data[-1] ^ 1]))
+    picture = stream.image()
+    assert calls == list(range(8))
+    assert torch.equal(picture, msdec.decode(data, "fast", subimages=8))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_subimage_helps(method):
+    scores = [psnr(photograph(), decoded(msdec.encode(photograph()), method, subimages=k)) for k in range(1, 10)]
+    assert scores == sorted(scores)
+
+
+def test_sources_and_errors_that_name_them(tmp_path):
+    data, path = msdec.encode(scene(9, 8, 3)), tmp_path / "a.msh"
+    path.write_bytes(data)
+    pictures = msdec.decode([data, path, str(path), io.BytesIO(data), memoryview(data)], device="cpu")
+    assert all(torch.equal(it, pictures[0]) and it.shape == (3, 9, 8) and it.dtype == torch.uint8 for it in pictures)
+    assert msdec.decode([]) == []
+    path.write_bytes(data[:-3])
+    with pytest.raises(msdec.TruncatedError, match=r"item 1: .*a\.msh: cut after subimage 8 of 9.*allow_partial"):
+        msdec.decode([data, path])
+    with pytest.raises(FileNotFoundError, match="item 1"):
+        msdec.decode([data, tmp_path / "none"])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "best"},
+        {"device": "cuda:99"},
+        {"device": "abacus"},
+        {"subimages": 0},
+        {"subimages": 10},
+        {"threads": 0},
+        {"weights": "w"},
+    ],
+)
+def test_impossible_options(options):
+    with pytest.raises(msdec.SettingsError):
+        msdec.decode(msdec.encode(scene(4, 4)), **options)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.parametrize("shape", [(12, 12), (13, 11), (2, 3)])
+def test_a_red_frame_demosaics_to_red(pattern, shape):
+    red = np.full((*shape, 3), (255, 0, 0), np.uint8)
+    assert gap(decoded(msdec.encode(mosaic(red, Layout(pattern)), bayer=pattern), demosaic=True), red) <= 31
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 6), (51, 1), (49, 20)])
+def test_demosaicing_in_bands_leaves_no_seam(shape, monkeypatch):
+    data = msdec.encode(scene(*shape), bayer="GBRG")
+    whole = decoded(data, demosaic=True)
+    monkeypatch.setattr("msdec.reconstruct.demosaic._BAND_PIXELS", 1)
+    assert np.array_equal(decoded(data, demosaic=True), whole)
+    assert whole.shape == (*shape, 3)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_on_bayer_frames_each_method_beats_the_one_before_and_neural_by_a_decibel(pattern):
+    scores = []
+    for index, path in enumerate(sorted(shared("data/kodak7").iterdir())):
+        pixels = mosaic(np.asarray(Image.open(path).convert("RGB"))[index % 2 :, index // 2 % 2 :], Layout(pattern))
+        data = msdec.encode(pixels, bayer=pattern)
+        results = [decoded(data, method) for method in METHODS]
+        assert all(gap(it, pixels) <= 31 and msdec.encode(it, bayer=pattern) == data for it in results)
+        scores.append([psnr(pixels, it) for it in results])
+    gains = np.diff(np.mean(scores, axis=0))
+    assert gains.min() > 0
+    assert gains[-1] >= 1
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("subimages", "options"), [(None, {}), (1, {}), (5, {"overflow": "wrap"}), (None, {"bits": 2, "bayer": "RGGB"})]
+)
+def test_tiles_leave_no_seam(method, subimages, options):
+    data = msdec.encode(np.tile(photograph(), (2, 2))[:250, :281], **options)
+    assert (
+        gap(decoded(data, method, subimages=subimages, memory=1_500_000), decoded(data, method, subimages=subimages))
+        <= 1
+    )
+
+
+def test_out_of_memory_halves_the_batch_and_then_the_tile(monkeypatch):
+    streams = [msdec.encode(scene(100, 110, seed=seed)) for seed in range(3)]
+    expected, solve, attempts, room = msdec.decode(streams, device="cpu"), Reconstructor._solve, [], 5000
+
+    def cramped(self, batch):
+        attempts.append(len(batch.tiles))
+        if sum(tile.pixels for tile in batch.tiles) > room:
+            raise torch.OutOfMemoryError
+        solve(self, batch)
+
+    monkeypatch.setattr(Reconstructor, "_solve", cramped)
+    assert all(
+        gap(as_array(a), as_array(b)) <= 1 for a, b in zip(msdec.decode(streams, device="cpu"), expected, strict=True)
+    )
+    assert attempts[:2] == [3, 1]
+    room = 0
+    with pytest.raises(msdec.LimitError, match="out of memory"):
+        msdec.decode(streams, device="cpu")

@@ -1,0 +1,108 @@
+"""The encoder core against the software encoder, in Amaranth's simulator and as Verilog in Icarus."""
+
+import random
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from amaranth.sim import Simulator
+from PIL import Image
+from support import ROOT, gap, noise, photograph, program, scene
+
+import msdec
+from msdec.format.settings import Overflow
+from msdec.hardware.core import EncoderCore
+
+
+def frames_of(width, height):
+    checker = np.indices((height, width)).sum(axis=0) % 2 * 255
+    photo = np.tile(photograph()[80:], (1, 4))[:height, :width]
+    flats = (np.full((height, width), value) for value in (77, 255))
+    return [
+        it.astype(np.uint8)
+        for it in (photo, noise(height + 1, width), *flats, checker, scene(1, width), scene(2, width))
+    ]
+
+
+def beats(frames):
+    """(pixel, sof, eol, eof). Every third frame leaves its end to the next one's start."""
+    for number, frame in enumerate(frames):
+        for index, pixel in enumerate(frame.ravel().tolist()):
+            yield pixel, index == 0, (index + 1) % frame.shape[1] == 0, index == frame.size - 1 and number % 3 != 1
+
+
+def streams_of(words, frames, rule):
+    """What firmware does: append each word to its subimage's buffer, and wrap the nine when the last is flushed."""
+    streams, buffers = [], [b""] * 9
+    for subimage, data, count, last in words:
+        buffers[subimage] += data.to_bytes(2, "little")[:count]
+        if last and subimage == 8:
+            streams.append(msdec.wrap_payloads(buffers, *frames[len(streams)].shape[::-1], rule))
+            buffers = [b""] * 9
+    return streams
+
+
+def software(frames, rule):
+    return [msdec.encode(frame, overflow=rule, coder="golomb") for frame in frames]
+
+
+@pytest.mark.parametrize(("width", "rule"), [(1, "wrap"), (4, "carry"), (8, "wrap"), (17, "carry")])
+def test_the_design_under_random_stalls(width, rule):
+    core, frames, words, rng = EncoderCore(width, Overflow(rule)), frames_of(width, 7), [], random.Random(width)
+
+    async def bench(sim):
+        queue, idle = list(beats(frames)), 0
+        while idle < 60:
+            offers, idle = bool(queue) and rng.random() < 0.8, idle + (not queue)
+            for port, value in zip(
+                (core.in_pixel, core.in_sof, core.in_eol, core.in_eof),
+                queue[0] if offers else (9, 1, 1, 1),
+                strict=True,
+            ):
+                sim.set(port, value)
+            sim.set(core.in_valid, offers)
+            sim.set(core.out_ready, takes := rng.random() < 0.7)
+            if takes and sim.get(core.out_valid):
+                words.append([sim.get(it) for it in (core.out_subimage, core.out_data, core.out_bytes, core.out_last)])
+            if offers and sim.get(core.in_ready):
+                queue.pop(0)
+            await sim.tick()
+        assert not sim.get(core.error)
+
+    simulator = Simulator(core)
+    simulator.add_clock(1e-6)
+    simulator.add_testbench(bench)
+    simulator.run()
+    assert streams_of(words, frames, rule) == software(frames, rule)
+
+
+def icarus(frames, stalls):
+    lines = [f"{pixel | sof << 8 | eol << 9 | eof << 10:03x}" for pixel, sof, eol, eof in beats(frames)]
+    Path("stimulus.hex").write_text("\n".join(lines))
+    parameters = [f"-Ptestbench.PIXELS={len(lines)}", f"-Ptestbench.STALLS={stalls}"]
+    subprocess.run(
+        [program("iverilog"), "-g2005", *parameters, "-o", "sim", ROOT / "tests/hardware/testbench.v", "core.v"],
+        check=True,
+    )
+    output = [line.split() for line in subprocess.check_output([program("vvp"), "-n", "sim"], text=True).splitlines()]
+    clocks, error = next(map(int, line[1:]) for line in output if line[0] == "end")
+    return [list(map(int, line[1:])) for line in output if line[0] == "word"], clocks, error
+
+
+@pytest.mark.parametrize(("width", "rule", "stalls"), [(640, "carry", 0), (100, "wrap", 70), (2, "carry", 0)])
+def test_the_verilog_from_pixels_to_a_picture(cli, width, rule, stalls):
+    assert cli(f"hdl --width {width} --overflow {rule} -o core.v").status == 0
+    frames = frames_of(width, 4)[:3] if width > 500 else frames_of(width, 7)
+    words, clocks, error = icarus(frames, stalls)
+    streams = streams_of(words, frames, rule)
+    assert (streams, error) == (software(frames, rule), 0)
+    assert stalls or clocks <= sum(frame.size + 12 for frame in frames)
+    Path("a.msh").write_bytes(streams[0])
+    assert cli("decode a.msh -o a.png").status == 0
+    assert rule == "wrap" or gap(Image.open("a.png"), frames[0]) <= 31
+
+
+def test_a_line_of_the_wrong_length_raises_the_error_flag(cli):
+    cli("hdl --width 9 -o core.v")
+    assert icarus([scene(4, 8)], 0)[2] == 1

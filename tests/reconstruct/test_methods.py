@@ -1,0 +1,154 @@
+"""The classical methods against independent oracles, and the fused kernels against their definitions."""
+
+from dataclasses import replace
+
+import cv2
+import maxflow
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from kernel_checks import check_blocks, check_kernels
+from scipy.special import log_ndtr
+from skimage.metrics import structural_similarity
+from support import CLASSICAL, cases, decoded, gap, photograph, scene
+
+import msdec
+from msdec.evaluation.metrics import psnr, ssim
+from msdec.kernels.cpu import OPERATIONS
+from msdec.kernels.select import verified
+from msdec.reconstruct.heuristic import heuristic
+from msdec.reconstruct.mrf import descend
+from msdec.reconstruct.operations import DEFINITIONS
+from msdec.reconstruct.wls import Smoothing
+
+
+@pytest.mark.parametrize("operations", [DEFINITIONS, OPERATIONS])
+@pytest.mark.parametrize("rounds", [1, 3])
+def test_the_smoother_is_opencvs(operations, rounds):
+    guide, values = photograph()[:75, :101].copy(), scene(75, 101).astype(np.float32)
+    first_strength = Smoothing(4, 12, rounds).schedule[0]
+    theirs = cv2.ximgproc.fastGlobalSmootherFilter(guide, values, first_strength, 12, None, 0.25, rounds)
+    ours = operations.smooth(
+        torch.tensor(values)[None, None], torch.tensor(guide)[None, None], Smoothing(4, 12, rounds)
+    )
+    assert gap(ours[0, 0], theirs) < 0.01
+
+
+def test_ssim_is_scikit_images():
+    x, y = photograph(), decoded(msdec.encode(photograph()))
+    assert ssim(x, y) == pytest.approx(
+        structural_similarity(x, y, gaussian_weights=True, use_sample_covariance=False), abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("subimages", [4, 9])
+def test_the_energy_has_a_gradient_even_far_from_the_data(subimages):
+    seen = msdec.observe(msdec.encode(scene(5, 6)), "cpu", subimages)
+    x = seen.centres().double() + torch.randn(1, 1, 5, 6, generator=torch.Generator().manual_seed(0)) * 9
+    x[0, 0, 0, 0] += 900
+    assert torch.autograd.gradcheck(lambda it: msdec.mrf_energy(it, seen), x.requires_grad_())
+
+
+class PaperEnergy:
+    """Eq. 20 to 29 with the exact L1 term, from the pixels alone."""
+
+    def __init__(self, pixels, params):
+        shifts = np.tile([[0, 4, 7], [18, 14, 11], [21, 25, 28]], (9, 9))[: len(pixels), : len(pixels)]
+        self.centres, self.sigma, self.pairs = ((pixels + shifts) // 32 * 32 - shifts + 15.5).ravel(), params.sigma, []
+        for p, q in np.ndindex(pixels.size, pixels.size):
+            distance = np.hypot(*np.subtract(divmod(p, len(pixels)), divmod(q, len(pixels))))
+            if p < q and distance < 2 and abs(self.centres[p] - self.centres[q]) < params.threshold:
+                nu = 2 / (1 + np.exp(-params.alpha * abs(shifts.flat[p] - shifts.flat[q])))
+                self.pairs.append((p, q, params.gamma * nu / distance))
+
+    def data(self, x):
+        near, far = (log_ndtr((edge - np.abs(x - self.centres)) / self.sigma) for edge in (16, -16))
+        return -near - np.log1p(-np.exp(far - near))
+
+    def __call__(self, x):
+        return self.data(x).sum() + sum(weight * abs(x[p] - x[q]) for p, q, weight in self.pairs)
+
+    def expand(self, x, label):
+        graph = maxflow.Graph[float]()
+        nodes, keep, switch = graph.add_nodes(len(x)), self.data(x), self.data(label)
+        for p, q, weight in self.pairs:
+            neither, only_q, only_p = (weight * abs(it) for it in (x[p] - x[q], x[p] - label, label - x[q]))
+            switch[p] += only_p - neither
+            switch[q] -= only_p
+            graph.add_edge(p, q, max(only_q + only_p - neither, 0), 0)
+        graph.add_grid_tedges(nodes, switch, keep)
+        graph.maxflow()
+        return np.where(graph.get_grid_segments(nodes), label, x)
+
+
+@pytest.mark.parametrize("corner", [(20, 20), (90, 110)])
+def test_the_relaxation_reaches_the_energy_of_alpha_expansion(corner):
+    pixels = photograph()[corner[0] :, corner[1] :][:12, :12]
+    params = replace(msdec.MrfParams.default(), huber=0.02, steps=3000)
+    energy, seen = PaperEnergy(pixels, params), msdec.observe(msdec.encode(pixels), "cpu")
+    cut = energy.centres.round()
+    for label in [*range(256)] * 3:
+        cut = energy.expand(cut, label)
+    relaxed = OPERATIONS.descend(seen, heuristic(seen, DEFINITIONS), params).double()
+    assert energy(relaxed.numpy().ravel()) <= 1.005 * energy(cut)
+    assert msdec.mrf_energy(relaxed, seen, params).item() == pytest.approx(energy(relaxed.numpy().ravel()), rel=0.005)
+
+
+def test_the_default_steps_lower_the_energy():
+    seen = msdec.observe(msdec.encode(photograph()), "cpu")
+    start = heuristic(seen, DEFINITIONS)
+    assert msdec.mrf_energy(descend(seen, start, msdec.MrfParams.default()), seen) < msdec.mrf_energy(
+        start.float(), seen
+    )
+
+
+@given(cases(80), st.integers(1, 24))
+def test_each_kernel_agrees_with_its_definition(case, subimages):
+    pixels, options = case
+    check_kernels(OPERATIONS, pixels, options["bits"], options["block"], options["overflow"], subimages)
+
+
+@given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([(16, 16, 1), (32, 48, 2), (48, 32, 3), (12, 16, 1)]))
+def test_the_fused_blocks_agree_with_the_networks_own(height, width, trunk):
+    check_blocks(OPERATIONS, height, width, trunk)
+
+
+@given(cases(), st.sampled_from(CLASSICAL), st.sampled_from([1, 3, None]))
+def test_both_paths_give_the_same_picture(case, method, subimages):
+    data = msdec.encode(case[0], **case[1])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MSDEC_KERNELS", "torch")
+        eager = decoded(data, method, subimages=subimages)
+    assert gap(eager, decoded(data, method, subimages=subimages)) <= 1
+
+
+@pytest.mark.parametrize("broken", [lambda values, *_: values, lambda *_: 1 / 0])
+def test_a_broken_kernel_is_replaced_with_a_warning(broken):
+    with pytest.warns(msdec.MsdecWarning, match="smooth kernel"):
+        assert verified(replace(OPERATIONS, smooth=broken), torch.device("cpu")) == replace(
+            OPERATIONS, smooth=DEFINITIONS.smooth
+        )
+
+
+@pytest.mark.parametrize("bits", range(2, 7))
+def test_each_method_beats_the_one_before(bits):
+    first, second, third = (psnr(photograph(), decoded(msdec.encode(photograph(), bits), it)) for it in CLASSICAL)
+    assert first < second < third
+
+
+@pytest.mark.parametrize("block", [2, 3, 4])
+@pytest.mark.parametrize("bits", range(2, 7))
+@pytest.mark.parametrize("subimages", [2, 3, None])
+def test_under_wrap_a_sky_stays_bright_and_a_night_black(bits, block, subimages):
+    for value in (255, 250, 240, 12, 3, 0):
+        flat = np.full((31, 32), value, np.uint8)
+        assert gap(decoded(msdec.encode(flat, bits, block, "wrap"), subimages=subimages), flat) < 256 >> bits
+
+
+@pytest.mark.parametrize(("rule", "value"), [("subtract", 0), ("clamp", 255)])
+@pytest.mark.parametrize("method", ["fast", "mrf"])
+def test_wide_bins_do_not_drag_black_or_white_towards_grey(rule, value, method):
+    flat = np.full((30, 30), value, np.uint8)
+    assert abs(decoded(msdec.encode(flat, overflow=rule), method).mean() - value) < 17

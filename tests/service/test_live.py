@@ -1,0 +1,122 @@
+"""Live sensors, against a real server."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from serving import serving, wait_until
+from skimage import data
+from support import pieces, scene
+from websockets.exceptions import InvalidStatus
+from websockets.sync.client import connect
+
+import msdec
+from msdec.service.sensor import Sensor
+
+STREAM = msdec.encode(scene(40, 40))
+TOKEN = "s3cret"
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("live")
+    (folder / "token").write_text(TOKEN + "\n")
+    options = (
+        "--store",
+        folder / "store",
+        "--stop",
+        "unchanged",
+        "--token-file",
+        folder / "token",
+        "--timeout",
+        3,
+        "--max-sensors",
+        2,
+    )
+    with serving(*options, token=TOKEN) as client:
+        client.store, client.token_file = folder / "store", folder / "token"
+        yield client
+
+
+def link(server, name, token=TOKEN, **options):
+    return connect(
+        f"ws{server.url[4:]}/v1/live/{name}",
+        additional_headers={"Authorization": f"Bearer {token}"},
+        proxy=None,
+        **options,
+    )
+
+
+def ask(socket, message):
+    socket.send(message)
+    return socket.recv(60)
+
+
+def stored(store, name):
+    return [msdec.info(path).subimages for path in sorted((store / name).glob("*.msh"))]
+
+
+def test_the_token_and_the_origin_guard_everything(server):
+    for path in ("/v1/sensors", "/metrics"):
+        assert server.get(path, headers={"Authorization": "Bearer wrong"}).status_code == 401
+    for options in ({"token": "wrong"}, {"origin": "http://evil.example"}):
+        with pytest.raises(InvalidStatus, match=r"40[13]"), link(server, "a", **options):
+            pass
+
+
+@pytest.mark.parametrize(
+    ("name", "message", "code"),
+    [
+        ("%3Cb%3E", None, "bad_setting"),
+        ("a", "text", "bad_setting"),
+        ("a", b"junk", "not_a_stream"),
+        ("a", None, "timeout"),
+    ],
+)
+def test_faults_are_told(server, name, message, code):
+    with link(server, name) as socket:
+        assert (ask(socket, message) if message else socket.recv(60)).startswith(f"error {code} ")
+
+
+def test_sensors_are_limited(server):
+    wait_until(lambda: not server.get("/v1/sensors").json())
+    with link(server, "a"), link(server, "b"), link(server, "c") as third:
+        assert third.recv(60).startswith("error busy")
+
+
+@pytest.mark.parametrize("ending", [b"", b"garbage"])
+def test_a_broken_frame_keeps_its_whole_subimages(server, ending):
+    with link(server, name := f"broken{len(ending)}") as socket:
+        assert [ask(socket, piece) for piece in pieces(STREAM)[:4]] == ["more"] * 4
+        assert server.get(f"/v1/sensors/{name}/image").headers["x-subimages"] == "3"
+        assert not ending or ask(socket, ending).startswith("error damaged")
+    assert wait_until(lambda: stored(server.store, name)) == [3]
+
+
+@pytest.mark.parametrize("still", ["camera", "step"])
+def test_early_stopping_saves_bytes_and_misses_no_movement(server, cli, still):
+    rng = np.random.default_rng(0)
+    for index in range(40):
+        frame = data.camera().astype(float) if still == "camera" else np.full((256, 256), 127.5)  # all on a step
+        frame[30:54, 20 + 7 * (index // 10) :][:, :24] = 165
+        Path(f"{index:02}.msh").write_bytes(
+            msdec.encode(np.clip(frame + rng.normal(0, 2, frame.shape), 0, 255).round().astype(np.uint8))
+        )
+    result = cli(f"send . --to {server.url} --name {still} --token-file", server.token_file)
+    assert stored(server.store, still) == ([9] + [1] * 9) * 4
+    if still == "camera":  # on a step, the noise in the first subimage is most of each frame's bytes
+        assert float(re.search(r"([\d.]+)%", result.out)[1]) >= 70
+
+
+def test_acknowledged_frames_survive_a_kill_and_the_sensor_reconnects(tmp_path):
+    messages = []
+    with serving("--store", tmp_path, "--stop", "after:2") as first:
+        sensor = Sensor(first.url, "cam", None, rate=None, fps=None, retries=3, report=messages.append)
+        for _ in range(3):
+            sensor.send(STREAM)
+    with serving("--store", tmp_path, "--port", first.base_url.port), sensor:
+        sensor.send(STREAM)
+    assert stored(tmp_path, "cam") == [2, 2, 2, 9]
+    assert "reconnecting" in messages[0]
+    assert sensor.totals.stopped == 3
