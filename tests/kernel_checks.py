@@ -1,51 +1,125 @@
 """Comparisons that every set of kernels must pass."""
 
 import hashlib
+import random
+from dataclasses import replace
 
 import numpy as np
 import torch
-from support import CODERS, levels_by_the_book, scene
+from fuzz import mutate
+from support import ALL_CODERS, levels_by_the_book, noise, scene
 
 import msdec
-from msdec.format.settings import Quantiser
+from msdec.entropy.frame import coded_levels
+from msdec.format.header import quantiser_of
+from msdec.format.settings import Layout, Quantiser
+from msdec.format.source import read_payloads
+from msdec.kernels.payloads import decode_on
+from msdec.reconstruct.extents import inside
 from msdec.reconstruct.heuristic import heuristic, neighbours
 from msdec.reconstruct.neural.network import Architecture, Refiner
 from msdec.reconstruct.operations import DEFINITIONS
 from msdec.reconstruct.wls import SMOOTHING
 
+CASES = [
+    ((1, 1), 3, 3, "carry", 9),
+    ((7, 1, 3), 2, 2, "clamp", 3),
+    ((1, 9), 3, 3, "carry", 2),
+    ((19, 35), 4, 4, "subtract", 16),
+]
 
-def check_kernels(operations, pixels, bits, block, overflow, subimages, device="cpu"):
+
+def observation_arguments(pixels, bits, block, overflow, subimages, device, ragged, layout=None):
+    """A batch of two. If `ragged`, the second is smaller, and has fewer subimages unless they are whole."""
     levels = levels_by_the_book(pixels, bits, block, overflow)
     levels = torch.from_numpy(np.stack([levels, levels[:, ::-1]])).byte().to(device)
-    arguments = levels, Quantiser.checked(bits, block, overflow), min(subimages, block**2)
+    height, width = levels.shape[2:]
+    subimages = min(subimages, block**2)
+    fewer = subimages if subimages == block**2 else (subimages + 1) // 2
+    sizes = [[height, width, subimages], [(2 * height + 2) // 3, (width + 1) // 2, fewer]]
+    extents = torch.tensor(sizes, dtype=torch.int32, device=device) if ragged else None
+    return levels, Quantiser.checked(bits, block, overflow), subimages, layout, extents
+
+
+def assert_close(name, ours, definition, extents, tolerance=1e-3):
+    mask = inside(definition, extents)
+    ours, definition = (it.float().where(mask, 0) for it in (ours, definition))
+    torch.testing.assert_close(ours, definition, atol=tolerance, rtol=0, msg=lambda text: f"{name}: {text}")
+
+
+def check_kernels(operations, pixels, bits, block, overflow, subimages, device="cpu", ragged=False):
+    arguments = observation_arguments(pixels, bits, block, overflow, subimages, device, ragged)
     seen, fused = DEFINITIONS.from_levels(*arguments), operations.from_levels(*arguments)
     assert torch.equal(seen.low, fused.low)
     assert torch.equal(seen.high, fused.high)
-    start = heuristic(seen, DEFINITIONS)
+    start = heuristic(seen)
+    mosaic = start[:, :1].contiguous()
+    layout = list(Layout)[2 + (bits + block) % 4]
     calls = {
         "intersect": lambda: (seen, neighbours(block)),
-        "centres": lambda: (seen,),
+        "likeliest": lambda: (seen, start),
         "project": lambda: (seen, start * 1.5 - 60),
-        "smooth": lambda: (seen.centres(), start, SMOOTHING[bits]),
+        "smooth": lambda: (seen.centres(), start, SMOOTHING[bits], seen.extents),
         "descend": lambda: (seen, start, msdec.MrfParams.default(bits)),
+        "finish": lambda: (seen, start + 0.3 + 1 / 512),  # no mean of these is a tie, which might round either way
+        "demosaic": lambda: (mosaic, layout, seen.extents, (mosaic % 7 - 3.0).repeat(1, 3, 1, 1) if bits % 2 else None),
     }
+    if start.shape[1] == 3:
+        calls["share_colour"] = lambda: (seen, start + 0.25)
     for name, make in calls.items():
-        ours, definition = (getattr(it, name)(*make()).float() for it in (operations, DEFINITIONS))
-        torch.testing.assert_close(ours, definition, atol=1e-3, rtol=0, msg=lambda text: f"{name}: {text}")  # noqa: B023
+        ours, definition = (getattr(it, name)(*make()) for it in (operations, DEFINITIONS))
+        # Variances are differences of large squares in float32.
+        assert_close(name, ours, definition, seen.extents, 0.02 if name == "share_colour" else 1e-3)
 
 
-def check_blocks(operations, height, width, trunk=(32, 48, 2)):
+def check_refiner(operations, shape, trunk, settings=(3, 3, "carry", 9), device="cpu", ragged=False):
+    height, width, channels = shape
+    demosaics = channels == 4
     with torch.random.fork_rng([]):
         torch.manual_seed(height)
-        network, features = Refiner(Architecture(1, 3, *trunk)), torch.randn(2, trunk[0], height, width)
-    fused = operations.fuse_blocks(network.requires_grad_(False))
-    torch.testing.assert_close(fused(features.clone()), network.blocks(features), atol=1e-4, rtol=0)
+        network = Refiner(Architecture(channels, settings[1], *trunk, demosaics)).requires_grad_(False)
+        for parameter in network.colours.parameters() if demosaics else ():
+            parameter.normal_(0, 0.05)
+    network.head.weight *= 5
+    pixels = scene(height, width, channels).reshape(shape)
+    pixels[height // 3 :, width // 4 :] = 77
+    layout = list(Layout)[2 + width % 4] if demosaics else None
+    seen = DEFINITIONS.from_levels(*observation_arguments(pixels, *settings, device, ragged, layout))
+    ours, definition = (it.refine(seen, network.to(device), demosaics) for it in (operations, DEFINITIONS))
+    tolerance = 0.25 if seen.low.is_cuda else 5e-3  # a GPU works in half precision
+    assert_close("estimate", ours.estimate, definition.estimate, seen.extents, tolerance)
+    if demosaics:
+        doubled = seen.extents if seen.extents is None else 2 * seen.extents
+        assert_close("correction", ours.correction, definition.correction, doubled, tolerance)
+
+
+def check_payloads(decode, device):
+    """An `ans` decoder on a device, against the CPU's, on sound and on forged streams. Returns how many it flagged."""
+    rng, flagged = random.Random(0), 0
+    batches = [
+        ([scene(13, 200), noise(7, 9), scene(1, 1)], {}, 2),
+        ([scene(14, 40, 3)], {"bits": 4, "overflow": "subtract"}, 1),
+        ([scene(25, 41)], {"bits": 2, "overflow": "wrap", "bayer": "GRBG"}, 1),
+        ([scene(12, 30)], {"overflow": "clamp"}, 9),
+    ]
+    for pictures, options, count in batches:
+        streams = [read_payloads(msdec.encode(it, coder="ans", **options), count) for it in pictures]
+        if count == 2:
+            first, second = streams[0].segments
+            streams += [replace(streams[0], segments=[first, mutate(rng, second)]) for _ in range(4)]
+        levels, faults = decode_on(torch.device(device), decode, streams)
+        assert levels.max() <= quantiser_of(streams[0].header).top
+        for stream, own, fault in zip(streams, levels.cpu().numpy(), faults.tolist(), strict=True):
+            expected = coded_levels(stream, allow_partial=True)
+            assert bool(fault) == (expected.problem is not None)
+            assert fault or np.array_equal(own[:, : stream.header.height, : stream.header.width], expected.levels)
+            flagged += fault
+    return flagged
 
 
 def digest():
     """Of streams and of a decoded picture, for comparing between processes."""
-    settings = [{"coder": coder, **more} for coder in CODERS for more in ({}, {"bits": 6, "overflow": "wrap"})]
-    streams = [msdec.encode(scene(14, 17, 3), **it) for it in settings]
-    return hashlib.sha256(
-        b"".join(streams) + msdec.decode(streams[1], "heuristic", "cpu").numpy().tobytes()
-    ).hexdigest()
+    settings = [{"coder": coder, **more} for coder in ALL_CODERS for more in ({}, {"bits": 4, "overflow": "wrap"})]
+    streams = [msdec.encode(scene(14, 17, 3), **it) for it in [*settings, {"bits": 6}, {"bits": 6, "coder": "golomb"}]]
+    pictures = msdec.decode(streams, "heuristic", "cpu")
+    return hashlib.sha256(b"".join(streams + [it.numpy().tobytes() for it in pictures])).hexdigest()

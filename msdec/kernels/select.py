@@ -2,74 +2,101 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
 import torch
+from torch import Tensor
 
 from msdec.errors import MsdecWarning, SettingsError, describe
-from msdec.format.settings import Quantiser
-from msdec.reconstruct.heuristic import heuristic, neighbours
-from msdec.reconstruct.mrf_params import MrfParams
-from msdec.reconstruct.observation import Observation
+from msdec.kernels.probe import trials
 from msdec.reconstruct.operations import DEFINITIONS, Operations
-from msdec.reconstruct.wls import SMOOTHING
 
-TOLERANCE = 1e-3  # grey levels between a kernel and its definition
+if TYPE_CHECKING:
+    from msdec.kernels.payloads import DecodePayloads
 
 
-def select_operations(device: torch.device) -> Operations:
-    """The fastest that the device has, or what `MSDEC_KERNELS` forces."""
-    has_triton = device.type == "cuda" and find_spec("triton") is not None
-    choice = os.environ.get("MSDEC_KERNELS") or (
-        "numba" if device.type == "cpu" else "triton" if has_triton else "torch"
-    )
-    if choice == "torch":
-        return DEFINITIONS
-    if choice == "numba":
-        if device.type != "cpu":
-            raise SettingsError(f"MSDEC_KERNELS=numba runs only on the CPU, not on {device}")
-        from msdec.kernels.cpu import OPERATIONS
-
-        return OPERATIONS
-    if choice == "triton":
-        if find_spec("triton") is None or not (has_triton or os.environ.get("TRITON_INTERPRET") == "1"):
-            raise SettingsError("MSDEC_KERNELS=triton needs Triton, and either a CUDA device or TRITON_INTERPRET=1")
-        return _triton_operations(device)
-    raise SettingsError(f"MSDEC_KERNELS must be torch, numba or triton, not {choice!r}")
+def select_kernels(device: torch.device, asked: str | None = None) -> str:
+    """One of torch, numba and triton: the fastest that the device has, unless one is `asked` for."""
+    if asked is None:
+        if device.type == "cpu":
+            return "numba"
+        return "triton" if device.type == "cuda" and _has_triton() else "torch"
+    if asked not in ("torch", "numba", "triton"):
+        raise SettingsError(f"MSDEC_KERNELS must be torch, numba or triton, not {asked!r}")
+    if asked == "numba" and device.type != "cpu":
+        raise SettingsError(f"MSDEC_KERNELS=numba runs only on the CPU, not on {device}")
+    if asked == "triton" and not (
+        _has_triton() and (device.type == "cuda" or os.environ.get("TRITON_INTERPRET") == "1")
+    ):
+        raise SettingsError("MSDEC_KERNELS=triton needs Triton, and either a CUDA device or TRITON_INTERPRET=1")
+    return asked
 
 
 @cache
-def _triton_operations(device: torch.device) -> Operations:
+def _has_triton() -> bool:
+    return find_spec("triton") is not None
+
+
+@cache
+def operations_for(device: torch.device, kernels: str) -> Operations:
+    if kernels == "torch":
+        return DEFINITIONS
+    if kernels == "numba":
+        from msdec.kernels import cpu
+
+        return cpu.OPERATIONS
     try:
-        from msdec.kernels.cuda import OPERATIONS
+        from msdec.kernels import cuda
     except Exception as error:  # a Triton that does not match the driver, or this torch
         warnings.warn(f"Triton does not load ({describe(error)}); using PyTorch instead", MsdecWarning, stacklevel=2)
         return DEFINITIONS
-    return verified(OPERATIONS, device)
+    return verified(cuda.OPERATIONS, device)
+
+
+@cache
+def payload_decoder_for(device: torch.device, kernels: str) -> "DecodePayloads | None":
+    """What decodes `ans` payloads on the device, if anything does. It is checked when the first such stream comes."""
+    if kernels != "triton":
+        return None
+    from msdec.kernels.payloads import sample_difference
+
+    def difference() -> Tensor:
+        from msdec.kernels.cuda.ans import decode_payloads
+
+        return sample_difference(decode_payloads, device)
+
+    if not _agrees(f"the ans kernel on {device}", difference, 0, "the CPU"):
+        return None
+    from msdec.kernels.cuda.ans import decode_payloads
+
+    return decode_payloads
 
 
 def verified(operations: Operations, device: torch.device) -> Operations:
     """`operations`, with the definition in place of each kernel that disagrees with it on a small picture."""
-    quantiser = Quantiser()
-    rows, columns = torch.arange(11, device=device)[:, None], torch.arange(37, device=device)
-    levels = torch.stack([(rows * columns * step // 29 + rows // 4) % 9 for step in (1, 2)]).byte()[None]
-    seen = Observation.from_levels(levels, quantiser, 8)
-    start = heuristic(seen, DEFINITIONS)
-    arguments = {
-        "intersect": (seen, neighbours(quantiser.block)),
-        "smooth": (seen.centres(), start, SMOOTHING[quantiser.bits]),
-        "descend": (seen, start, replace(MrfParams.default(), steps=3)),
-    }
-    for name in arguments:
-        expected = getattr(DEFINITIONS, name)(*arguments[name]).float()
-        try:
-            gap = (getattr(operations, name)(*arguments[name]).float() - expected).abs().max().item()
-            fault = None if gap <= TOLERANCE else f"is off by {gap:.3g}"
-        except Exception as error:  # compiling or launching
-            fault = f"failed: {describe(error)}"
-        if fault:
-            warnings.warn(f"the {name} kernel on {device} {fault}; using PyTorch instead", MsdecWarning, stacklevel=2)
-            operations = replace(operations, **{name: getattr(DEFINITIONS, name)})
-    return operations
+
+    def difference(call: Callable[[Operations], Tensor]) -> Tensor:
+        return call(operations).float() - call(DEFINITIONS).float()
+
+    faulty = [
+        name
+        for name, (call, tolerance) in trials(device).items()
+        if not _agrees(f"the {name} kernel on {device}", partial(difference, call), tolerance, "PyTorch")
+    ]
+    return replace(operations, **{name: getattr(DEFINITIONS, name) for name in faulty})
+
+
+def _agrees(subject: str, difference: Callable[[], Tensor], tolerance: float, fallback: str) -> bool:
+    try:
+        gap = difference().abs().max().item()
+        if gap <= tolerance:
+            return True
+        fault = f"is off by {gap:.3g}"
+    except Exception as error:  # compiling or launching
+        fault = f"failed: {describe(error)}"
+    warnings.warn(f"{subject} {fault}; using {fallback} instead", MsdecWarning, stacklevel=2)
+    return False

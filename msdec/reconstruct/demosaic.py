@@ -1,32 +1,75 @@
-"""From a Bayer mosaic to RGB, by kornia's bilinear interpolation."""
+"""From a Bayer mosaic to RGB, by the gradient-corrected linear filters of Malvar, He and Cutler (ICASSP 2004)."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.format.settings import Layout
+from msdec.reconstruct.extents import axes
 
-_BAND_PIXELS = 1 << 20  # so that a huge frame is never in float all at once
-# kornia, like OpenCV, names a pattern by the second and third pixels of its second row.
-_KORNIA_NAMES = {Layout.RGGB: "BG", Layout.GRBG: "GB", Layout.GBRG: "GR", Layout.BGGR: "RG"}
+REACH = 2
+
+# How a colour is found at a pixel: it was measured there, or around it in a cross, a row, a column or the corners.
+OWN, CROSS, ROW, COLUMN, CORNERS = range(5)
 
 
-def demosaic(mosaic: Tensor, layout: Layout) -> Tensor:
-    """uint8 (1, H, W) to uint8 (3, H, W), at any size."""
-    from kornia.color import CFA, raw_to_rgb
+def filter_for(layout: Layout, colour: str, y: int, x: int) -> int:
+    """Which filter gives `colour` ("R", "G" or "B") at row `y` and column `x` of the 2×2 cell."""
+    here, beside = layout[2 * y + x], layout[2 * y + 1 - x]
+    if colour == here:
+        return OWN
+    if colour == "G":
+        return CROSS
+    if here != "G":
+        return CORNERS
+    return ROW if colour == beside else COLUMN
 
-    height, width = mosaic.shape[1:]
-    rgb = torch.empty((3, height, width), dtype=torch.uint8, device=mosaic.device)
-    rows = 2 * max(_BAND_PIXELS // (2 * width), 8)
-    for start in range(0, height, rows):
-        top = max(start - 2, 0)
-        band = mosaic[None, :, top : start + rows + 2].float()
-        # kornia wants even sizes. A mirror keeps each colour in its place, unless there is nothing to mirror.
-        for length, padding in ((band.shape[2], (0, 0, 0, 1)), (width, (0, 1, 0, 0))):
-            if length % 2:
-                band = F.pad(band, padding, mode="reflect" if length > 1 else "replicate")
-        target = rgb[:, start : start + rows]
-        target.copy_(
-            raw_to_rgb(band, CFA[_KORNIA_NAMES[layout]])[0, :, start - top :, :width][:, : target.shape[1]].round()
-        )
+
+def demosaic(mosaic: Tensor, layout: Layout, extents: Tensor | None, correction: Tensor | None) -> Tensor:
+    """uint8 (B, 1, H, W) to uint8 (B, 3, H, W), at any size. The arguments are those of `interpolate_colours`."""
+    return interpolate_colours(mosaic.float(), layout, extents, correction).round().clamp_(0, 255).byte()
+
+
+def interpolate_colours(mosaic: Tensor, layout: Layout, extents: Tensor | None, correction: Tensor | None) -> Tensor:
+    """Float (B, 1, H, W) to (B, 3, H, W). Each pixel keeps the colour that it measured.
+
+    Args:
+        correction: A network's addition to the other two colours, shape (B, 3, H, W). It is left out where the mosaic
+            is flat, which has nothing to correct.
+    """
+    height, width = mosaic.shape[2:]
+    padded = _mirrored(mosaic, extents)
+
+    def at(dy: int, dx: int) -> Tensor:
+        return padded[..., REACH + dy : REACH + dy + height, REACH + dx : REACH + dx + width]
+
+    row, column = at(0, -1) + at(0, 1), at(-1, 0) + at(1, 0)
+    far_row, far_column = at(0, -2) + at(0, 2), at(-2, 0) + at(2, 0)
+    corners = at(-1, -1) + at(-1, 1) + at(1, -1) + at(1, 1)
+    filtered = {
+        OWN: mosaic,
+        CROSS: (4 * mosaic + 2 * (row + column) - far_row - far_column) / 8,
+        ROW: (5 * mosaic + 4 * row - corners - far_row + far_column / 2) / 8,
+        COLUMN: (5 * mosaic + 4 * column - corners - far_column + far_row / 2) / 8,
+        CORNERS: (6 * mosaic + 2 * corners - 1.5 * (far_row + far_column)) / 8,
+    }
+    if correction is not None:
+        is_flat = (far_row == 2 * mosaic) & (far_column == 2 * mosaic)
+        correction = correction.masked_fill(is_flat & (at(0, -1) == at(0, 1)) & (at(-1, 0) == at(1, 0)), 0)
+    rgb = mosaic.new_empty(len(mosaic), 3, height, width)
+    for channel, colour in enumerate("RGB"):
+        for y, x in ((0, 0), (0, 1), (1, 0), (1, 1)):
+            chosen = filter_for(layout, colour, y, x)
+            values = filtered[chosen][:, 0, y::2, x::2]
+            if correction is not None and chosen != OWN:
+                values = values + correction[:, channel, y::2, x::2]
+            rgb[:, channel, y::2, x::2] = values
     return rgb
+
+
+def _mirrored(mosaic: Tensor, extents: Tensor | None) -> Tensor:
+    """With `REACH` more lines on every side. A mirror keeps each colour in its place."""
+    for axis in axes(mosaic, extents):
+        period = (2 * axis.length - 2).clamp(min=1)
+        places = axis.places(mosaic.shape[axis.dimension] + 2 * REACH, -REACH) % period
+        mosaic = axis.take(mosaic, torch.minimum(places, period - places))
+    return mosaic

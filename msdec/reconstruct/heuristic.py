@@ -1,8 +1,8 @@
 """The `heuristic` method: intersect each pixel's interval with its neighbours' (Eq. 7)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import TYPE_CHECKING
 
 import torch
 import torch.nn.functional as F
@@ -12,11 +12,8 @@ from msdec.format.settings import Overflow
 from msdec.reconstruct.interpolate import fill_missing
 from msdec.reconstruct.observation import Observation
 
-if TYPE_CHECKING:
-    from msdec.reconstruct.operations import Operations
-
-
 Offsets = tuple[tuple[int, int], ...]
+Intersect = Callable[[Observation, Offsets], Tensor]
 
 
 @cache
@@ -40,13 +37,13 @@ def intersect(seen: Observation, offsets: Offsets) -> Tensor:
     return high - (high - low) // 2
 
 
-def heuristic(seen: Observation, operations: "Operations", *, nearest_first: bool = True) -> Tensor:
+def heuristic(seen: Observation, intersect: Intersect = intersect, *, nearest_first: bool = True) -> Tensor:
     """The heuristic picture, uint8 (B, C, H, W), from which `fast` and `mrf` start. Missing pixels are interpolated."""
-    picture = operations.intersect(seen, neighbours(seen.quantiser.block, nearest_first))
+    picture = intersect(seen, neighbours(seen.quantiser.block, nearest_first))
     return picture if seen.complete else seen.project(fill_missing(picture.float(), seen))
 
 
-def papers_heuristic(seen: Observation, operations: "Operations") -> Tensor:
+def papers_heuristic(seen: Observation, intersect: Intersect = intersect) -> Tensor:
     """The `heuristic` method: the baseline of the paper's Table III, with its weaknesses.
 
     It takes the neighbours in reading order, and every interval to be Δ wide (Eq. 6), which under `clamp` loses the
@@ -55,4 +52,4 @@ def papers_heuristic(seen: Observation, operations: "Operations") -> Tensor:
     if seen.quantiser.overflow is Overflow.CLAMP:
         narrowed = seen.low + (seen.high - seen.low).clamp(max=seen.quantiser.step - 1)
         seen = replace(seen, high=narrowed.where(seen.received, seen.high))
-    return heuristic(seen, operations, nearest_first=False)
+    return heuristic(seen, intersect, nearest_first=False)

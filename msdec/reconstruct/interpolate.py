@@ -3,7 +3,9 @@
 import torch.nn.functional as F
 from torch import Tensor
 
-from msdec.reconstruct.observation import Observation
+from msdec.reconstruct.observation import Observation, subimage_counts
+
+_LEAST_WEIGHT = 1e-12  # only outside a picture is nothing received nearby
 
 
 def fill_missing(values: Tensor, seen: Observation) -> Tensor:
@@ -13,18 +15,23 @@ def fill_missing(values: Tensor, seen: Observation) -> Tensor:
     """
     if seen.complete:
         return values
-    block = seen.quantiser.block
-    sharpness = 1 + 4 * (seen.subimages - 1) / (seen.quantiser.subimages - 1)
+    return interpolated(values, seen.received, seen.quantiser.block, subimage_counts(seen))
+
+
+def interpolated(values: Tensor, received: Tensor, block: int, subimages: int | Tensor) -> Tensor:
+    """`fill_missing`, where each picture may have its own number of `subimages`."""
+    sharpness = 1 + 4 * (subimages - 1) / (block**2 - 1)
     taps = [(1 - distance / block) ** sharpness for distance in range(1, block)]
-    received = seen.received
-    return values.where(received, _blur(values * received, taps) / _blur(received.float(), taps))
+    weight = _blur(received.float(), taps).clamp_(min=_LEAST_WEIGHT)
+    return values.where(received, _blur(values * received, taps) / weight)
 
 
-def _blur(image: Tensor, taps: list[float]) -> Tensor:
+def _blur(image: Tensor, taps: list) -> Tensor:
     """A separable filter with centre weight 1. Sums of slices, unlike `conv2d`, round alike in every batch."""
     reach = len(taps)
     for axis, padding in ((-1, (reach, reach)), (-2, (0, 0, reach, reach))):
-        padded, length = F.pad(image, padding), image.shape[axis]
+        padded = F.pad(image, padding)
+        length = image.shape[axis]
         for distance, tap in enumerate(taps, 1):
             pair = padded.narrow(axis, reach - distance, length) + padded.narrow(axis, reach + distance, length)
             image = pair.mul_(tap).add_(image)

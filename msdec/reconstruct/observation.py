@@ -6,44 +6,56 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from msdec.format.settings import Overflow, Quantiser
+from msdec.format.settings import Layout, Overflow, Quantiser
+from msdec.reconstruct.extents import SUBIMAGES, column, inside
 
 
 @dataclass(frozen=True)
 class Observation:
-    """A batch of pictures of one shape, as far as they have been received. All that a method may read.
+    """A batch of pictures, as far as they have been received. All that a method may read.
 
     Attributes:
         low: The least value that each pixel can have, uint8 of shape (B, C, H, W).
         high: The greatest. A pixel that has not arrived has the interval 0 to 255.
         quantiser: The shift pattern, with subimage 0 in the top left corner.
         subimages: How many subimages have arrived.
+        layout: The streams' layout, where it is known. A Bayer frame's channels are its planes.
+        extents: Only within msdec, for pictures that differ in size or in their number of subimages.
     """
 
     low: Tensor
     high: Tensor
     quantiser: Quantiser
     subimages: int
+    layout: Layout | None = None
+    extents: Tensor | None = None  # see Note [Extents]; `subimages` is then the largest, and all or none are whole
 
     @classmethod
-    def from_levels(cls, levels: Tensor, quantiser: Quantiser, subimages: int) -> Self:
+    def from_levels(
+        cls,
+        levels: Tensor,
+        quantiser: Quantiser,
+        subimages: int,
+        layout: Layout | None = None,
+        extents: Tensor | None = None,
+    ) -> Self:
         """The intervals (Eq. 6) of uint8 levels of shape (B, C, H, W).
 
         Under `wrap` the levels must have been unwrapped, which makes them the levels of `carry`.
         """
-        step, start = quantiser.step, levels.short() * quantiser.step
-        start -= shift_map(quantiser, levels)
-        low, high = start.clamp(min=0), (start + (step - 1)).clamp_(0, 255)
+        start = levels.short() * quantiser.step - shift_map(quantiser, levels)
+        low = start.clamp(0, 255)  # above 255 is a level that no pixel can have, which only a faulty encoder sends
+        high = (start + (quantiser.step - 1)).clamp_(0, 255)
         if quantiser.overflow is Overflow.CLAMP:
             high.masked_fill_(levels == quantiser.top, 255)
         if quantiser.overflow is Overflow.SUBTRACT:
             low.masked_fill_(levels == 0, 0)
-        low.clamp_(max=255)  # a level that no pixel can have, which only a faulty encoder sends
-        if subimages < quantiser.subimages:
-            missing = subimage_map(quantiser, levels) >= subimages
-            low.masked_fill_(missing, 0)
-            high.masked_fill_(missing, 255)
-        return cls(low.byte(), high.byte(), quantiser, subimages)
+        seen = cls(low.byte(), high.byte(), quantiser, subimages, layout, extents)
+        if not seen.complete or extents is not None:
+            missing = ~seen.received
+            seen.low.masked_fill_(missing, 0)
+            seen.high.masked_fill_(missing, 255)
+        return seen
 
     @property
     def complete(self) -> bool:
@@ -51,8 +63,9 @@ class Observation:
 
     @property
     def received(self) -> Tensor:
-        """Which pixels have arrived, bool of shape (H, W)."""
-        return subimage_map(self.quantiser, self.low) < self.subimages
+        """Which pixels have arrived, bool of shape (H, W); with `extents`, of shape (B, 1, H, W)."""
+        arrived = subimage_map(self.quantiser, self.low) < subimage_counts(self)
+        return arrived if self.extents is None else arrived & inside(self.low, self.extents)
 
     def bins(self) -> tuple[Tensor, Tensor]:
         """The intervals as the quantiser saw them, reaching past 0 and 255 so that each is at least Δ wide.
@@ -60,10 +73,7 @@ class Observation:
         An interval that the end of the range cuts short says "at most this", not "near my middle": without its
         missing part, black would decode as dark grey in a 3×3 texture. Returns int16 first and last values.
         """
-        low, high = self.low.short(), self.high.short()
-        lacking = (low - high).add_(self.quantiser.step - 1).clamp_(min=0)
-        above = low.clamp(max=1).mul_(lacking)
-        return low.sub_(lacking).add_(above), high.add_(above)
+        return widened(self.low.short(), self.high.short(), self.quantiser.step)
 
     def centres(self) -> Tensor:
         """The middle of each bin, float32 of shape (B, C, H, W)."""
@@ -77,16 +87,30 @@ class Observation:
         return estimate.maximum(self.low).minimum(self.high)
 
 
+def widened(low: Tensor, high: Tensor, step: int | Tensor) -> tuple[Tensor, Tensor]:
+    """`Observation.bins`, for intervals of a signed type."""
+    lacking = (low - high + (step - 1)).clamp_(min=0)
+    above = low.clamp(max=1).mul_(lacking)
+    return low - lacking + above, high + above
+
+
+def subimage_counts(seen: Observation) -> int | Tensor:
+    """How many subimages each picture has: one number for all, or shape (B, 1, 1, 1)."""
+    return seen.subimages if seen.extents is None else column(seen.extents, SUBIMAGES)
+
+
 def cores(seen: Observation) -> tuple[Tensor, Tensor]:
     """The first and last value at which each bin is likeliest, float32 (B, C, H, W).
 
     For an ordinary bin both are its centre. The wider bins of `clamp` and `subtract` have a flat core between two
     ordinary edges, and a missing pixel is all core.
     """
-    (first, last), inset, missing = seen.bins(), (seen.quantiser.step - 1) / 2, ~seen.received
-    return (first.float() + inset).masked_fill_(missing, -torch.inf), (last.float() - inset).masked_fill_(
-        missing, torch.inf
-    )
+    first, last = seen.bins()
+    inset = (seen.quantiser.step - 1) / 2
+    missing = ~seen.received
+    first = (first.float() + inset).masked_fill_(missing, -torch.inf)
+    last = (last.float() - inset).masked_fill_(missing, torch.inf)
+    return first, last
 
 
 def _phases(quantiser: Quantiser, device: torch.device) -> Tensor:
@@ -97,7 +121,8 @@ def _phases(quantiser: Quantiser, device: torch.device) -> Tensor:
 
 
 def _repeated(pattern: Tensor, like: Tensor) -> Tensor:
-    (height, width), block = like.shape[-2:], len(pattern)
+    height, width = like.shape[-2:]
+    block = len(pattern)
     return pattern.repeat(1, -(-width // block)).repeat(-(-height // block), 1)[:height, :width]
 
 
@@ -108,6 +133,10 @@ def subimage_map(quantiser: Quantiser, like: Tensor) -> Tensor:
 
 def shift_map(quantiser: Quantiser, like: Tensor) -> Tensor:
     """Each pixel's signed shift (Eq. 4), int16 of shape (H, W), with the size and device of `like`."""
-    step, count = quantiser.step, quantiser.subimages
-    delta = (2 * step * _phases(quantiser, like.device) + count) // (2 * count) % step
+    delta = shifts_of(_phases(quantiser, like.device), quantiser.step, quantiser.subimages)
     return _repeated(-delta if quantiser.overflow is Overflow.SUBTRACT else delta, like)
+
+
+def shifts_of(subimage: Tensor, step: int | Tensor, count: int) -> Tensor:
+    """δ (Eq. 3) of each `subimage`, in a pattern of `count`."""
+    return (2 * step * subimage + count) // (2 * count) % step

@@ -5,33 +5,48 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from msdec.format.settings import Quantiser
+from msdec.format.settings import Layout, Quantiser
+from msdec.reconstruct.colour import share_colour
+from msdec.reconstruct.demosaic import demosaic
+from msdec.reconstruct.flat import finish
 from msdec.reconstruct.heuristic import Offsets, intersect
 from msdec.reconstruct.mrf import descend
 from msdec.reconstruct.mrf_params import MrfParams
-from msdec.reconstruct.neural.network import Blocks, Refiner
+from msdec.reconstruct.neural.network import Refined, Refiner
+from msdec.reconstruct.neural.refine import refine
 from msdec.reconstruct.observation import Observation
-from msdec.reconstruct.wls import Smoothing, smooth
+from msdec.reconstruct.wls import Smoothing, likeliest, smooth
 
 
 @dataclass(frozen=True)
 class Operations:
-    """Each has the contract of the PyTorch definition of its name. `smooth` may overwrite its first argument."""
+    """Each has the contract of the PyTorch definition of its name.
 
+    `smooth` and `share_colour` may overwrite the float picture that they are given. `refine` may assume that a
+    network's weights no longer change. The CPU's kernels take no extents.
+    """
+
+    from_levels: Callable[[Tensor, Quantiser, int, Layout | None, Tensor | None], Observation]
     intersect: Callable[[Observation, Offsets], Tensor]
-    smooth: Callable[[Tensor, Tensor, Smoothing], Tensor]
+    likeliest: Callable[[Observation, Tensor], Tensor]
+    smooth: Callable[[Tensor, Tensor, Smoothing, Tensor | None], Tensor]
     descend: Callable[[Observation, Tensor, MrfParams], Tensor]
-    from_levels: Callable[[Tensor, Quantiser, int], Observation]
-    centres: Callable[[Observation], Tensor]
+    share_colour: Callable[[Observation, Tensor], Tensor]
+    finish: Callable[[Observation, Tensor], Tensor]
+    refine: Callable[[Observation, Refiner, bool], Refined]
     project: Callable[[Observation, Tensor], Tensor]
-    fuse_blocks: Callable[[Refiner], Blocks]
-
-
-def fuse_blocks(network: Refiner) -> Blocks:
-    """The residual blocks of a network whose weights no longer change, for inference."""
-    return network.blocks
+    demosaic: Callable[[Tensor, Layout, Tensor | None, Tensor | None], Tensor]
 
 
 DEFINITIONS = Operations(
-    intersect, smooth, descend, Observation.from_levels, Observation.centres, Observation.project, fuse_blocks
+    from_levels=Observation.from_levels,
+    intersect=intersect,
+    likeliest=likeliest,
+    smooth=smooth,
+    descend=descend,
+    share_colour=share_colour,
+    finish=finish,
+    refine=refine,
+    project=Observation.project,
+    demosaic=demosaic,
 )

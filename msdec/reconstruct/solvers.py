@@ -1,83 +1,124 @@
-"""The four methods behind one interface."""
+"""From levels to pictures, for any layout: a method, and what goes around it for a mosaic."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from msdec.engine.options import Method
-from msdec.errors import SettingsError
 from msdec.format.settings import Layout, Quantiser
-from msdec.kernels.select import select_operations
-from msdec.reconstruct import wls
-from msdec.reconstruct.heuristic import papers_heuristic
-from msdec.reconstruct.mosaic import PLANES
-from msdec.reconstruct.mrf import mrf
-from msdec.reconstruct.mrf_params import MrfParams, load_params
-from msdec.reconstruct.neural.refine import Refiners, refine
+from msdec.reconstruct import colour, demosaic, flat, methods, wls
+from msdec.reconstruct.extents import rescaled
+from msdec.reconstruct.methods import Solution
+from msdec.reconstruct.mosaic import PLANES, interleave_planes, plane_extents, stack_planes
+from msdec.reconstruct.mrf_params import MrfParams
+from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.observation import Observation
+from msdec.reconstruct.operations import Operations
 
 _BYTES_PER_SAMPLE = 96  # about the peak of the PyTorch definitions; the fused kernels need a third of it
 
 
 @dataclass(frozen=True)
+class Task:
+    """One kind of stream, and whether a mosaic is to become RGB."""
+
+    layout: Layout
+    quantiser: Quantiser
+    demosaics: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Solver:
-    """A method, set up for one kind of stream.
+    """A method, set up for one task. Pictures can share a batch if they have the same solver.
 
     Attributes:
-        estimate: The picture before projection, shape (B, C, H, W).
-        reach: How many pixels away the observation can still change it.
+        plane_reach: How many pixels of a plane away the observation can still change a result.
         bytes_per_pixel: Its working memory.
-        joins_planes: Whether it takes a Bayer frame as four channels, and not as four grey pictures.
+        joins_planes: Whether it takes a mosaic as four channels, and not as four grey pictures.
     """
 
-    estimate: Callable[[Observation], Tensor]
-    reach: int
+    task: Task
+    operations: Operations
+    method: Callable[[Observation, Operations], Solution]
+    plane_reach: int
     bytes_per_pixel: int
     joins_planes: bool = False
 
+    @property
+    def channels(self) -> int:
+        """Of its pictures."""
+        return 3 if self.task.demosaics else self.task.layout.channels
 
-class Solvers:
-    """One method on one device, with its weights or constants."""
+    @property
+    def period(self) -> int:
+        """The side of the shift pattern in the picture. A tile must start on a multiple of it."""
+        return self.task.quantiser.block * (2 if self.task.layout.is_bayer else 1)
 
-    def __init__(
-        self,
-        method: Method,
-        device: torch.device,
-        weights: str | os.PathLike[str] | None,
-        params: MrfParams | str | os.PathLike[str] | None,
-    ) -> None:
-        for name, value, owner in (("weights", weights, Method.NEURAL), ("params", params, Method.MRF)):
-            if value is not None and method is not owner:
-                raise SettingsError(f"{name} (--{name}) are for the {owner} method, not for {method}")
-        if not isinstance(params, MrfParams | str | os.PathLike | None):
-            raise SettingsError(f"params must be an MrfParams or the path of a file, not {type(params).__name__}")
-        self._method, self.operations, self._refiners = method, select_operations(device), Refiners(weights, device)
-        self._params = load_params(params) if isinstance(params, str | os.PathLike) else params
+    @property
+    def reach(self) -> int:
+        return 2 * self.plane_reach + demosaic.REACH if self.task.layout.is_bayer else self.plane_reach
 
-    def solver(self, layout: Layout, quantiser: Quantiser) -> Solver:
-        """Raises if the weights or constants do not cover this kind of stream."""
-        reach = quantiser.block + 2  # of the heuristic, which the next two start from
-        memory = _BYTES_PER_SAMPLE * layout.channels
-        if self._method is Method.HEURISTIC:
-            return Solver(partial(papers_heuristic, operations=self.operations), reach, memory)
-        if self._method is Method.FAST:
-            return Solver(partial(wls.fast, operations=self.operations), reach + wls.REACH, memory)
-        if self._method is Method.MRF:
-            params = self._params_for(quantiser.bits)
-            return Solver(partial(mrf, operations=self.operations, params=params), reach + params.steps, memory)
-        network = self._refiners.covering(layout, quantiser)
-        shape = network.architecture
-        memory = _BYTES_PER_SAMPLE * shape.channels + 4 * (2 * shape.width + 2 * shape.hidden) // shape.block**2
-        estimate = partial(refine, network=network, blocks=self.operations.fuse_blocks(network))
-        return Solver(estimate, shape.reach, memory, shape.channels == PLANES)
+    def __call__(self, levels: Tensor, subimages: int, extents: Tensor | None = None) -> Tensor:
+        """uint8 levels to uint8 pictures, both (B, C, H, W). With `extents`, H and W are even."""
+        if not self.task.layout.is_bayer:
+            return self._solve(levels, subimages, extents).picture
+        if self.joins_planes:
+            planes = stack_planes(levels, self.task.quantiser.block, extents)
+            planes, correction = self._solve(planes, subimages, rescaled(extents, 2))
+            mosaic = interleave_planes(planes, *levels.shape[2:])
+        else:
+            mosaic, correction = self._planes_apart(levels, subimages, extents), None
+        if not self.task.demosaics:
+            return mosaic
+        if correction is not None:
+            correction = correction[..., : mosaic.shape[2], : mosaic.shape[3]]
+        return self.operations.demosaic(mosaic, self.task.layout, extents, correction)
 
-    def _params_for(self, bits: int) -> MrfParams:
-        if not isinstance(self._params, dict):
-            return self._params or MrfParams.default(bits)
-        if bits not in self._params:
-            raise SettingsError(f"the params file has no constants for M = {bits}; run `msdec train mrf --bits {bits}`")
-        return self._params[bits]
+    def _solve(self, levels: Tensor, subimages: int, extents: Tensor | None) -> Solution:
+        seen = self.operations.from_levels(levels, self.task.quantiser, subimages, self.task.layout, extents)
+        return self.method(seen, self.operations)
+
+    def _planes_apart(self, levels: Tensor, subimages: int, extents: Tensor | None) -> Tensor:
+        if extents is not None:
+            planes = F.pixel_unshuffle(levels, 2).flatten(0, 1)[:, None]
+            solved = self._solve(planes, subimages, plane_extents(extents)).picture
+            return F.pixel_shuffle(solved.view(len(levels), PLANES, *solved.shape[2:]), 2)
+        mosaic = torch.empty_like(levels)
+        for _, rows, columns in self.task.layout.planes:  # they may differ in size, or be empty
+            if (plane := levels[..., rows, columns]).numel():
+                mosaic[..., rows, columns] = self._solve(plane, subimages, None).picture
+        return mosaic
+
+
+def heuristic_solver(task: Task, operations: Operations) -> Solver:
+    return _classical(task, operations, methods.baseline, 0)
+
+
+def fast_solver(task: Task, operations: Operations) -> Solver:
+    return _classical(task, operations, methods.fast, wls.REACH + _finishing_reach(task))
+
+
+def mrf_solver(task: Task, operations: Operations, params: MrfParams) -> Solver:
+    return _classical(task, operations, partial(methods.mrf, params=params), params.steps + _finishing_reach(task))
+
+
+def neural_solver(task: Task, operations: Operations, network: Refiner) -> Solver:
+    shape = network.architecture
+    per_pixel = _BYTES_PER_SAMPLE * shape.channels + 4 * (2 * shape.width + 2 * shape.hidden) // shape.block**2
+    joins_planes = shape.channels == PLANES
+    if joins_planes:
+        per_pixel //= PLANES
+    method = partial(methods.neural, network=network, demosaic=task.demosaics and shape.demosaics)
+    return Solver(task, operations, method, shape.reach, per_pixel, joins_planes)
+
+
+def _classical(task: Task, operations: Operations, method: Callable[..., Solution], reach: int) -> Solver:
+    heuristic_reach = task.quantiser.block + 2
+    return Solver(task, operations, method, heuristic_reach + reach, _BYTES_PER_SAMPLE * task.layout.channels)
+
+
+def _finishing_reach(task: Task) -> int:
+    return max(flat.margins(task.quantiser.block)) + (colour.REACH if task.layout is Layout.RGB else 0)

@@ -1,4 +1,4 @@
-"""The `fast` method: weighted least squares smoothing of the bin centres, guided by the heuristic picture.
+"""The filter of `fast`: weighted least squares smoothing of the bin centres, guided by the heuristic picture.
 
 The filter is the fast global smoother of Min et al. (IEEE TIP 23(12), 2014). Each round solves, along every row and
 then along every column,
@@ -7,22 +7,16 @@ then along every column,
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from msdec.format.settings import Overflow
-from msdec.reconstruct.heuristic import heuristic
+from msdec.reconstruct.extents import inside
 from msdec.reconstruct.observation import Observation, cores
-
-if TYPE_CHECKING:
-    from msdec.reconstruct.operations import Operations
 
 REACH = 24  # pixels; each weakens an influence to about half, so none is left at this distance
 MAX_EXPONENT = 20  # weights stop at exp(−20), since denormal numbers are slow
-_GUIDE_CONFIDENCE = 0.01  # decides a missing pixel that edges cut off from every received one
 
 
 @dataclass(frozen=True)
@@ -49,12 +43,20 @@ SMOOTHING = {
 }
 
 
-def smooth(values: Tensor, guide: Tensor, smoothing: Smoothing) -> Tensor:
+def likeliest(seen: Observation, guide: Tensor) -> Tensor:
+    """What is smoothed: each bin's centre. A wider bin has no one centre, and takes the value nearest to `guide`."""
+    return guide.float().clamp(*cores(seen))
+
+
+def smooth(values: Tensor, guide: Tensor, smoothing: Smoothing, extents: Tensor | None = None) -> Tensor:
     """Filter float32 `values` along the edges of the uint8 `guide`, both of shape (B, C, H, W)."""
-    across, down = (
-        (image.diff().abs() / smoothing.sigma).clamp(max=MAX_EXPONENT).neg().exp()
-        for image in (guide.float(), guide.float().mT.contiguous())
-    )
+
+    def weights(differences: Tensor) -> Tensor:
+        return (differences.abs() / smoothing.sigma).clamp(max=MAX_EXPONENT).neg().exp()
+
+    is_inside = inside(guide, extents)
+    across = weights(guide.float().diff()) * is_inside[..., 1:]
+    down = weights(guide.float().mT.contiguous().diff()) * is_inside.mT[..., 1:]
     for strength in smoothing.schedule:
         values = _solve_rows(values, across * strength)
         values = _solve_rows(values.mT.contiguous(), down * strength).mT.contiguous()
@@ -77,16 +79,3 @@ def _solve_rows(values: Tensor, links: Tensor) -> Tensor:
         system = torch.stack([before[0], after[1], values + before[2] + after[2]]) / (1 - before[1] - after[0])
         stride *= 2
     return system[2]
-
-
-def fast(seen: Observation, operations: "Operations", smoothing: Smoothing | None = None) -> Tensor:
-    """The smoothed estimate, float32 (B, C, H, W). A subimage that has not arrived has zero confidence."""
-    smoothing = smoothing or SMOOTHING[seen.quantiser.bits]
-    guide, centres = heuristic(seen, operations), operations.centres(seen)
-    if seen.quantiser.overflow in (Overflow.CLAMP, Overflow.SUBTRACT):  # their widest bins have no one centre
-        centres = guide.float().clamp(*cores(seen))
-    if seen.complete:
-        return operations.smooth(centres, guide, smoothing)
-    confidence = seen.received.float().expand_as(centres).clone()
-    total, weight = (operations.smooth(it, guide, smoothing) for it in (centres * confidence, confidence))
-    return (total + _GUIDE_CONFIDENCE * guide) / (weight + _GUIDE_CONFIDENCE)

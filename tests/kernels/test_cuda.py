@@ -1,32 +1,23 @@
-"""The CUDA path: three checks that need no GPU, each shown to catch a fault, and the tests that need one."""
+"""The CUDA path: the checks that need no GPU, each shown to catch a fault, and the tests that need one."""
 
 import importlib.util
 import os
 import sys
+from collections import Counter
 
+import numpy as np
 import pytest
 import torch
-from kernel_checks import check_kernels
+from kernel_checks import CASES, check_kernels, check_payloads, check_refiner
+from launches import Launch, recording, spilled_bytes
 from support import METHODS, ROOT, as_array, decoded, gap, lacking, photograph, python, scene
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import msdec
-from msdec.reconstruct.heuristic import neighbours
-from msdec.reconstruct.mrf import DIRECTIONS
 from msdec.reconstruct.observation import Observation
 
-CASES = [
-    ((1, 1), 3, 3, "carry", 9),
-    ((7, 1, 3), 2, 2, "clamp", 3),
-    ((1, 9), 3, 3, "carry", 2),
-    ((19, 35), 4, 4, "subtract", 16),
-]
-KERNELS = {
-    "heuristic": ("intersect_kernel", {"LANES": 512, "OFFSETS": neighbours(4)}),
-    "wls": ("solve_kernel", {"LANES": 32}),
-    "mrf": ("step_kernel", {"LANES": 512, "DIRECTIONS": DIRECTIONS}),
-}
+INTERPRETER = {"TRITON_INTERPRET": "1", "MSDEC_KERNELS": "triton"}
 
 
 @pytest.fixture
@@ -49,51 +40,96 @@ def variant(name, folder, old="", new=""):
 
 def test_the_interpreter_agrees_with_the_definitions_and_catches_a_wrong_border(triton, tmp_path):
     code = f"""
-import dataclasses, pathlib, sys, warnings, pytest, msdec
+import dataclasses, pathlib, sys, pytest
 sys.path.append({str(ROOT / "tests/kernels")!r})
 import test_cuda as t
 from msdec.kernels.cuda import OPERATIONS
-for shape, *settings in t.CASES:
-    t.check_kernels(OPERATIONS, t.scene(*shape), *settings)
-warnings.simplefilter("error", msdec.MsdecWarning)
-print(*msdec.decode(msdec.encode(t.scene(8, 9)), "fast", "cpu").shape)
-broken = t.variant("heuristic", pathlib.Path({str(tmp_path)!r}), "(column < width)", "(column <= width)")
-with pytest.raises(AssertionError, match="intersect"):
-    t.check_kernels(dataclasses.replace(OPERATIONS, intersect=broken.intersect), t.scene(19, 5), 3, 3, "carry", 9)
+for index, (shape, *settings) in enumerate(t.CASES):
+    t.check_kernels(OPERATIONS, t.scene(*shape), *settings, ragged=index > 0)
+t.check_refiner(OPERATIONS, (14, 20, 4), (16, 16, 1), ragged=True)
+t.check_refiner(OPERATIONS, (11, 7, 1), (16, 16, 1), (2, 3, "subtract", 4), ragged=True)
+broken = t.variant("wls", pathlib.Path({str(tmp_path)!r}), "> index + 1", "> index + 2")
+with pytest.raises(AssertionError, match="smooth"):
+    t.check_kernels(dataclasses.replace(OPERATIONS, smooth=broken.smooth), t.scene(19, 5), 3, 3, "carry", 9)
+print("agreed")
 """
-    assert python(code, TRITON_INTERPRET="1", MSDEC_KERNELS="triton").split() == ["1", "8", "9"]
+    assert python(code, **INTERPRETER).split() == ["agreed"]
 
 
-def compile_for(triton, module, name, capability, ones=()):
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
+def test_the_interpreter_decodes_ans_bit_for_bit_and_flags_forgeries(triton):
+    code = """
+import kernel_checks
+from msdec.kernels.cuda.ans import decode_payloads
+print(kernel_checks.check_payloads(decode_payloads, "cpu"))
+"""
+    assert int(python(code, **INTERPRETER)) > 0
 
-    kernel, constants = getattr(module, KERNELS[name][0]), KERNELS[name][1] | dict.fromkeys(ones, 1)
 
-    def kind(argument):
-        if argument in constants:
-            return "constexpr"
-        pointer = "*u8" if argument in ("lows", "highs", "middles", "guide") else "*fp32"
-        return {int: "i32", float: "fp32"}.get(kernel.fn.__annotations__[argument], pointer)
+def test_the_engine_in_the_interpreter_gives_the_cpus_pictures(triton):
+    code = """
+import os, warnings, msdec
+from fuzz import assemble
+from reference_decoder import records
+from support import scene, gap
+warnings.simplefilter("error", msdec.MsdecWarning)
+streams = [msdec.encode(scene(*shape), coder="ans") for shape in [(8, 9), (5, 12)]] + [msdec.encode(scene(9, 4))]
+header, *payloads = records(streams[0])
+streams.append(assemble([header, *payloads[:2], b"\\xff" * len(payloads[2])]))
+ours = msdec.decode(streams, "fast", "cpu", allow_partial=True)
+del os.environ["MSDEC_KERNELS"]
+print(max(map(gap, ours, msdec.decode(streams, "fast", "cpu", allow_partial=True))))
+"""
+    assert float(python(code, **INTERPRETER)) <= 1
 
-    source = ASTSource(kernel, {it: kind(it) for it in kernel.arg_names}, constants)
-    return triton.compile(source, GPUTarget("cuda", capability, 32), {"num_warps": min(constants["LANES"] // 32, 4)})
+
+def mixed_streams(count, seed=0, largest=160, **options):
+    sizes = np.random.default_rng(seed).integers(1, largest, (count, 2))
+    return [msdec.encode(scene(*size), **options) for size in sizes]
+
+
+@pytest.mark.parametrize("coder", ["range", "ans"])
+@pytest.mark.parametrize(("method", "most"), [("fast", 15), ("mrf", 30), ("neural-lite", 59), ("neural", 59)])
+def test_a_batch_of_mixed_sizes_queues_little_however_large_it_is(triton, method, most, coder):
+    with recording() as decode:
+        decode(mixed_streams(1, coder=coder), method)
+        few, many = (decode(mixed_streams(count, coder=coder), method) for count in (2, 64))
+        left_there = decode(mixed_streams(64, coder=coder), method, to_host=False)
+    assert len(few) == len(many) <= most
+    assert (many.count("aten._to_copy.default"), many.count("download")) == (1, 1)
+    assert len(left_there) <= len(many) + 64
+
+
+def test_new_sizes_compile_nothing_new(triton):
+    keys = set()
+    with recording() as decode:
+        for index, stream in enumerate(mixed_streams(200, coder="ans")):
+            method = ("fast", "mrf", "neural-lite")[index % 3]
+            keys |= {it.key() for it in decode([stream], method) if isinstance(it, Launch)}
+    assert max(Counter(name for name, _ in keys).values()) <= 3
+
+
+def every_launch():
+    streams = [msdec.encode(scene(30, 30, 3), coder="ans"), msdec.encode(scene(30, 30), bayer="RGGB")]
+    with recording() as decode:
+        queued = [it for method in ("fast", "mrf", "neural-lite") for it in decode(streams, method, demosaic=True)]
+    return {it.kernel.__name__: it for it in queued if isinstance(it, Launch)}
 
 
 @pytest.mark.parametrize("capability", [80, 90])
-@pytest.mark.parametrize("name", KERNELS)
-def test_the_kernels_compile(triton, name, capability):
-    module = importlib.import_module(f"msdec.kernels.cuda.{name}")
-    sizes = [it for it, kind in getattr(module, KERNELS[name][0]).fn.__annotations__.items() if kind is int]
-    for ones in ((), sizes):  # a launch turns any size that is 1 into a constant
-        compiled = compile_for(triton, module, name, capability, ones)
-        assert compiled.asm["cubin"]
-        assert compiled.metadata.shared <= 48 << 10
+def test_the_kernels_compile_without_spills(triton, capability, tmp_path):
+    launches = every_launch()
+    sources = "".join(path.read_text() for path in (ROOT / "msdec/kernels/cuda").glob("*.py"))
+    assert len(launches) == sources.count("@kernel\n")
+    for name, launch in launches.items():
+        compiled = launch.compile(capability)
+        assert compiled.metadata.shared <= 48 << 10, name
+        assert spilled_bytes(compiled, tmp_path) == 0, name
 
 
 def test_compiling_catches_a_broken_kernel(triton, tmp_path):
+    broken = variant("wls", tmp_path, "tl.arange(0, LANES)", "tl.arange(0, LANES - 1)")
     with pytest.raises(triton.CompilationError):
-        compile_for(triton, variant("wls", tmp_path, "tl.arange(0, LANES)", "tl.arange(0, LANES - 1)"), "wls", 80)
+        every_launch()["solve_kernel"]._replace(kernel=broken.solve_kernel).compile(80)
 
 
 class OneDevice(TorchDispatchMode):
@@ -131,10 +167,14 @@ def test_meta_catches_a_stray_tensor_and_a_sync(monkeypatch, fault):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_gpu_gives_the_cpus_pictures(method):
     from msdec.kernels.cuda import OPERATIONS
+    from msdec.kernels.cuda.ans import decode_payloads
 
     for shape, *settings in CASES:
-        check_kernels(OPERATIONS, scene(*shape), *settings, device="cuda")
-    streams = [msdec.encode(it) for it in (photograph(), photograph(), photograph(grey=False), scene(1, 1))]
+        check_kernels(OPERATIONS, scene(*shape), *settings, device="cuda", ragged=True)
+    check_refiner(OPERATIONS, (14, 20, 4), (16, 16, 1), device="cuda", ragged=True)
+    check_payloads(decode_payloads, "cuda")
+    pictures = photograph(), photograph(), photograph(grey=False), scene(1, 1), scene(1100, 1000)
+    streams = [msdec.encode(it, coder=coder) for it in pictures for coder in ("range", "ans")]
     for stream, picture in zip(streams, msdec.decode(streams, method, "cuda"), strict=True):
         assert picture.is_cuda
         assert gap(as_array(picture), decoded(stream, method)) <= 1

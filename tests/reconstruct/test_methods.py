@@ -9,19 +9,21 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from kernel_checks import check_blocks, check_kernels
+from kernel_checks import check_kernels, check_refiner
 from scipy.special import log_ndtr
 from skimage.metrics import structural_similarity
-from support import CLASSICAL, cases, decoded, gap, photograph, scene
+from support import CLASSICAL, RULES, cases, decoded, gap, photograph, scene
 
 import msdec
 from msdec.evaluation.metrics import psnr, ssim
+from msdec.format.settings import Layout
 from msdec.kernels.cpu import OPERATIONS
 from msdec.kernels.select import verified
 from msdec.reconstruct.heuristic import heuristic
 from msdec.reconstruct.mrf import descend
 from msdec.reconstruct.operations import DEFINITIONS
 from msdec.reconstruct.wls import Smoothing
+from msdec.train.corpus import mosaic
 
 
 @pytest.mark.parametrize("operations", [DEFINITIONS, OPERATIONS])
@@ -91,14 +93,14 @@ def test_the_relaxation_reaches_the_energy_of_alpha_expansion(corner):
     cut = energy.centres.round()
     for label in [*range(256)] * 3:
         cut = energy.expand(cut, label)
-    relaxed = OPERATIONS.descend(seen, heuristic(seen, DEFINITIONS), params).double()
+    relaxed = OPERATIONS.descend(seen, heuristic(seen), params).double()
     assert energy(relaxed.numpy().ravel()) <= 1.005 * energy(cut)
     assert msdec.mrf_energy(relaxed, seen, params).item() == pytest.approx(energy(relaxed.numpy().ravel()), rel=0.005)
 
 
 def test_the_default_steps_lower_the_energy():
     seen = msdec.observe(msdec.encode(photograph()), "cpu")
-    start = heuristic(seen, DEFINITIONS)
+    start = heuristic(seen)
     assert msdec.mrf_energy(descend(seen, start, msdec.MrfParams.default()), seen) < msdec.mrf_energy(
         start.float(), seen
     )
@@ -111,8 +113,9 @@ def test_each_kernel_agrees_with_its_definition(case, subimages):
 
 
 @given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([(16, 16, 1), (32, 48, 2), (48, 32, 3), (12, 16, 1)]))
-def test_the_fused_blocks_agree_with_the_networks_own(height, width, trunk):
-    check_blocks(OPERATIONS, height, width, trunk)
+def test_the_fused_network_agrees_with_its_definition(height, width, trunk):
+    settings = 2 + width % 3, 3, RULES[height % 4], (9, 9, 4)[width // 3 % 3]
+    check_refiner(OPERATIONS, (height, width, (1, 3, 4)[(height + width) % 3]), trunk, settings)
 
 
 @given(cases(), st.sampled_from(CLASSICAL), st.sampled_from([1, 3, None]))
@@ -152,3 +155,25 @@ def test_under_wrap_a_sky_stays_bright_and_a_night_black(bits, block, subimages)
 def test_wide_bins_do_not_drag_black_or_white_towards_grey(rule, value, method):
     flat = np.full((30, 30), value, np.uint8)
     assert abs(decoded(msdec.encode(flat, overflow=rule), method).mean() - value) < 17
+
+
+@pytest.mark.parametrize("method", ["fast", "mrf"])
+@pytest.mark.parametrize("subimages", [1, 4, None])
+def test_channels_decoded_together_beat_channels_apart(method, subimages):
+    pixels = photograph(grey=False)
+    apart = [decoded(msdec.encode(pixels[..., channel]), method, subimages=subimages) for channel in range(3)]
+    together = decoded(msdec.encode(pixels), method, subimages=subimages)
+    assert psnr(pixels, together) > psnr(pixels, np.stack(apart, -1)) + (0 if subimages else 0.5)
+
+
+@pytest.mark.parametrize("method", ["fast", "mrf"])
+def test_a_flat_region_shows_no_lines_and_no_grid(method):
+    for value in range(3, 256, 7):
+        assert np.ptp(decoded(msdec.encode(np.full((60, 60), value, np.uint8)), method)[15:-15, 15:-15]) == 0
+
+
+def test_demosaicing_beats_bilinear_by_two_decibels():
+    pixels = photograph(grey=False)
+    stream = msdec.encode(mosaic(pixels, Layout.RGGB), 6, bayer="RGGB")
+    bilinear = cv2.cvtColor(decoded(stream), cv2.COLOR_BayerRGGB2RGB)
+    assert psnr(pixels, decoded(stream, demosaic=True)) > psnr(pixels, bilinear) + 2

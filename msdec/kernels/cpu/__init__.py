@@ -1,10 +1,24 @@
 """The Numba kernels. See Note [Kernel rules] in `msdec.jit`."""
 
-from msdec.kernels.cpu.blocks import fuse_blocks
+from msdec.kernels.cpu.colour import share_colour
+from msdec.kernels.cpu.demosaic import demosaic
+from msdec.kernels.cpu.flat import finish
 from msdec.kernels.cpu.heuristic import intersect
 from msdec.kernels.cpu.mrf import descend
-from msdec.kernels.cpu.observation import centres, from_levels, project
+from msdec.kernels.cpu.observation import from_levels, likeliest, project
+from msdec.kernels.cpu.refine import refine
 from msdec.kernels.cpu.wls import smooth
 from msdec.reconstruct.operations import Operations
 
-OPERATIONS = Operations(intersect, smooth, descend, from_levels, centres, project, fuse_blocks)
+OPERATIONS = Operations(
+    from_levels=from_levels,
+    intersect=intersect,
+    likeliest=likeliest,
+    smooth=smooth,
+    descend=descend,
+    share_colour=share_colour,
+    finish=finish,
+    refine=refine,
+    project=project,
+    demosaic=demosaic,
+)

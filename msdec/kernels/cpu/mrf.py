@@ -13,8 +13,8 @@ from torch import Tensor
 
 from msdec.format.settings import Quantiser
 from msdec.jit import inline, kernel, prefer_wide_vectors
-from msdec.kernels.cpu.planes import planes, shaped_as
-from msdec.kernels.cpu.vectors import aligned_zeros
+from msdec.kernels.cpu.observation import bin_of
+from msdec.kernels.cpu.planes import aligned_zeros, planes, shaped_as
 from msdec.reconstruct.mrf import DIRECTIONS, plan_descent, shift_weight, smoothness
 from msdec.reconstruct.mrf_params import MrfParams
 from msdec.reconstruct.observation import Observation, shift_map
@@ -43,7 +43,8 @@ def descend(seen: Observation, start: Tensor, params: MrfParams) -> Tensor:
     weights = pattern.take(np.arange(width) % len(pattern), axis=2)
     weights[:, (_EAST, _SOUTH_EAST), -1] = weights[:, _SOUTH_WEST, 0] = 0
     result = np.empty((start.numel() // (height * width), height, width), np.float32)
-    ring, pulls = _lines((min(params.steps, height) + 2, _WEIGHTS + 4), width), _lines((4,), width)
+    ring = _lines((min(params.steps, height) + 2, _WEIGHTS + 4), width)
+    pulls = _lines((4,), width)
     handed_down = _lines((params.steps,), width)
     for low, high, picture, out in zip(planes(seen.low), planes(seen.high), planes(start), result, strict=True):
         _descend(low, high, picture, constants, momenta, weights, ring, pulls, handed_down, out)
@@ -58,16 +59,17 @@ def _lines(shape: tuple[int, ...], width: int) -> np.ndarray:
 @lru_cache(maxsize=64)
 def _prepare(quantiser: Quantiser, subimages: int, params: MrfParams) -> tuple[_Constants, np.ndarray, np.ndarray]:
     """The constants, the momenta, and rate·γλν/huber for each direction from each pixel of the pattern, (N, 4, N)."""
-    plan = plan_descent(quantiser, subimages, params)
-    scalars = np.array([quantiser.step - 1, params.threshold, params.huber, plan.rate * plan.slope], np.float32)
-    knots, bends = np.array([plan.knots, np.multiply(plan.bends, plan.rate)], np.float32)
+    plan = plan_descent(quantiser, params)
+    rate = plan.rate(subimages)
+    scalars = np.array([quantiser.step - 1, params.threshold, params.huber, rate * plan.slope], np.float32)
+    knots, bends = np.array([plan.knots, np.multiply(plan.bends, rate)], np.float32)
     block = quantiser.block
     shifts = shift_map(quantiser, torch.empty(block + 1, 3 * block, device="cpu"))
     weights = np.empty((block, 4, block), np.float32)
     for index, (dy, dx) in enumerate(DIRECTIONS):
         first = block + min(dx, 0)  # the middle of three patterns, whose pixels have every neighbour
         weights[:, index] = shift_weight(shifts, (dy, dx), params).numpy()[:block, first : first + block]
-    weights *= plan.rate * smoothness(quantiser, subimages, params) / params.huber
+    weights *= rate * smoothness(quantiser, subimages, params) / params.huber
     return _Constants._make([*scalars, tuple(knots), tuple(bends)]), np.array(plan.momenta, np.float32), weights
 
 
@@ -84,7 +86,9 @@ def _descend(
     handed_down: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    (height, width), steps, size = start.shape, len(momenta), len(ring)
+    height, width = start.shape
+    steps = len(momenta)
+    size = len(ring)
     _load(low[0], high[0], start[0], constants.reach, ring[0])
     for front in range(height + steps):
         if front < height:
@@ -108,9 +112,9 @@ def _load(low: np.ndarray, high: np.ndarray, start: np.ndarray, reach: np.float3
     for x in range(len(start)):
         row[_X, x + _PAD] = row[_AHEAD, x + _PAD] = start[x]
     for x in range(len(start)):
-        first, last, guess = np.float32(low[x]), np.float32(high[x]), np.float32(start[x])
-        missing, lacking = last - first == 255, max(reach - (last - first), _ZERO)
-        first, last = (first - lacking, last) if first == 0 else (first, last + lacking)
+        first, last = bin_of(np.float32(low[x]), np.float32(high[x]), reach)
+        guess = np.float32(start[x])
+        missing = last - first == 255
         row[_CORE_FIRST, x + _PAD] = -_FAR if missing else first + reach * _HALF
         row[_CORE_LAST, x + _PAD] = _FAR if missing else last - reach * _HALF
         row[_CENTRE, x + _PAD] = guess if missing else (first + last) * _HALF
@@ -122,7 +126,8 @@ def _weigh(row: np.ndarray, below: np.ndarray, weights: np.ndarray, threshold: n
     centres = row[_CENTRE]
     for index in range(4):
         dy, dx = DIRECTIONS[index]
-        others, limit = (below if dy else row)[_CENTRE, _PAD + dx :], _ZERO if dy and is_last else threshold
+        others = (below if dy else row)[_CENTRE, _PAD + dx :]
+        limit = _ZERO if dy and is_last else threshold
         source, target = weights[index], row[_WEIGHTS + index]
         for x in range(len(source)):
             weight = source[x]

@@ -5,21 +5,20 @@ from functools import lru_cache
 import numpy as np
 from torch import Tensor
 
-from msdec.format.settings import Overflow, Quantiser
-from msdec.jit import kernel
+from msdec.format.settings import Layout, Quantiser
+from msdec.jit import inline, kernel
 from msdec.kernels.cpu.planes import planes, shaped_as
 from msdec.reconstruct.observation import Observation
 
 
-def from_levels(levels: Tensor, quantiser: Quantiser, subimages: int) -> Observation:
+def from_levels(
+    levels: Tensor, quantiser: Quantiser, subimages: int, layout: Layout | None = None, _extents: Tensor | None = None
+) -> Observation:
     source = planes(levels)
     low, high = np.empty_like(source), np.empty_like(source)
-    open_below = 0 if quantiser.overflow is Overflow.SUBTRACT else -1
-    open_above = quantiser.top if quantiser.overflow is Overflow.CLAMP else -1
-    _intervals(
-        source, quantiser.step, _edges(quantiser, subimages, source.shape[-1]), open_below, open_above, low, high
-    )
-    return Observation(shaped_as(low, levels), shaped_as(high, levels), quantiser, subimages)
+    edges = _edges(quantiser, subimages, source.shape[-1])
+    _intervals(source, quantiser.step, edges, *quantiser.open_levels, low, high)
+    return Observation(shaped_as(low, levels), shaped_as(high, levels), quantiser, subimages, layout)
 
 
 @lru_cache(maxsize=64)
@@ -27,7 +26,8 @@ def _edges(quantiser: Quantiser, subimages: int, width: int) -> np.ndarray:
     """The interval of level 0 along each row of the pattern, shape (N, 2, W); out of all range for a missing pixel."""
     edges = np.empty((quantiser.block, 2, width), np.int16)
     for subimage in range(quantiser.subimages):
-        (row, column), first = quantiser.phase(subimage), -quantiser.shift(subimage)
+        row, column = quantiser.phase(subimage)
+        first = -quantiser.shift(subimage)
         interval = (first, first + quantiser.step - 1) if subimage < subimages else (-1024, 1024)
         edges[row, :, column :: quantiser.block] = np.array(interval)[:, None]
     return edges
@@ -55,18 +55,33 @@ def _intervals(
                 high[plane, y, x] = white if level == above else max(black, min(end, white))
 
 
-def centres(seen: Observation) -> Tensor:
+def likeliest(seen: Observation, guide: Tensor) -> Tensor:
     result = np.empty(seen.low.numel(), np.float32)
-    _centres(planes(seen.low).ravel(), planes(seen.high).ravel(), np.float32(seen.quantiser.step - 1), result)
+    low, high, guides = (planes(it).ravel() for it in (seen.low, seen.high, guide))
+    _likeliest(low, high, guides, np.float32(seen.quantiser.step - 1), result)
     return shaped_as(result, seen.low)
 
 
 @kernel
-def _centres(low: np.ndarray, high: np.ndarray, reach: np.float32, result: np.ndarray) -> None:
+def _likeliest(low: np.ndarray, high: np.ndarray, guide: np.ndarray, reach: np.float32, result: np.ndarray) -> None:
     for x in range(len(result)):
-        first, last = np.float32(low[x]), np.float32(high[x])
-        lacking = max(reach - (last - first), np.float32(0))
-        result[x] = (first + last + (lacking if first > 0 else -lacking)) * np.float32(0.5)
+        first, last = bin_of(np.float32(low[x]), np.float32(high[x]), reach)
+        guess = np.float32(guide[x])
+        nearest = min(max(guess, first + reach * np.float32(0.5)), last - reach * np.float32(0.5))
+        result[x] = guess if last - first == 255 else nearest
+
+
+@inline
+def bin_of(low: np.float32, high: np.float32, reach: np.float32) -> tuple[np.float32, np.float32]:
+    """`Observation.bins` for one pixel. `reach` is Δ − 1."""
+    lacking = max(reach - (high - low), np.float32(0))
+    return (low - lacking, high) if low == 0 else (low, high + lacking)
+
+
+@inline
+def nearest_within(value: np.float32, low: np.uint8, high: np.uint8) -> np.int32:
+    """`Observation.project` for one pixel."""
+    return np.int32(np.rint(min(max(value, np.float32(low)), np.float32(high))))
 
 
 def project(seen: Observation, estimate: Tensor) -> Tensor:
@@ -80,4 +95,4 @@ def project(seen: Observation, estimate: Tensor) -> Tensor:
 @kernel
 def _project(low: np.ndarray, high: np.ndarray, estimate: np.ndarray, result: np.ndarray) -> None:
     for x in range(len(result)):
-        result[x] = np.int32(np.rint(min(max(estimate[x], np.float32(low[x])), np.float32(high[x]))))
+        result[x] = nearest_within(estimate[x], low[x], high[x])

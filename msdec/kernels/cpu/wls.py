@@ -30,7 +30,7 @@ class _Scratch(NamedTuple):
     last: np.ndarray  # the latest value and factor, of the row solves and of the column solves
 
 
-def smooth(values: Tensor, guide: Tensor, smoothing: Smoothing) -> Tensor:
+def smooth(values: Tensor, guide: Tensor, smoothing: Smoothing, _extents: Tensor | None = None) -> Tensor:
     result = planes(values)
     height, width = result.shape[1:]
     strip = min(_STRIP, height)
@@ -45,7 +45,9 @@ def smooth(values: Tensor, guide: Tensor, smoothing: Smoothing) -> Tensor:
 
 @kernel
 def _smooth(images: np.ndarray, guides: np.ndarray, schedule: np.ndarray, decay: np.float32, scratch: _Scratch) -> None:
-    (count, height, width), links, last = images.shape, scratch.links, scratch.last[1]
+    count, height, width = images.shape
+    links = scratch.links
+    last = scratch.last[1]
     for plane in range(count):
         image, guide = images[plane], guides[plane]
         for strength in schedule:
@@ -79,7 +81,8 @@ def _link(
 
 @inline
 def _solve_rows(rows: np.ndarray, scratch: _Scratch) -> None:
-    (height, width), last = rows.shape, scratch.last[0]
+    height, width = rows.shape
+    last = scratch.last[0]
     values, links, factors = scratch.turned[0][:width], scratch.turned[1], scratch.turned[2]
     transpose(rows, values, height, width)
     transpose(scratch.links, links[1:], height, width - 1)
@@ -96,7 +99,8 @@ def _eliminate(values: np.ndarray, links: np.ndarray, factors: np.ndarray, last:
     `last` repeats the line before: a loop over two lines of one array fails LLVM's overlap test, and runs scalar.
     """
     prefer_wide_vectors()
-    (height, width), last_value, last_factor = values.shape, last[0], last[1]
+    height, width = values.shape
+    last_value, last_factor = last[0], last[1]
     for y in range(height):
         for x in range(width):
             above, below = links[y, x], links[y + 1, x]

@@ -1,10 +1,24 @@
 """The Triton kernels. They have been interpreted and compiled, but have not yet run on a GPU."""
 
-from dataclasses import replace
-
+from msdec.kernels.cuda.colour import share_colour
+from msdec.kernels.cuda.demosaic import demosaic
+from msdec.kernels.cuda.flat import finish
 from msdec.kernels.cuda.heuristic import intersect
 from msdec.kernels.cuda.mrf import descend
+from msdec.kernels.cuda.observation import from_levels, likeliest, project
+from msdec.kernels.cuda.refine import refine
 from msdec.kernels.cuda.wls import smooth
-from msdec.reconstruct.operations import DEFINITIONS
+from msdec.reconstruct.operations import Operations
 
-OPERATIONS = replace(DEFINITIONS, intersect=intersect, smooth=smooth, descend=descend)
+OPERATIONS = Operations(
+    from_levels=from_levels,
+    intersect=intersect,
+    likeliest=likeliest,
+    smooth=smooth,
+    descend=descend,
+    share_colour=share_colour,
+    finish=finish,
+    refine=refine,
+    project=project,
+    demosaic=demosaic,
+)

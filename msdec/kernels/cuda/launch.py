@@ -1,16 +1,77 @@
-"""Starting a kernel."""
+"""Defining and starting a kernel, and finding a lane's place in a batch.
 
+Note [Sizes are not specialised]
+--------------------------------
+Triton compiles a kernel anew for each integer that is 1 or a multiple of 16, and for each pointer that is unaligned.
+With pictures of every size that would go on for a long time, so `kernel` turns it off for all integer arguments and
+for the table of extents. Settings that shape a kernel's loops, such as N, are constants, and are few.
+"""
+
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
 import torch
 import triton
+import triton.language as tl
 from torch import Tensor
 
+from msdec.reconstruct.observation import Observation
 
-def launch(kernel: Any, count: int, lanes: int, first: Tensor, *arguments: object, **constants: object) -> None:
-    """Run `kernel(first, *arguments, count)` over `count` items, on the current stream of `first`'s device."""
+LANES = 256
+WARPS = 4
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """See Note [Sizes are not specialised]."""
+    sizes = [name for name, kind in function.__annotations__.items() if kind is int or name == "extents"]
+    return triton.jit(function, do_not_specialize=sizes)
+
+
+def start(compiled: Any, grid: tuple[int, ...], first: Any, *arguments: Any, **constants: Any) -> None:
+    """Run `compiled(first, *arguments)` on the current stream of `first`'s device."""
     with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
-        kernel[(triton.cdiv(count, lanes),)](
-            first, *arguments, count, LANES=lanes, num_warps=min(lanes // 32, 4), **constants
-        )
+        compiled[grid](first, *arguments, enable_fp_fusion=True, **constants)
+
+
+def for_each_pixel(compiled: Any, shape: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
+    """Run `compiled(*arguments, channels, height, width)` with a lane for each place in a (B, C, H, W) `shape`."""
+    batch, channels, height, width = shape
+    grid = triton.cdiv(height * width, LANES), batch * channels
+    start(compiled, grid, *arguments, channels, height, width, LANES=LANES, num_warps=WARPS, **constants)
+
+
+def table_for(image: Tensor, extents: Tensor | None, subimages: int = 0) -> Tensor:
+    """`extents`, or the table of a batch whose pictures fill their slots."""
+    if extents is not None:
+        return extents.contiguous()
+    return torch.tensor([[*image.shape[2:], subimages]] * len(image), dtype=torch.int32).to(image.device)
+
+
+def parts_of(seen: Observation) -> tuple[Tensor, Tensor, Tensor]:
+    """The lows, the highs and the table of extents."""
+    return seen.low.contiguous(), seen.high.contiguous(), table_for(seen.low, seen.extents, seen.subimages)
+
+
+@triton.jit
+def locate(height: int, width: int, LANES: tl.constexpr) -> tuple:
+    """For `for_each_pixel`: the plane, and each lane's index in the batch, row, column, and validity."""
+    plane = tl.program_id(1).to(tl.int64)
+    place = tl.program_id(0) * LANES + tl.arange(0, LANES)
+    return plane, plane * height * width + place, place // width, place % width, place < height * width
+
+
+@triton.jit
+def extent(extents: tl.tensor, picture: tl.tensor) -> tuple:
+    """A picture's height, width and number of subimages."""
+    return tl.load(extents + 3 * picture), tl.load(extents + 3 * picture + 1), tl.load(extents + 3 * picture + 2)
+
+
+@triton.jit
+def within(y: tl.tensor, x: tl.tensor, rows: tl.tensor, columns: tl.tensor) -> tl.tensor:
+    return (y >= 0) & (y < rows) & (x >= 0) & (x < columns)
+
+
+@triton.jit
+def clamp(value: tl.tensor, least: tl.tensor, most: tl.tensor) -> tl.tensor:
+    return tl.maximum(tl.minimum(value, most), least)

@@ -1,93 +1,66 @@
 """The refiner: a small residual network that says where in its interval each pixel lies.
 
 It works on tiles of the shift pattern, so that the N² subimages are channels and each has weights of its own.
-Stored weights depend on everything here and on `fill_missing`; a change to either is a new architecture.
+Stored weights depend on everything here; a change is a new architecture.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from msdec.format.settings import Overflow
-from msdec.reconstruct.interpolate import fill_missing
-from msdec.reconstruct.observation import Observation
-
-Blocks = Callable[[Tensor], Tensor]  # the residual blocks, on features that they may overwrite
-
-_OVERSHOOT = 1.05  # lets tanh reach the ends of an interval, where black and white lie
+from msdec.format.settings import Layout
+from msdec.reconstruct.neural.inputs import Inputs
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """The shape of a network: its channels (1, 3, or a mosaic's 4), the pattern's N, and the size of its trunk."""
+    """The shape of a network.
+
+    Attributes:
+        channels: 1, 3, or a mosaic's 4.
+        block: N, the side of the shift pattern.
+        width: Channels between the residual blocks.
+        hidden: Channels within each.
+        depth: How many there are.
+        demosaics: Whether it has a second head, which corrects a mosaic's interpolated colours.
+    """
 
     channels: int
     block: int
     width: int
     hidden: int
     depth: int
+    demosaics: bool = False
 
     @property
     def reach(self) -> int:
         """How many pixels away an input can still affect an output."""
         return (self.depth + 4) * self.block
 
+    @property
+    def sight(self) -> int:
+        """How many tiles around its own the network sees."""
+        return self.depth + 2
 
-class Inputs(NamedTuple):
-    """An observation as the network takes it. Unlike observations, these stack across settings and prefixes.
+
+class Refined(NamedTuple):
+    """What a network makes of a batch, in grey levels.
 
     Attributes:
-        centres: Bin centres in units of Δ/2, shape (B, C·N², H/N, W/N). The network sees only their differences.
-        facts: Interval widths, brightness, what is missing, and M, at the same resolution.
-        anchor: The estimate for an output of zero, shape (B, C, H, W).
-        radius: What an output of one adds to it.
-        bounded: Where the output is confined to an interval, bool of shape (B, 1, H, W).
+        estimate: Shape (B, C, H, W).
+        correction: For `interpolate_colours`, shape (B, 3, 2·H, 2·W), if it was asked for.
     """
 
-    centres: Tensor
-    facts: Tensor
-    anchor: Tensor
-    radius: Tensor
-    bounded: Tensor
+    estimate: Tensor
+    correction: Tensor | None = None
 
 
-def network_inputs(seen: Observation) -> Inputs:
-    """Prepare `seen`, extended to whole tiles."""
-    block, step = seen.quantiser.block, seen.quantiser.step
-    seen = replace(seen, low=_whole_tiles(seen.low, block), high=_whole_tiles(seen.high, block))
-    batch, channels = seen.low.shape[:2]
-    low, high, received = seen.low.float(), seen.high.float(), seen.received.expand(batch, 1, -1, -1)
-    centres = fill_missing(seen.centres(), seen)
-    # `subtract` is `clamp` on the negative picture. Showing it so spares the network a second order of shifts.
-    sign = -1 if seen.quantiser.overflow is Overflow.SUBTRACT else 1
-    tiles = F.pixel_unshuffle((centres - 127.5) * (2 * sign / step), block)
-    brightness = tiles.unflatten(1, (channels, -1)).mean(2) * (step / 256)
-    widths = F.pixel_unshuffle(((high - low + 1) * (2 / step) - 2) * received, block)
-    missing = F.pixel_unshuffle((~received).float(), block)
-    bits = torch.full_like(brightness[:, :1], seen.quantiser.bits - 3)
-    return Inputs(
-        centres=tiles,
-        facts=torch.cat([widths, brightness, missing, bits], 1),
-        anchor=((low + high) / 2).where(received, centres),
-        radius=((high - low) * (_OVERSHOOT / 2)).where(received, step) * sign,
-        bounded=received,
-    )
-
-
-def _whole_tiles(image: Tensor, block: int) -> Tensor:
-    """Complete ragged tiles from the tiles before them, which have the same shifts, or else from the edge."""
-    for axis in (-2, -1):
-        length = image.shape[axis]
-        if short := -length % block:
-            if length > block:
-                image = torch.cat([image, image.narrow(axis, length - block, short)], axis)
-            else:
-                image = torch.cat([image, *[image.narrow(axis, length - 1, 1)] * short], axis)
-    return image
+class Convolution(NamedTuple):
+    weight: Tensor
+    bias: Tensor
 
 
 class _Block(nn.Module):
@@ -97,31 +70,80 @@ class _Block(nn.Module):
         self.mix = nn.Conv2d(hidden, width, 1)
         self.mix.weight.data *= 0.3  # start near the identity
 
-    def forward(self, features: Tensor) -> Tensor:
-        return self.mix(self.gather(features).relu_()).add_(features)
+    def forward(self, features: Tensor, inside: Tensor | None = None) -> Tensor:
+        change = self.mix(self.gather(features).relu_())
+        return change.add_(features) if inside is None else features.addcmul(change, inside)
+
+
+class _ColourHead(nn.Module):
+    """Mosaics are of two kinds, by the diagonal that is green; swapping red and blue gives the other two patterns.
+
+    Each kind has its own bias on the trunk's input, and its own last layer. All start at zero, and so change nothing.
+    """
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        outputs = 3 * (2 * architecture.block) ** 2
+        self.hint = nn.Parameter(torch.zeros(2, architecture.width))
+        self.weight = nn.Parameter(torch.zeros(2 * outputs, architecture.width, 3, 3))
+        self.bias = nn.Parameter(torch.zeros(2 * outputs))
 
 
 class Refiner(nn.Module):
-    """Maps `Inputs` to an estimate in grey levels, shape (B, C, H, W)."""
+    """Maps `Inputs` to an estimate in grey levels."""
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
         self.architecture = architecture
-        channels, phases, width = architecture.channels, architecture.block**2, architecture.width
+        channels, width = architecture.channels, architecture.width
+        phases = architecture.block**2
         self.centres = nn.Conv2d(channels * phases, width, 3)
         self.facts = nn.Conv2d(channels * phases + channels + phases + 1, width, 1)
         self.blocks = nn.Sequential(*(_Block(width, architecture.hidden) for _ in range(architecture.depth)))
         self.head = nn.Conv2d(width, channels * phases, 3, padding=1)
         self.head.weight.data *= 0.1  # start near the interval centres
+        self.colours = _ColourHead(architecture) if architecture.demosaics else None
 
-    def forward(self, inputs: Inputs, blocks: Blocks | None = None) -> Tensor:
-        """`blocks` stands in for the network's own."""
-        # Weights that sum to zero over each picture channel ignore its brightness and see only its contrast.
+    def forward(self, inputs: Inputs, layout: Layout | None = None, demosaic: bool = False) -> Refined:
+        """`layout` matters only to a network that demosaics."""
+        block = self.architecture.block
+        features = self.features(inputs.centres, inputs.facts, inputs.inside, self.stem(layout))
+        output = F.pixel_shuffle(self.head(features).float().contiguous(), block)
+        estimate = inputs.anchor + inputs.radius * output.tanh().where(inputs.bounded, output)
+        if not demosaic:
+            return Refined(estimate)
+        colours = F.conv2d(features, *self.colour_head(layout), padding=1)
+        return Refined(estimate, F.pixel_shuffle(colours.float().contiguous(), 2 * block) * inputs.unit)
+
+    def features(self, centres: Tensor, facts: Tensor, inside: Tensor | None, stem: Convolution) -> Tensor:
+        """The trunk's output. Outside a picture it is zero throughout, as a convolution's own padding would be."""
+        features = self.facts(facts.contiguous(memory_format=torch.channels_last))
+        features = features.add_(F.conv2d(centres.contiguous(memory_format=torch.channels_last), *stem))
+        if inside is not None:
+            inside = inside.to(features.dtype)
+            features = features * inside
+        for block in self.blocks:
+            features = block(features, inside)
+        return features
+
+    def stem(self, layout: Layout | None) -> Convolution:
+        """The convolution of the centres. Its weights sum to zero over each channel, so it sees only contrast."""
         weight = self.centres.weight.unflatten(1, (self.architecture.channels, -1))
         weight = (weight - weight.mean((2, 3, 4), keepdim=True)).flatten(1, 2)
-        centres = F.pad(inputs.centres, (1, 1, 1, 1), mode="replicate").contiguous(memory_format=torch.channels_last)
-        features = self.facts(inputs.facts.contiguous(memory_format=torch.channels_last))
-        features = features.add_(F.conv2d(centres, weight, self.centres.bias))
-        features = (self.blocks if blocks is None else blocks)(features)
-        output = F.pixel_shuffle(self.head(features).float().contiguous(), self.architecture.block)
-        return inputs.anchor + inputs.radius * output.tanh().where(inputs.bounded, output)
+        assert self.centres.bias is not None
+        hint = 0 if self.colours is None else self.colours.hint[_kind_of(layout)]
+        return Convolution(weight, self.centres.bias + hint)
+
+    def colour_head(self, layout: Layout | None) -> Convolution:
+        """The convolution that gives the correction of red, green and blue for this pattern."""
+        assert self.colours is not None
+        weight, bias = (
+            it.unflatten(0, (2, 3, -1))[_kind_of(layout)] for it in (self.colours.weight, self.colours.bias)
+        )
+        if layout in (Layout.BGGR, Layout.GBRG):
+            weight, bias = weight.flip(0), bias.flip(0)
+        return Convolution(weight.flatten(0, 1), bias.flatten())
+
+
+def _kind_of(layout: Layout | None) -> int:
+    return int(layout in (Layout.GRBG, Layout.GBRG))

@@ -19,7 +19,9 @@ from msdec.weights import FOLDER
 
 MODELS = {1: "grey", 3: "RGB", PLANES: "Bayer"}  # by channels; one Bayer model serves every pattern
 SHIPPED = {channels: FOLDER / f"{name.lower()}.safetensors" for channels, name in MODELS.items()}
-_KIND, _VERSION = "refiner", 1
+SHIPPED_LITE = {channels: path.with_stem(f"{path.stem}-lite") for channels, path in SHIPPED.items()}
+_KIND = "refiner"
+_VERSION = 2  # which added the head that demosaics; a network without one is still written as version 1
 _SIZES = {
     "channels": range(1, 5),
     "block": BLOCKS,
@@ -56,10 +58,12 @@ def write_tensors(path: Path, kind: str, version: int, facts: dict, tensors: dic
     write_atomically(path, safetensors.torch.save(packed, metadata), durable=True)
 
 
-def read_tensors(path: str | os.PathLike[str], kind: str, version: int) -> tuple[dict, dict[str, Tensor]]:
-    """The facts and tensors of a file from `write_tensors`."""
+def read_tensors(
+    path: str | os.PathLike[str], kind: str, version: int, data: bytes | None = None
+) -> tuple[dict, dict[str, Tensor]]:
+    """The facts and tensors of a file from `write_tensors`, whose `data` may have been read already."""
     try:
-        data = Path(path).read_bytes()
+        data = Path(path).read_bytes() if data is None else data
         tensors = safetensors.torch.load(data)
         index = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
     except OSError as error:
@@ -68,7 +72,8 @@ def read_tensors(path: str | os.PathLike[str], kind: str, version: int) -> tuple
         raise WeightsError(f"{path}: not a safetensors file, or a cut one ({describe(error)})") from error
     try:
         facts = json.loads(index["__metadata__"]["msdec"])
-        is_ours, is_newer = facts["kind"] == kind and facts["version"] >= 1, facts["version"] > version
+        is_ours = facts["kind"] == kind and facts["version"] >= 1
+        is_newer = facts["version"] > version
     except (KeyError, TypeError, ValueError, RecursionError):
         is_ours = is_newer = False
     if not is_ours:
@@ -79,19 +84,23 @@ def read_tensors(path: str | os.PathLike[str], kind: str, version: int) -> tuple
 
 
 def save_weights(weights: Weights, path: Path) -> None:
-    facts = {"architecture": asdict(weights.network.architecture), "bits": weights.bits}
-    write_tensors(path, _KIND, _VERSION, facts, weights.network.state_dict())
+    sizes = asdict(weights.network.architecture)
+    if not sizes["demosaics"]:
+        del sizes["demosaics"]
+    version = _VERSION if "demosaics" in sizes else 1
+    write_tensors(path, _KIND, version, {"architecture": sizes, "bits": weights.bits}, weights.network.state_dict())
 
 
 def checked_architecture(sizes: dict) -> Architecture:
-    if sizes["channels"] == 2:
-        raise SettingsError("no picture has 2 channels")
-    return Architecture(**{name: whole_number(sizes[name], allowed, name) for name, allowed in _SIZES.items()})
+    checked = {name: whole_number(sizes[name], allowed, name) for name, allowed in _SIZES.items()}
+    if checked["channels"] not in MODELS:
+        raise SettingsError(f"no picture has {checked['channels']} channels")
+    return Architecture(**checked, demosaics=checked["channels"] == PLANES and sizes.get("demosaics") is True)
 
 
-def load_weights(path: str | os.PathLike[str]) -> Weights:
+def load_weights(path: str | os.PathLike[str], data: bytes | None = None) -> Weights:
     """Read and check a weights file. The network is on the CPU."""
-    facts, tensors = read_tensors(path, _KIND, _VERSION)
+    facts, tensors = read_tensors(path, _KIND, _VERSION, data)
     try:
         architecture = checked_architecture(facts["architecture"])
         bits = tuple(whole_number(value, BITS, "bits") for value in facts["bits"])
@@ -99,14 +108,16 @@ def load_weights(path: str | os.PathLike[str]) -> Weights:
         raise WeightsError(f"{path}: its description of the network is invalid ({describe(error)})") from error
     with torch.device("meta"):  # takes no memory on the metadata's word, and draws no random numbers
         network = Refiner(architecture)
-    if {name: it.shape for name, it in tensors.items()} != {
-        name: it.shape for name, it in network.state_dict().items()
-    }:
+    if _shapes(tensors) != _shapes(network.state_dict()):
         raise WeightsError(f"{path}: its tensors do not match the network that it describes")
     if not bits or not all(it.is_floating_point() and it.float().isfinite().all() for it in tensors.values()):
         raise WeightsError(f"{path}: it covers no setting, or holds weights that are not finite numbers")
     network.load_state_dict({name: channels_last(it.float()) for name, it in tensors.items()}, assign=True)
     return Weights(network, bits)
+
+
+def _shapes(tensors: dict[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in tensors.items()}
 
 
 def channels_last(tensor: Tensor) -> Tensor:

@@ -2,11 +2,12 @@
 
 Note [Kernel rules]
 -------------------
-- Kernels are serial and release the GIL; `msdec.threads` spreads them over cores. Numba's `parallel=True` aborts the
+- Kernels are serial and release the GIL; the engine spreads them over cores. Numba's `parallel=True` aborts the
   process on concurrent calls or after a fork, depending on its threading layer.
 - They allocate nothing: callers pass scratch arrays. That lets us switch off reference counting, whose atomic
   operations on every row slice would cost as much as the short vector loops themselves.
 - Inner loops index slices from zero. With a variable offset, Numba's test for a negative index stops vectorisation.
+- Each has one signature, so that `msdec warm` compiles all there is: callers pass contiguous, writable arrays.
 - Bytes are widened explicitly, so that the same source is exact in plain Python (`NUMBA_DISABLE_JIT=1`).
 """
 
@@ -17,11 +18,14 @@ import numba
 import numpy as np
 from numba.extending import intrinsic, overload
 
+from msdec.jit.cache import cache_for
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 wide = cast(Callable[[Any], int], np.int64)
 # Numba widens all arithmetic to 64 bits. Saying that 32 will do doubles the lanes of a vector.
 narrow = cast(Callable[[Any], int], np.int32)
+unsigned = cast(Callable[[Any], int], np.uint64)  # an index that needs no test for being negative
 
 _OPTIONS = {
     "nogil": True,
@@ -34,12 +38,10 @@ _OPTIONS = {
 
 def kernel(function: F) -> F:
     """Compile an entry point, cached on disk where there is a writable place for it."""
-    # The cache is not keyed on bounds checking, so a checked run must neither read nor fill it.
-    cache = not numba.config.BOUNDSCHECK
-    try:
-        return cast(F, numba.njit(cache=cache, **_OPTIONS)(function))
-    except RuntimeError:  # a read-only install and no home folder
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        dispatcher._cache = cache_for(function)
+    return cast(F, dispatcher)
 
 
 def inline(function: F) -> F:

@@ -4,7 +4,6 @@ Each is a plain Python function that states its result, with generated code in i
 axis of every array is contiguous, and a multiple of `LANES` long. Nothing here checks bounds.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,13 +14,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 LANES = 16
-ROWS = 12  # enough sums to hide the latency of a multiply-add, and few enough for the registers of AVX2
-
-
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """A float32 array that starts on a cache line."""
-    memory = np.zeros(math.prod(shape) + LANES, np.float32)
-    return memory[-memory.ctypes.data // 4 % LANES :][: math.prod(shape)].reshape(shape)
+ROWS = 12
+_UNROLLED = 4
+_SUMS = 12  # enough to hide the latency of a multiply-add, and few enough for the registers of AVX2
 
 
 class _Code:
@@ -30,17 +25,27 @@ class _Code:
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         features = context.codegen().magic_tuple()[2]
         self.lanes = 16 if "+avx512f" in features else 8 if "+avx" in features else 4
-        self.context, self.builder, self.vector = context, builder, ir.VectorType(ir.FloatType(), self.lanes)
+        self.context = context
+        self.builder = builder
+        self.vector = ir.VectorType(ir.FloatType(), self.lanes)
         self.arrays = list(zip(signature.args[0], cgutils.unpack_tuple(builder, arguments[0]), strict=True))
 
     def vectors_along(self, array: Any) -> Any:
         """A loop over the last axis, one vector at a time."""
-        length = cgutils.unpack_tuple(self.builder, self._view(array).shape)[-1]
-        return cgutils.for_range_slice(self.builder, length.type(0), length, length.type(self.lanes))
+        return self.steps(self.length(array), self.lanes)
+
+    def length(self, array: Any) -> Any:
+        return cgutils.unpack_tuple(self.builder, self._view(array).shape)[-1]
+
+    def steps(self, end: Any, step: int) -> Any:
+        """A loop that yields its place and its count."""
+        end = cgutils.intp_t(end) if isinstance(end, int) else end
+        return cgutils.for_range_slice(self.builder, end.type(0), end, end.type(step))
 
     def place(self, array: Any, *index: Any) -> Any:
         """The address of an element."""
-        view, index = self._view(array), tuple(cgutils.intp_t(it) if isinstance(it, int) else it for it in index)
+        view = self._view(array)
+        index = tuple(cgutils.intp_t(it) if isinstance(it, int) else it for it in index)
         line = cgutils.get_item_pointer(self.context, self.builder, array[0], view, [*index[:-1], cgutils.intp_t(0)])
         return self.builder.gep(line, index[-1:])
 
@@ -97,26 +102,42 @@ def _emit_add(code: _Code, first: Any, second: Any, total: Any) -> None:
 _generated(add, _emit_add)
 
 
+def panels(matrix: np.ndarray) -> np.ndarray:
+    """(..., K, N) as `multiply` takes it: (..., N / LANES, K, LANES), so that it is read in one sweep."""
+    return np.swapaxes(matrix.reshape(*matrix.shape[:-1], -1, LANES), -2, -3)
+
+
 def multiply(left: np.ndarray, right: np.ndarray, bias: np.ndarray, product: np.ndarray) -> None:
-    """`left` has `ROWS` rows."""
-    product[...] = left @ right + bias
+    """`left` has `ROWS` rows, and `right` is in `panels`."""
+    product[...] = left @ np.concatenate(list(right), 1) + bias
 
 
 def _emit_multiply(code: _Code, left: Any, right: Any, bias: Any, product: Any) -> None:
+    """The register tile is a panel wide: 12 rows by one vector with AVX-512, and 6 by two with AVX2.
+
+    AVX-512 spreads a number as part of the multiply-add. With AVX2 that is a load of its own, so each must serve twice.
+    """
     builder = code.builder
-    sums = [cgutils.alloca_once(builder, code.vector) for _ in range(ROWS)]
-    with code.vectors_along(right) as (column, _):
-        for total in sums:
-            builder.store(code.load(code.place(bias, column)), total)
-        with code.vectors_along(left) as (start, _):
-            rows = [code.place(left, row, start) for row in range(ROWS)]
-            for step in map(cgutils.intp_t, range(code.lanes)):
-                factor = code.load(code.place(right, builder.add(start, step), column))
-                for row, total in zip(rows, sums, strict=True):
-                    term = code.spread(builder.gep(row, [step]))
-                    builder.store(code.multiply_add(term, factor, builder.load(total)), total)
-        for index, total in enumerate(sums):
-            code.store(builder.load(total), code.place(product, index, column))
+    offsets = [cgutils.intp_t(it) for it in range(0, LANES, code.lanes)]
+    height = _SUMS // len(offsets)
+    sums = [[cgutils.alloca_once(builder, code.vector) for _ in offsets] for _ in range(height)]
+    with code.steps(code.length(bias), LANES) as (column, panel), code.steps(ROWS, height) as (top, _):
+        rows = [builder.add(top, top.type(row)) for row in range(height)]
+        for totals in sums:
+            for offset, total in zip(offsets, totals, strict=True):
+                builder.store(code.load(code.place(bias, builder.add(column, offset))), total)
+        with code.steps(code.length(left), _UNROLLED) as (start, _):
+            lines = [code.place(left, row, start) for row in rows]
+            weights = code.place(right, panel, start, 0)
+            for step in range(_UNROLLED):
+                factors = [code.load(builder.gep(weights, [it.type(step * LANES + it.constant)])) for it in offsets]
+                for line, totals in zip(lines, sums, strict=True):
+                    term = code.spread(builder.gep(line, [cgutils.intp_t(step)]))
+                    for factor, total in zip(factors, totals, strict=True):
+                        builder.store(code.multiply_add(term, factor, builder.load(total)), total)
+        for row, totals in zip(rows, sums, strict=True):
+            for offset, total in zip(offsets, totals, strict=True):
+                code.store(builder.load(total), code.place(product, row, builder.add(column, offset)))
 
 
 _generated(multiply, _emit_multiply)

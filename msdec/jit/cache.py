@@ -1,0 +1,78 @@
+"""Where compiled kernels are kept, and telling the user when one has to be compiled.
+
+Numba's own cache passes over a folder that it cannot write to, even one that holds every kernel. A container that ran
+`msdec warm` when it was built, and runs read-only, would then compile everything in each process.
+"""
+
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numba
+from numba.core import caching
+
+NOTICE = "msdec: compiling kernels; this happens once, and `msdec warm` does it ahead of time"
+
+_announced = threading.Event()
+
+
+def stay_quiet() -> None:
+    """Give no notice of compiling."""
+    _announced.set()
+
+
+def _announce() -> None:
+    if not _announced.is_set() and sys.stderr is not None:
+        _announced.set()
+        print(NOTICE, file=sys.stderr, flush=True)
+
+
+def _accepting_read_only(locator: Any) -> type:
+    class Locator(locator):
+        def ensure_cache_path(self) -> None:
+            try:
+                super().ensure_cache_path()
+            except OSError:
+                if not any(Path(self.get_cache_path()).glob("*.nbi")):
+                    raise
+
+    return Locator
+
+
+class _Places(caching.CompileResultCacheImpl):
+    _locator_classes: ClassVar = [
+        _accepting_read_only(locator)
+        for locator in caching.CacheImpl._locator_classes
+        if locator.__name__.lstrip("_").startswith(("UserProvided", "InTree", "UserWide"))
+    ]
+
+
+class _DiskCache(caching.Cache):
+    _impl_class = _Places
+
+    def load_overload(self, *key: Any) -> Any:
+        compiled = super().load_overload(*key)
+        if compiled is None:
+            _announce()
+        return compiled
+
+    def save_overload(self, *entry: Any) -> None:
+        with suppress(OSError):  # read-only, or full
+            super().save_overload(*entry)
+
+
+class _NoCache(caching.NullCache):
+    def load_overload(self, *_: Any) -> None:
+        _announce()
+
+
+def cache_for(function: Callable[..., Any]) -> Any:
+    if numba.config.BOUNDSCHECK:  # the cache is not keyed on it, so a checked run must neither read nor fill it
+        return _NoCache()
+    try:
+        return _DiskCache(function)
+    except RuntimeError:  # a read-only install and no home folder
+        return _NoCache()

@@ -1,0 +1,227 @@
+"""A whole refiner, from intervals to its estimate, without a PyTorch operation in between."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+
+from msdec.format.settings import Layout
+from msdec.jit import inline, kernel, prefer_wide_vectors, unsigned
+from msdec.jit.simd import Lanes, loader, maximum, minimum, store, where
+from msdec.kernels.cpu.matrices import LANES
+from msdec.kernels.cpu.observation import bin_of
+from msdec.kernels.cpu.planes import aligned_empty, aligned_zeros
+from msdec.kernels.cpu.settle import settle
+from msdec.kernels.cpu.winograd import Layer, convolve, padded_count, prepare_layer
+from msdec.kernels.stem import joined_stem
+from msdec.reconstruct.interpolate import fill_missing
+from msdec.reconstruct.neural.inputs import OVERSHOOT, colour_unit, sign_of
+from msdec.reconstruct.neural.network import Refined, Refiner
+from msdec.reconstruct.observation import Observation
+
+_load = loader(LANES)
+_HALF, _MID_GREY = np.float32(0.5), np.float32(127.5)
+
+
+class _Layers(NamedTuple):
+    stem: Layer
+    blocks: list[Layer]
+    head: Layer
+    colours: Layer | None
+
+
+class _Picture(NamedTuple):
+    """One picture in whole tiles.
+
+    Attributes:
+        low: uint8 of shape (C, H, W); likewise `high`.
+        filled: The centres with missing pixels interpolated, float32. Empty if no pixel is missing.
+        arrived: 1 or 0 for each of the network's outputs, by the subimage that it is for.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    filled: np.ndarray
+    arrived: np.ndarray
+    block: int
+    bits: int
+    step: np.float32
+    sign: np.float32
+
+
+_prepared: WeakKeyDictionary[Refiner, dict[Layout | None, _Layers]] = WeakKeyDictionary()
+
+
+def refine(seen: Observation, network: Refiner, demosaic: bool = False) -> Refined:
+    layers = _layers(network, seen.layout)
+    count, _, height, width = seen.low.shape
+    estimates = np.empty(seen.low.shape, np.float32)
+    corrections = np.empty((count, 3, 2 * height, 2 * width) if demosaic else 0, np.float32)
+    for index in range(count):
+        picture = _in_whole_tiles(seen, index)
+        features = _features(picture, layers, layers.stem.gather.shape[3])
+        _place(picture, convolve(layers.head, features), estimates[index])
+        if demosaic:
+            assert layers.colours is not None
+            _spread(convolve(layers.colours, features), 2 * picture.block, colour_unit(seen), corrections[index])
+    settle(estimates.reshape(-1, height, width), seen, network.architecture.sight)
+    return Refined(torch.from_numpy(estimates), torch.from_numpy(corrections) if demosaic else None)
+
+
+def _layers(network: Refiner, layout: Layout | None) -> _Layers:
+    known = _prepared.setdefault(network, {})
+    if layout not in known:
+        known[layout] = _Layers(
+            stem=prepare_layer(*joined_stem(network, layout)),
+            blocks=[prepare_layer(*block.parameters()) for block in network.blocks],
+            head=prepare_layer(*network.head.parameters()),
+            colours=prepare_layer(*network.colour_head(layout)) if network.architecture.demosaics else None,
+        )
+    return known[layout]
+
+
+def _in_whole_tiles(seen: Observation, index: int) -> _Picture:
+    quantiser = seen.quantiser
+    block = quantiser.block
+    low, high = (_extended(bound.numpy()[index], block) for bound in (seen.low, seen.high))
+    filled = np.empty((0, 0, 0), np.float32)
+    if not seen.complete:
+        whole = Observation(torch.from_numpy(low[None]), torch.from_numpy(high[None]), quantiser, seen.subimages)
+        filled = fill_missing(whole.centres(), whole)[0].contiguous().numpy()
+    phases = [quantiser.subimage_at(y, x) < seen.subimages for y in range(block) for x in range(block)]
+    arrived = np.resize(np.array(phases, np.float32), padded_count(len(low) * block**2))
+    return _Picture(
+        low, high, filled, arrived, block, quantiser.bits, np.float32(quantiser.step), np.float32(sign_of(seen))
+    )
+
+
+def _extended(bound: np.ndarray, block: int) -> np.ndarray:
+    for axis in (1, 2):
+        length = bound.shape[axis]
+        if short := -length % block:
+            stand_ins = np.arange(short) + length - block if length > block else [length - 1] * short
+            bound = np.concatenate([bound, bound.take(stand_ins, axis)], axis)
+    return np.ascontiguousarray(bound)
+
+
+def _features(picture: _Picture, layers: _Layers, channels: int) -> np.ndarray:
+    rows, columns = (length // picture.block for length in picture.low.shape[1:])
+    inputs = aligned_empty(rows + 2, columns + 2, channels)
+    _write_inputs(picture, aligned_zeros(2, picture.low.shape[2]), inputs)
+    features = convolve(layers.stem, inputs, border=1)
+    del inputs
+    spare = aligned_empty(*features.shape)
+    for block in layers.blocks:
+        features, spare = convolve(block, features, spare), features
+    return features
+
+
+@kernel
+def _write_inputs(picture: _Picture, lines: np.ndarray, inputs: np.ndarray) -> None:
+    """The centres and the facts side by side, with the outermost tiles repeated as a border."""
+    block = picture.block
+    channels = len(picture.low)
+    widths_at = channels * block**2
+    brightness_at, missing_at = 2 * widths_at, 2 * widths_at + channels
+    rows, columns = inputs.shape[0] - 2, inputs.shape[1] - 2
+    centres, widths = lines[0], lines[1]
+    share = picture.step / np.float32(256 * block**2)
+    for row in range(-1, rows + 1):
+        tiles = inputs[row + 1]
+        tiles.fill(0)
+        for index in range(channels * block):
+            channel, y = divmod(index, block)
+            _scale_row(picture, channel, min(max(row, 0), rows - 1) * block + y, centres, widths)
+            for x in range(block):
+                phase = unsigned(index * block + x)
+                arrived = picture.arrived[phase]
+                for column in range(columns):
+                    place = np.uint64(column * block + x)
+                    tiles[column + 1, phase] = centres[place]
+                    tiles[column + 1, np.uint64(widths_at) + phase] = widths[place] * arrived
+                    tiles[column + 1, np.uint64(brightness_at + channel)] += centres[place] * share
+        for phase in range(block**2):
+            if not picture.arrived[phase]:
+                tiles[:, missing_at + phase] = 1
+        tiles[:, missing_at + block**2] = picture.bits - 3
+        for phase in range(widths_at):
+            tiles[0, phase] = tiles[1, phase]
+            tiles[columns + 1, phase] = tiles[columns, phase]
+
+
+@inline
+def _scale_row(picture: _Picture, channel: int, y: int, centres: np.ndarray, widths: np.ndarray) -> None:
+    low, high = picture.low[channel, y], picture.high[channel, y]
+    unit = np.float32(2) / picture.step
+    for x in range(len(low)):
+        first, last = bin_of(np.float32(low[x]), np.float32(high[x]), picture.step - np.float32(1))
+        centres[x] = ((first + last) * _HALF - _MID_GREY) * (unit * picture.sign)
+        widths[x] = (np.float32(high[x]) - np.float32(low[x]) + np.float32(1)) * unit - np.float32(2)
+    if len(picture.filled):
+        filled = picture.filled[channel, y]
+        for x in range(len(low)):
+            centres[x] = (filled[x] - _MID_GREY) * (unit * picture.sign)
+
+
+@kernel
+def _place(picture: _Picture, outputs: np.ndarray, estimate: np.ndarray) -> None:
+    """Turn the head's outputs, which it overwrites, into grey levels."""
+    prefer_wide_vectors()
+    block = picture.block
+    channels, height, _ = estimate.shape
+    for row in range(len(outputs)):
+        tiles = outputs[row]
+        for column in range(len(tiles)):
+            for index in range(0, tiles.shape[1], LANES):
+                values = _load(tiles[column], index)
+                store(tiles[column], index, where(_load(picture.arrived, index) > 0, _tanh(values), values))
+        for channel in range(channels):
+            for y in range(row * block, min((row + 1) * block, height)):
+                _take_line(tiles, (channel * block + y % block) * block, block, estimate[channel, y])
+                _to_grey_levels(picture, channel, y, estimate[channel, y])
+
+
+@inline
+def _take_line(tiles: np.ndarray, first: int, side: int, line: np.ndarray) -> None:
+    """A line of pixels, from `side` channels of each tile."""
+    for x in range(side):
+        for column in range((len(line) - x + side - 1) // side):
+            line[np.uint64(column * side + x)] = tiles[column, np.uint64(first + x)]
+
+
+@inline
+def _to_grey_levels(picture: _Picture, channel: int, y: int, line: np.ndarray) -> None:
+    low, high = picture.low[channel, y], picture.high[channel, y]
+    stretch = np.float32(OVERSHOOT / 2) * picture.sign
+    if len(picture.filled):
+        for x in range(len(line)):
+            least, most = np.float32(low[x]), np.float32(high[x])
+            if picture.arrived[y % picture.block * picture.block + x % picture.block]:
+                line[x] = (least + most) * _HALF + (most - least) * stretch * line[x]
+            else:
+                line[x] = picture.filled[channel, y, x] + picture.step * picture.sign * line[x]
+        return
+    for x in range(len(line)):
+        least, most = np.float32(low[x]), np.float32(high[x])
+        line[x] = (least + most) * _HALF + (most - least) * stretch * line[x]
+
+
+@inline
+def _tanh(values: Lanes) -> Lanes:
+    """Lambert's continued fraction at half the argument, and then the doubling formula; good to 10⁻⁶."""
+    half = minimum(maximum(values, -8), 8) * 0.5
+    square = half * half
+    above = half * (135135 + square * (17325 + square * (378 + square)))
+    below = 135135 + square * (62370 + square * (3150 + square * 28))
+    return 2 * above * below / (above * above + below * below)
+
+
+@kernel
+def _spread(outputs: np.ndarray, side: int, unit: float, correction: np.ndarray) -> None:
+    for channel in range(3):
+        for y in range(correction.shape[1]):
+            line = correction[channel, y]
+            _take_line(outputs[y // side], (channel * side + y % side) * side, side, line)
+            for x in range(len(line)):
+                line[x] *= np.float32(unit)

@@ -1,0 +1,123 @@
+"""An observation as the network takes it. Stored weights depend on everything here, and on `interpolated`."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from msdec.format.settings import Overflow
+from msdec.reconstruct.extents import axes, inside, rescaled
+from msdec.reconstruct.interpolate import fill_missing
+from msdec.reconstruct.observation import Observation
+
+OVERSHOOT = 1.05  # lets tanh reach the ends of an interval, where black and white lie
+_COLOUR_UNIT = 0.25  # in Δ
+
+
+class Inputs(NamedTuple):
+    """Unlike observations, these stack across settings and prefixes. A tile is N×N pixels, as N² channels.
+
+    Attributes:
+        centres: Bin centres in units of Δ/2, with a border of one tile, shape (B, C·N², H/N + 2, W/N + 2). The network
+            sees only their differences.
+        facts: Interval widths, brightness, what is missing, and M, shape (B, C·N² + C + N² + 1, H/N, W/N).
+        anchor: The estimate for an output of zero, shape (B, C, H, W).
+        radius: What an output of one adds to it.
+        bounded: Where the output is confined to an interval, bool of shape (B, 1, H, W).
+        unit: What an output of one adds to a demosaiced colour, shape (B, 1, 1, 1).
+        inside: Which tiles belong to a picture, shape (B, 1, H/N, W/N). None if all do.
+    """
+
+    centres: Tensor
+    facts: Tensor
+    anchor: Tensor
+    radius: Tensor
+    bounded: Tensor
+    unit: Tensor
+    inside: Tensor | None
+
+
+class Intervals(NamedTuple):
+    """What `Inputs` are made from. Unlike an `Observation`, each picture has its own M.
+
+    Attributes:
+        low: Float32 of shape (B, C, H, W), in whole tiles.
+        high: Likewise.
+        centres: Likewise, with missing pixels interpolated.
+        received: Bool of shape (B, 1, H, W).
+        bits: M, float32 of shape (B, 1, 1, 1).
+    """
+
+    low: Tensor
+    high: Tensor
+    centres: Tensor
+    received: Tensor
+    bits: Tensor
+
+
+def network_inputs(seen: Observation) -> Inputs:
+    """Prepare `seen`, extended to whole tiles."""
+    seen = in_whole_tiles(seen)
+    intervals = Intervals(
+        low=seen.low.float(),
+        high=seen.high.float(),
+        centres=fill_missing(seen.centres(), seen),
+        received=seen.received.expand(len(seen.low), 1, -1, -1),
+        bits=torch.full((len(seen.low), 1, 1, 1), float(seen.quantiser.bits), device=seen.low.device),
+    )
+    block = seen.quantiser.block
+    return inputs_from(intervals, block, sign_of(seen), rescaled(seen.extents, block))
+
+
+def sign_of(seen: Observation) -> int:
+    """`subtract` is `clamp` on the negative picture. Showing it so spares the network a second order of shifts."""
+    return -1 if seen.quantiser.overflow is Overflow.SUBTRACT else 1
+
+
+def colour_unit(seen: Observation) -> float:
+    """`Inputs.unit`."""
+    return seen.quantiser.step * sign_of(seen) * _COLOUR_UNIT
+
+
+def inputs_from(intervals: Intervals, block: int, sign: int = 1, tile_extents: Tensor | None = None) -> Inputs:
+    low, high, centres, received, bits = intervals
+    step = 2 ** (8 - bits)
+    tiles = F.pixel_unshuffle((centres - 127.5) * (2 * sign / step), block)
+    brightness = tiles.unflatten(1, (low.shape[1], -1)).mean(2) * (step / 256)
+    widths = F.pixel_unshuffle(((high - low + 1) * (2 / step) - 2) * received, block)
+    missing = F.pixel_unshuffle((~received).float(), block)
+    return Inputs(
+        centres=_with_border(tiles, tile_extents),
+        facts=torch.cat([widths, brightness, missing, (bits - 3).expand_as(missing[:, :1])], 1),
+        anchor=((low + high) / 2).where(received, centres),
+        radius=((high - low) * (OVERSHOOT / 2)).where(received, step) * sign,
+        bounded=received,
+        unit=step * (sign * _COLOUR_UNIT),
+        inside=None if tile_extents is None else inside(tiles, tile_extents),
+    )
+
+
+def in_whole_tiles(seen: Observation) -> Observation:
+    """Complete ragged tiles from the tiles before them, which have the same shifts, or else from the edge."""
+    block = seen.quantiser.block
+    low, high = seen.low, seen.high
+    for axis in axes(low, seen.extents):
+        length = low.shape[axis.dimension]
+        if length % block or seen.extents is not None:
+            places = axis.places(length + -length % block)
+            stand_ins = torch.where(axis.length > block, places - block, axis.length - 1)
+            places = places.where(places < axis.length, stand_ins)
+            low, high = axis.take(low, places), axis.take(high, places)
+    return replace(seen, low=low, high=high, extents=rescaled(seen.extents, block, block))
+
+
+def _with_border(tiles: Tensor, extents: Tensor | None) -> Tensor:
+    """Repeat each picture's outermost tiles."""
+    if extents is None:
+        return F.pad(tiles, (1, 1, 1, 1), mode="replicate")
+    for axis in axes(tiles, extents):
+        places = axis.places(tiles.shape[axis.dimension] + 2, -1)
+        tiles = axis.take(tiles, torch.minimum(places, axis.length - 1))
+    return tiles

@@ -1,0 +1,56 @@
+"""Compiling, and not having to."""
+
+import subprocess
+
+import numpy as np
+from pictures import saved
+from support import MSDEC, python, scene
+
+from msdec.jit import cache, kernel
+
+
+def test_kernels_compile_where_nothing_can_be_cached(monkeypatch):
+    monkeypatch.setattr(cache._Places, "_locator_classes", [])
+    assert kernel(lambda value: value + 1)(1) == 2
+
+
+def test_the_notice_comes_once_and_a_read_only_cache_serves(tmp_path):
+    (tmp_path / "two.py").write_text(
+        "from msdec.jit import kernel\n@kernel\ndef a(x): return x\n@kernel\ndef b(x): return -x\n"
+    )
+    code = f"""
+import sys, tempfile
+sys.path.append({str(tmp_path)!r})
+sys.stderr = sys.stdout
+def read_only(*_, **__):
+    raise PermissionError
+{{}}
+import two
+two.a(1), two.b(1)
+"""
+    assert python(code.format(""), NUMBA_CACHE_DIR=str(tmp_path)).splitlines() == [cache.NOTICE]
+    assert python(code.format("tempfile.TemporaryFile = read_only"), NUMBA_CACHE_DIR=str(tmp_path)) == ""
+
+
+def test_after_warming_no_command_compiles_anything(tmp_path):
+    assert subprocess.run([*MSDEC, "warm"]).returncode == 0
+    (tmp_path / "grey.png").write_bytes(saved(scene(31, 401), "PNG"))
+    (tmp_path / "rgb.png").write_bytes(saved(np.asfortranarray(scene(1, 1, 3)), "PNG"))
+    code = f"""
+import itertools, os, sys, msdec
+from msdec.jit import cache
+from numba.core.dispatcher import Dispatcher
+os.chdir({str(tmp_path)!r})
+settings = [{{}}, dict(bits=6, block=4), dict(bits=2, block=2, coder="golomb"), dict(coder="ans", bits=4)]
+for name, options, rule in itertools.product(["grey.png", "rgb.png"], settings, ["wrap", "subtract"]):
+    for bayer in {{None, "BGGR" if name == "grey.png" else None}}:
+        stream = msdec.encode(name, overflow=rule, bayer=bayer, **options)
+        msdec.repack(stream, "range")
+        for method in ["heuristic", "fast", "mrf"] + ["neural-lite", "neural"] * ("block" not in options):
+            for subimages, memory in [(None, None), (2, 99_999)]:
+                msdec.decode([stream] * 2, method, "cpu", subimages, demosaic=True, memory=memory)
+modules = [module for name, module in list(sys.modules.items()) if name.startswith("msdec")]
+kernels = {{it for module in modules for it in vars(module).values() if isinstance(it, Dispatcher)}}
+print(cache._announced.is_set(), *[it.__name__ for it in kernels if it.stats.cache_path and len(it.signatures) > 1])
+"""
+    assert python(code).split() == ["False"]

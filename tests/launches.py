@@ -1,0 +1,112 @@
+"""Watching what the CUDA path would queue, on the `meta` device, and compiling it without a GPU."""
+
+import re
+import subprocess
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from msdec.engine.catalogue import Catalogue
+from msdec.engine.engine import Engine
+from msdec.engine.prepare import prepare
+from msdec.engine.request import Request
+from msdec.engine.transfer import Download, PlainLink
+from msdec.engine.workers import Workers
+
+META = torch.device("meta")
+
+
+class Launch(NamedTuple):
+    kernel: object
+    arguments: tuple
+    options: dict
+
+    def specialised(self, capability=80):
+        """What Triton's own launcher would make of the arguments, which decides whether it compiles anew."""
+        from triton.backends.compiler import GPUTarget
+        from triton.compiler import make_backend
+        from triton.runtime.jit import create_function_from_signature
+
+        target = GPUTarget("cuda", capability, 32)
+        backend = make_backend(target)
+        binder = create_function_from_signature(self.kernel.signature, self.kernel.params, backend)
+        return target, backend, *binder(*self.arguments, **self.options)
+
+    def key(self):
+        return self.kernel.__name__, repr(self.specialised()[3:])
+
+    def compile(self, capability):
+        import triton
+        from triton.compiler import ASTSource
+
+        target, backend, bound, specialisation, options = self.specialised(capability)
+        options, *source = self.kernel._pack_args(backend, self.options, bound, specialisation, options)
+        return triton.compile(ASTSource(self.kernel, *source), target, options.__dict__)
+
+
+def spilled_bytes(compiled, folder):
+    import triton
+
+    (source := folder / "kernel.ptx").write_text(ptx := compiled.asm["ptx"])
+    architecture = re.search(r"\.target (\w+)", ptx)[1]
+    command = [triton.knobs.nvidia.ptxas.path, "-v", f"-arch={architecture}", source, "-o", folder / "kernel.o"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    return sum(map(int, re.search(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log).groups()))
+
+
+class CountingLink(PlainLink):
+    def __init__(self, queued):
+        super().__init__(META)
+        self.queued = queued
+
+    def download(self, tensor):
+        self.queued.append("download")
+        return Download(torch.from_numpy(np.zeros(tensor.numel(), np.uint8)))
+
+
+class Operations(TorchDispatchMode):
+    """Notes each of PyTorch's operations that would be a launch or a copy."""
+
+    def __init__(self, queued):
+        super().__init__()
+        self.queued = queued
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **kwargs or {})
+        is_on_device = isinstance(result, torch.Tensor) and result.is_meta
+        if is_on_device and not operation.is_view and not re.search("empty|_unsafe_view", str(operation)):
+            self.queued.append(str(operation))
+        return result
+
+
+@contextmanager
+def recording():
+    """Yields a function that decodes as a GPU with Triton would, and gives what it queued. It runs nothing."""
+    from triton.runtime.jit import JITFunction
+
+    from msdec.kernels import cuda
+    from msdec.kernels.cuda.ans import decode_payloads
+
+    queued = []
+
+    def note(kernel, *arguments, grid, warmup, **options):
+        queued.append(Launch(kernel, arguments, options))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(JITFunction, "run", note)
+        patch.setattr("msdec.engine.catalogue.operations_for", lambda *_: cuda.OPERATIONS)
+        patch.setattr("msdec.engine.catalogue.payload_decoder_for", lambda *_: decode_payloads)
+        engine = Engine(META, Catalogue(META), CountingLink(queued))
+
+        def decode(streams, method, to_host=True, **options):
+            prepared = [prepare(stream, Request.checked(method, **options)) for stream in streams]
+            queued.clear()
+            with Operations(queued):
+                engine.decode(prepared, Workers(1), to_host=to_host)
+            return list(queued)
+
+        yield decode
