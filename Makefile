@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint tables synthesis wheel-check
+.PHONY: demo test lint tables ans-table synthesis wheel-check
 
 # An environment with the extras that the stem lists, at the versions in constraints.txt.
 # Most of its modules are never imported, so Python compiles and caches them on demand.
@@ -24,9 +24,13 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 tables: $(VENV)/.has-demo
 	$(BIN)/python -m msdec.train.tables "$(or $(IMAGES),$(error say which images: make tables IMAGES=folder))" build/tables
+
+ans-table: $(VENV)/.has-demo
+	OMP_NUM_THREADS=1 $(BIN)/python -m msdec.train.ans "$(or $(IMAGES),$(error say which images: make ans-table IMAGES=folder))" build/tables/ans.bin
 
 # Needs Yosys and nextpnr-ice40.
 synthesis: $(VENV)/.has-hardware

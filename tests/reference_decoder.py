@@ -5,6 +5,8 @@ import zlib
 from functools import cache
 from pathlib import Path
 
+from reference_ans import clamp, read_ans
+
 RUN_BITS = [0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5, 5, 6, 6]
 
 
@@ -12,10 +14,6 @@ RUN_BITS = [0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5, 5, 6, 6]
 def table(name):
     data = (Path(__file__).parents[1] / "msdec/entropy" / name.split("-")[0] / name).read_bytes()
     return struct.unpack(f"<{len(data) // 2}h", data)
-
-
-def clamp(value, least, most):
-    return max(least, min(value, most))
 
 
 def crc16(data):
@@ -253,7 +251,9 @@ def decode_levels(data):
     """Nested lists [channel][y][x], with None where nothing has arrived."""
     header, *payloads = records(data)
     frame = Frame(header)
-    for t, payload in enumerate(payloads):
+    if frame.coder == 2:
+        read_ans(frame, header, payloads, table("ans-1.bin"))
+    for t, payload in enumerate(payloads if frame.coder < 2 else ()):
         samples = sorted((p, y, x) for p, y, xs in frame.rows(t) for x in xs)
         if frame.coder == 1 and len(payload) == len(samples):
             for (p, y, x), level in zip(samples, payload, strict=True):

@@ -5,9 +5,11 @@ from pathlib import Path
 
 from msdec.chip.files import read_predictor, read_strings
 from msdec.chip.wire import QUANTISER, decode_string
-from msdec.encoder.encode import encode_levels, new_header
+from msdec.encoder.encode import new_header
+from msdec.entropy.coders import encode_levels
 from msdec.entropy.subimages import Subimages
 from msdec.errors import MsdecError
+from msdec.format.container import write_stream
 from msdec.format.limits import MAX_SIDE, check_size
 from msdec.format.settings import Coder, Layout, choose, whole_number
 from msdec.format.source import with_remedy
@@ -30,9 +32,9 @@ def import_chip(
         allow_partial: Keep the subimages before the first faulty one, as a stopped stream.
         coder: For the new stream.
     """
-    return import_frame(Path(folder), size, read_predictor(Path(table)), allow_partial, choose(Coder, coder, "coder"))[
-        0
-    ]
+    predictor = read_predictor(Path(table))
+    stream, _ = import_frame(Path(folder), size, predictor, allow_partial, choose(Coder, coder, "coder"))
+    return stream
 
 
 def import_frame(
@@ -51,7 +53,11 @@ def import_frame(
         except MsdecError as error:
             if not (allow_partial and subimage):
                 raise with_remedy(error, subimage) from None
-            return encode_levels(frame, subimage), f"kept {subimage} of 9 subimages: {error}"
+            return _stream(frame, subimage), f"kept {subimage} of 9 subimages: {error}"
         if samples.size:
             samples[...] = decoded[-1]
-    return encode_levels(frame, len(strings)), None
+    return _stream(frame, len(strings)), None
+
+
+def _stream(frame: Subimages, count: int) -> bytes:
+    return write_stream(frame.header, encode_levels(frame.header, frame.interleaved(count), count))

@@ -8,15 +8,17 @@ from typing import Self
 import numpy as np
 
 from msdec.encoder.quantise import level_table
-from msdec.entropy.coders import encode_subimage
-from msdec.entropy.subimages import Subimages
+from msdec.entropy.coders import encode_pixels
 from msdec.errors import ImageError, MsdecWarning
-from msdec.files.conversion import Picture, ReadOptions
-from msdec.files.picture import ImageLike, read_picture
+from msdec.files.images.dumps import checked_dump
+from msdec.files.images.raster import Raster, ReadOptions
+from msdec.files.images.reading import ImageLike, read_raster
 from msdec.format.container import write_stream
-from msdec.format.header import Header, quantiser_of
+from msdec.format.header import Header
 from msdec.format.settings import Bayer, Coder, Layout, Quantiser, choose
 from msdec.format.tables import newest_table
+
+DROPPED_METADATA = "EXIF, XMP or resolution was dropped; --metadata keeps them"
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Encoding:
     coder: Coder = Coder.RANGE
     bayer: Bayer | None = None
     icc: bool = True
+    metadata: bool = False
     reading: ReadOptions = ReadOptions()  # noqa: RUF009
 
     @classmethod
@@ -42,14 +45,21 @@ class Encoding:
         icc: bool = True,
         input_bits: int | None = None,
         max_pixels: int | None = None,
+        metadata: bool = False,
+        raw_size: tuple[int, int] | None = None,
+        raw_packing: str | None = None,
+        raw_stride: int | None = None,
     ) -> Self:
         """Build from the arguments of `encode`."""
+        quantiser, chosen = Quantiser.checked(bits, block, overflow), choose(Coder, coder, "coder")
+        chosen.check_covers(quantiser.bits, quantiser.block)
         return cls(
-            Quantiser.checked(bits, block, overflow),
-            choose(Coder, coder, "coder"),
+            quantiser,
+            chosen,
             None if bayer is None else choose(Bayer, bayer, "bayer"),
             icc,
-            ReadOptions(grey, bayer is None, input_bits, max_pixels),
+            metadata,
+            ReadOptions(grey, bayer is None, input_bits, max_pixels, checked_dump(raw_size, raw_packing, raw_stride)),
         )
 
 
@@ -65,6 +75,10 @@ def encode(
     icc: bool = True,
     input_bits: int | None = None,
     max_pixels: int | None = None,
+    metadata: bool = False,
+    raw_size: tuple[int, int] | None = None,
+    raw_packing: str | None = None,
+    raw_stride: int | None = None,
 ) -> bytes:
     """Encode an image as a `.msh` stream.
 
@@ -73,12 +87,16 @@ def encode(
         bits: M, the bits kept of each pixel, 2 to 6.
         block: N, the side of the shift pattern, 2 to 4.
         overflow: "carry", "wrap", "clamp" or "subtract".
-        coder: "range", or the paper's "golomb".
-        bayer: "RGGB", "GRBG", "GBRG" or "BGGR", if the image is a single-channel mosaic.
+        coder: "range"; "ans", which is smaller and quicker to decode, for archives; or the paper's "golomb".
+        bayer: "RGGB", "GRBG", "GBRG" or "BGGR", if the image is a single-channel mosaic. A raw file names its own.
         grey: Convert a colour image to grey.
-        icc: Keep the image's ICC profile in the stream.
-        input_bits: How many bits of 16-bit single-channel samples are in use, such as 10 or 12.
+        icc: Keep the image's ICC profile, or its gamma and chromaticities, in the stream.
+        input_bits: How many bits of 16-bit samples are in use, such as 10 or 12.
         max_pixels: Refuse a larger image. By default 2²⁸.
+        metadata: Keep EXIF, XMP and resolution too. EXIF can hold a location.
+        raw_size: The width and height of a headerless sensor dump.
+        raw_packing: Its samples: "raw8" (the default), MIPI's "raw10" or "raw12", "raw16" or "raw16be".
+        raw_stride: Its bytes from one row to the next, if rows are padded.
 
     Raises:
         SettingsError: A setting is impossible.
@@ -86,36 +104,49 @@ def encode(
         LimitError: It is too large.
     """
     encoding = Encoding.checked(
-        bits, block, overflow, coder, bayer, grey=grey, icc=icc, input_bits=input_bits, max_pixels=max_pixels
+        bits,
+        block,
+        overflow,
+        coder,
+        bayer,
+        grey=grey,
+        icc=icc,
+        input_bits=input_bits,
+        max_pixels=max_pixels,
+        metadata=metadata,
+        raw_size=raw_size,
+        raw_packing=raw_packing,
+        raw_stride=raw_stride,
     )
-    picture = read_picture(image, encoding.reading)
-    for note in picture.notes:
+    raster = read_raster(image, encoding.reading)
+    for note in raster.notes:
         warnings.warn(f"{image}: {note}" if isinstance(image, str | os.PathLike) else note, MsdecWarning, stacklevel=2)
-    return encode_picture(picture, encoding)
+    return encode_raster(raster, encoding)
 
 
-def encode_picture(picture: Picture, encoding: Encoding) -> bytes:
-    planes = np.atleast_3d(picture.pixels).transpose(2, 0, 1)
-    if encoding.bayer and len(planes) == 3:
+def encode_raster(raster: Raster, encoding: Encoding) -> bytes:
+    planes = np.atleast_3d(raster.pixels).transpose(2, 0, 1)
+    channels, height, width = planes.shape
+    layout = _layout(channels, encoding.bayer or raster.bayer)
+    header = new_header(width, height, layout, encoding.quantiser, encoding.coder)
+    kept = raster.metadata if encoding.metadata else raster.metadata.without_records()
+    kept = kept if encoding.icc else kept.without_colour_space()
+    header = replace(header, icc=kept.icc, fields=kept.fields())
+    return write_stream(header, encode_pixels(header, planes, level_table(encoding.quantiser)))
+
+
+def _layout(channels: int, bayer: Bayer | None) -> Layout:
+    if bayer is None:
+        return Layout.RGB if channels == 3 else Layout.GREY
+    if channels == 3:
         raise ImageError(
             "a Bayer frame has one channel, and this image has three; leave out bayer, or add grey (--grey)"
         )
-    layout = Layout(encoding.bayer) if encoding.bayer else Layout.RGB if len(planes) == 3 else Layout.GREY
-    header = new_header(planes.shape[2], planes.shape[1], layout, encoding.quantiser, encoding.coder)
-    frame = quantise_frame(planes, replace(header, icc=picture.icc) if encoding.icc else header)
-    return encode_levels(frame, encoding.quantiser.subimages)
-
-
-def quantise_frame(planes: np.ndarray, header: Header) -> Subimages:
-    """The levels of a uint8 (C, H, W) picture."""
-    frame = Subimages(header)
-    for subimage, table in enumerate(level_table(quantiser_of(header))):
-        for samples, pixels in zip(frame.samples(subimage), frame.pixels(planes, subimage), strict=True):
-            samples[...] = table.take(pixels)
-    return frame
+    return Layout(bayer)
 
 
 def new_header(width: int, height: int, layout: Layout, quantiser: Quantiser, coder: Coder) -> Header:
+    coder.check_covers(quantiser.bits, quantiser.block)
     return Header(
         width=width,
         height=height,
@@ -126,8 +157,3 @@ def new_header(width: int, height: int, layout: Layout, quantiser: Quantiser, co
         coder=coder,
         table=newest_table(coder),
     )
-
-
-def encode_levels(frame: Subimages, count: int) -> bytes:
-    """The stream of the first `count` subimages."""
-    return write_stream(frame.header, [encode_subimage(frame, subimage) for subimage in range(count)])

@@ -1,32 +1,53 @@
-"""Subimages to payloads and back, with the coder that a header names."""
+"""Levels to payloads and back, with the coder that a header names."""
 
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 from typing import Protocol, cast
 
-from msdec.entropy.subimages import Subimages
+import numpy as np
+
+from msdec.format.header import Header
 from msdec.format.settings import Coder
 
 _MODULES = {
     Coder.GOLOMB: "msdec.entropy.golomb.coder",
     Coder.RANGE: "msdec.entropy.range.coder",
+    Coder.ANS: "msdec.entropy.ans.coder",
 }
 
 
+class Reader(Protocol):
+    """One frame on its way out of its payloads."""
+
+    def decode(self, first: int, payloads: Sequence[bytes]) -> int:
+        """Take in the subimages from `first` on; the earlier ones are there. Returns how many payloads were valid."""
+
+    def levels(self, count: int) -> np.ndarray:
+        """The first `count` subimages at their places in a uint8 (C, H, W) picture, with level 0 elsewhere."""
+
+
 class _Implementation(Protocol):
-    def encode(self, frame: Subimages, subimage: int) -> bytes: ...
+    def encode(self, header: Header, picture: np.ndarray, tables: np.ndarray, count: int) -> list[bytes]: ...
 
-    def decode(self, frame: Subimages, first: int, payloads: Sequence[bytes]) -> int: ...
+    def reader(self, header: Header) -> Reader: ...
 
 
+@cache
 def _implementation(coder: Coder) -> _Implementation:
     return cast(_Implementation, import_module(_MODULES[coder]))
 
 
-def encode_subimage(frame: Subimages, subimage: int) -> bytes:
-    return _implementation(frame.header.coder).encode(frame, subimage)
+def encode_pixels(header: Header, pixels: np.ndarray, tables: np.ndarray) -> list[bytes]:
+    """The payloads of uint8 (C, H, W) pixels. `tables` has the level of each value in each subimage: (N², 256)."""
+    return _implementation(header.coder).encode(header, pixels, tables, header.block**2)
 
 
-def decode_subimages(frame: Subimages, first: int, payloads: Sequence[bytes]) -> int:
-    """Fill in the subimages from `first` on; the earlier ones must be there. Returns how many payloads were valid."""
-    return _implementation(frame.header.coder).decode(frame, first, payloads)
+def encode_levels(header: Header, levels: np.ndarray, count: int) -> list[bytes]:
+    """The first `count` payloads of uint8 (C, H, W) levels."""
+    unchanged = np.tile(np.arange(256, dtype=np.uint8), (header.block**2, 1))
+    return _implementation(header.coder).encode(header, levels, unchanged, count)
+
+
+def reader_for(header: Header) -> Reader:
+    return _implementation(header.coder).reader(header)

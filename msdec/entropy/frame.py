@@ -1,17 +1,17 @@
 """A stream's levels, entropy-decoded one segment at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msdec.entropy.coders import decode_subimages
-from msdec.entropy.subimages import Subimages
+from msdec.entropy.coders import Reader, reader_for
 from msdec.entropy.unwrap import unwrap
 from msdec.errors import DamagedError, MsdecError, TruncatedError
 from msdec.format.container import Parser
 from msdec.format.header import Header, quantiser_of
-from msdec.format.settings import Overflow, whole_number
-from msdec.format.source import Source, blaming, parse, with_remedy
+from msdec.format.settings import Overflow
+from msdec.format.source import Payloads, Source, blaming, read_payloads, with_remedy
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Frame:
 
     Attributes:
         header: Its `subimages` says how many are in `levels`.
-        levels: uint8 of shape (C, H, W). Under `wrap` they have been unwrapped.
+        levels: uint8 of shape (C, H, W).
         problem: Why the stream gave no more subimages, if it is cut or damaged.
     """
 
@@ -29,12 +29,49 @@ class Frame:
     problem: MsdecError | None = None
 
 
+def read_frame(
+    source: Source, subimages: int | None = None, allow_partial: bool = False, max_pixels: int | None = None
+) -> Frame:
+    """Verify and entropy-decode a stream. Under `wrap` the levels are unwrapped."""
+    payloads = read_payloads(source, subimages, allow_partial, max_pixels)
+    with blaming(source):
+        return decode_frame(payloads, allow_partial)
+
+
+def decode_frame(payloads: Payloads, allow_partial: bool) -> Frame:
+    return _unwrapped(coded_levels(payloads, allow_partial))
+
+
+def coded_levels(payloads: Payloads, allow_partial: bool = False) -> Frame:
+    """The levels as the sensor had them, wrapped or not."""
+    header, problem = payloads.header, payloads.problem
+    reader = reader_for(header)
+    count = reader.decode(0, payloads.segments)
+    if count < header.subimages:
+        header, problem = replace(header, subimages=count), _invalid(header, count)
+        if not (allow_partial and count):
+            raise with_remedy(problem, count)
+    return Frame(header, reader.levels(count), problem)
+
+
+def _invalid(header: Header, subimage: int) -> DamagedError:
+    return DamagedError(f"subimage {subimage + 1} has a right checksum but is not valid {header.coder} code")
+
+
+def _unwrapped(frame: Frame) -> Frame:
+    header = frame.header
+    if header.overflow is Overflow.WRAP:
+        for plane in header.layout.planes:
+            unwrap(frame.levels[plane], quantiser_of(header), header.subimages)
+    return frame
+
+
 class Levels:
     """Follows a parser, and decodes each of its segments once."""
 
     def __init__(self, parser: Parser) -> None:
         self._parser = parser
-        self._subimages: Subimages | None = None
+        self._reader: Reader | None = None
         self._invalid: MsdecError | None = None
         self.count = 0
 
@@ -42,48 +79,21 @@ class Levels:
     def damage(self) -> MsdecError | None:
         return self._invalid or self._parser.damage
 
-    def catch_up(self, most: int | None = None) -> None:
-        """Decode the segments that have arrived, up to `most` in all."""
-        if self._invalid or not (payloads := self._parser.payloads[self.count : most]):
+    def catch_up(self) -> None:
+        """Decode the segments that have arrived."""
+        arrived: Sequence[bytes] = self._parser.payloads[self.count :]
+        if self._invalid or not arrived:
             return
-        self._subimages = self._subimages or Subimages(self._parser.summary())
-        valid = decode_subimages(self._subimages, self.count, payloads)
+        header = self._parser.summary()
+        self._reader = self._reader or reader_for(header)
+        valid = self._reader.decode(self.count, arrived)
         self.count += valid
-        if valid < len(payloads):
-            coder = self._subimages.header.coder
-            self._invalid = DamagedError(
-                f"subimage {self.count + 1} has a right checksum but is not valid {coder} code"
-            )
+        if valid < len(arrived):
+            self._invalid = _invalid(header, self.count)
 
-    def frame(self, most: int | None = None) -> Frame:
-        """A snapshot of the decoded subimages, or of the first `most`."""
+    def frame(self) -> Frame:
+        """A snapshot of the decoded subimages, as `read_frame` would give it."""
         header, problem = self._parser.summary(), self._invalid or self._parser.problem()
-        if most is not None:
-            whole_number(most, range(1, header.block**2 + 1), "subimages")
-        if self._subimages is None or self.count == 0:
+        if self._reader is None or self.count == 0:
             raise problem or TruncatedError("no subimage has been decoded")
-        count = min(self.count, most or self.count)
-        levels = self._subimages.interleaved(count)
-        if header.overflow is Overflow.WRAP:
-            for plane in header.layout.planes:
-                unwrap(levels[plane], quantiser_of(header), count)
-        return Frame(replace(header, subimages=count), levels, None if count == most else problem)
-
-
-def read_frame(
-    source: Source, subimages: int | None = None, allow_partial: bool = False, max_pixels: int | None = None
-) -> Frame:
-    """Entropy-decode a stream. A fault after the `subimages` that were asked for does not matter."""
-    parser = parse(source, max_pixels)
-    with blaming(source):
-        problem = parser.problem()
-        if subimages is not None:
-            subimages = whole_number(subimages, range(1, parser.summary().block ** 2 + 1), "subimages")
-        if problem and not allow_partial and (subimages is None or subimages > len(parser.payloads)):
-            raise with_remedy(problem, len(parser.payloads))
-        levels = Levels(parser)
-        levels.catch_up(subimages)
-        frame = levels.frame(subimages)
-        if frame.problem and not allow_partial:
-            raise with_remedy(frame.problem, levels.count)
-        return frame
+        return _unwrapped(Frame(replace(header, subimages=self.count), self._reader.levels(self.count), problem))

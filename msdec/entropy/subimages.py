@@ -1,7 +1,8 @@
-"""Levels arranged by subimage, as both coders read and write them, and the neighbours that a coder may look at."""
+"""Levels arranged by subimage, for the sensor's coders, `golomb` and `range`; and the neighbours that they look at."""
 
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -55,6 +56,15 @@ class Subimages:
         (count, planes, _), (rows, columns) = self.shapes.shape, self.shapes[0, 0].tolist()
         self.store = np.full((planes, count, TOP + rows, LEFT + columns + -columns % _LANES + RIGHT), ABSENT, np.uint8)
 
+    @classmethod
+    def of(cls, header: Header, picture: np.ndarray, tables: np.ndarray) -> Self:
+        """The levels of a uint8 (C, H, W) picture, by a table for each subimage."""
+        frame = cls(header)
+        for subimage, table in enumerate(tables):
+            for samples, pixels in zip(frame.samples(subimage), frame.pixels(picture, subimage), strict=True):
+                samples[...] = table.take(pixels)
+        return frame
+
     def samples(self, subimage: int) -> list[np.ndarray]:
         """A writable view of the subimage in each plane."""
         return [
@@ -76,6 +86,20 @@ class Subimages:
             step = rows.step or 1
             _interleave(store, phases * step + (rows.start or 0, columns.start or 0), block * step, levels[channel])
         return levels
+
+
+class SubimageReader:
+    """A `Reader` whose coder fills in `Subimages`."""
+
+    def __init__(self, header: Header, decode: Callable[[Subimages, int, Sequence[bytes]], int]) -> None:
+        self._frame = Subimages(header)
+        self._decode = decode
+
+    def decode(self, first: int, payloads: Sequence[bytes]) -> int:
+        return self._decode(self._frame, first, payloads)
+
+    def levels(self, count: int) -> np.ndarray:
+        return self._frame.interleaved(count)
 
 
 @cache

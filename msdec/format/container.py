@@ -4,13 +4,15 @@ Every record is a length, a check of that length, the content, and a CRC-32 that
 """
 
 import binascii
+import io
 import struct
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from isal.isal_zlib import crc32
+
 from msdec.errors import DamagedError, LimitError, MsdecError, NewerVersionError, NotAStreamError, TruncatedError
-from msdec.format.header import MAGIC, MAX_BODY, VERSION, Header, pack_body, payload_limit, unpack_body
+from msdec.format.header import MAGIC, MAX_BODY, VERSION, Header, pack_body, payload_limits, unpack_body
 from msdec.format.limits import MAX_METADATA, check_size
 from msdec.format.tables import check_known
 
@@ -20,14 +22,18 @@ _CRC = struct.Struct("<I")
 _END = 0xFFFFFFFF  # in place of a length: the sender stopped here on purpose
 
 
+def _length_check(length: int) -> int:
+    return binascii.crc_hqx(length.to_bytes(4, "little"), 0xFFFF)
+
+
 def _length_field(length: int) -> bytes:
-    return _LENGTH.pack(length, binascii.crc_hqx(length.to_bytes(4, "little"), 0xFFFF))
+    return _LENGTH.pack(length, _length_check(length))
 
 
 def _record(length: int, content: bytes, crc: int) -> bytes:
     """The checksum leaves out the one before it: a CRC run over its own result forgets all that came earlier."""
     checked = _length_field(length) + content
-    return checked + _CRC.pack(zlib.crc32(checked, crc))
+    return checked + _CRC.pack(crc32(checked, crc))
 
 
 def _last_crc(record: bytes) -> int:
@@ -49,9 +55,9 @@ def write_stream(header: Header, payloads: Sequence[bytes]) -> bytes:
     """A valid stream of the first subimages, or all of them."""
     frame_tag = 0  # makes the chain this frame's own from its start, so that even a foreign first segment is caught
     for payload in payloads:
-        frame_tag = zlib.crc32(payload, frame_tag)
+        frame_tag = crc32(payload, frame_tag)
     body = pack_body(header, frame_tag)
-    records = [_SIGNATURE + _record(len(body), body, zlib.crc32(_SIGNATURE))]
+    records = [_SIGNATURE + _record(len(body), body, crc32(_SIGNATURE))]
     for payload in payloads:
         if len(payload) >= _END:
             raise LimitError("a subimage's code is over the format's limit of 4 GiB")
@@ -82,7 +88,7 @@ class Parser:
         self._max_pixels = max_pixels
         self._pending = bytearray()
         self._length: int | None = None  # of the pending record, once that has passed its checks
-        self._crc = zlib.crc32(_SIGNATURE)
+        self._crc = crc32(_SIGNATURE)
 
     @property
     def finished(self) -> bool:
@@ -93,6 +99,10 @@ class Parser:
         rest = memoryview(chunk).cast("B")
         try:
             while rest and not self.damage:
+                if self.header and not self._pending:
+                    rest = self._take_whole_segments(rest)
+                    if not rest:
+                        break
                 taken, rest = rest[: self.wanted], rest[self.wanted :]
                 self._pending += taken
                 self.wanted -= len(taken)
@@ -124,6 +134,24 @@ class Parser:
             else "cut inside the first subimage"
         )
 
+    def _take_whole_segments(self, rest: memoryview) -> memoryview:
+        """A short cut for the sound segments that are all there. Anything else is left to `_advance`."""
+        assert self.header is not None
+        limits, place = payload_limits(self.header), 0
+        while not self.stopped and len(self.payloads) < len(limits) and place + _LENGTH.size <= len(rest):
+            length, check = _LENGTH.unpack_from(rest, place)
+            end = place + _LENGTH.size + length
+            if end + _CRC.size > len(rest) or length > limits[len(self.payloads)] or check != _length_check(length):
+                break
+            crc = crc32(rest[place:end], self._crc)
+            if crc != _CRC.unpack_from(rest, end)[0]:
+                break
+            self.payloads.append(bytes(rest[end - length : end]))
+            self.ends.append(self.ends[-1] + end + _CRC.size - place)
+            self._crc, place = crc, end + _CRC.size
+        self.wanted = 1 if self.finished else _LENGTH.size
+        return rest[place:]
+
     def _advance(self) -> None:
         start = 0 if self.header else self._check_signature()
         if self.wanted:
@@ -144,7 +172,7 @@ class Parser:
 
     def _end_record(self, start: int, length: int) -> None:
         record, self._pending = memoryview(self._pending), bytearray()
-        crc = zlib.crc32(record[start : -_CRC.size], self._crc)
+        crc = crc32(record[start : -_CRC.size], self._crc)
         if crc != _CRC.unpack(record[-_CRC.size :])[0]:
             raise self._damaged("its checksum is wrong")
         self._accept(length, bytes(record[start + _LENGTH.size : -_CRC.size]))
@@ -166,7 +194,7 @@ class Parser:
         elif length == _END:
             if not self.payloads:
                 raise DamagedError("the stream ends before its first subimage")
-        elif length > payload_limit(self.header, len(self.payloads)):
+        elif length > payload_limits(self.header)[len(self.payloads)]:
             raise self._damaged("it is longer than the picture allows")
 
     def _accept(self, length: int, content: bytes) -> None:
@@ -183,3 +211,10 @@ class Parser:
     def _damaged(self, reason: str) -> DamagedError:
         part = f"subimage {len(self.payloads) + 1} of {self.header.block**2}" if self.header else "the header"
         return DamagedError(f"{part} is damaged: {reason}")
+
+
+def read_header(data: bytes, max_pixels: int | None = None) -> Header:
+    """The verified header alone."""
+    parser = Parser(max_pixels)
+    parser.read(io.BytesIO(data).read, header_only=True)
+    return parser.header or parser.summary()  # which raises

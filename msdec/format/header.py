@@ -16,12 +16,14 @@ VERSION = 1
 _FIXED = struct.Struct("<IIBBBBBBI")  # width, height, layout, N, M, overflow, coder, table, frame tag
 _FIELD = struct.Struct("<BI")  # tag, length
 _ICC_TAG = 1
+_LAYOUTS, _RULES, _CODERS = list(Layout), list(Overflow), list(Coder)  # by their codes
 MAX_BODY = _FIXED.size + MAX_METADATA
 
 # The most bits that a sample can take.
 _MOST_BITS = {
     Coder.GOLOMB: 26,  # 7 to end a run, 12 to escape and 7 for its rank
     Coder.RANGE: 8,  # a subimage that cannot be shrunk is stored, at one byte a sample
+    Coder.ANS: 8,
 }
 
 _quantiser = cache(Quantiser)  # the caches keyed on a quantiser are quicker with the very same one
@@ -36,6 +38,7 @@ class Header:
         block: N, the side of the shift pattern.
         table: Which of the coder's frozen tables the stream needs.
         icc: The picture's ICC profile, if it has one.
+        fields: The other optional fields, as pairs of a tag and its bytes; `docs/format.md` lists the tags.
         subimages: How many segments were verified.
         stopped: Whether the sender ended the frame early, on purpose.
     """
@@ -49,6 +52,7 @@ class Header:
     coder: Coder
     table: int
     icc: bytes | None = field(default=None, repr=False)
+    fields: tuple[tuple[int, bytes], ...] = field(default=(), repr=False)
     subimages: int = 0
     stopped: bool = False
 
@@ -74,24 +78,43 @@ def quantiser_of(header: Header) -> Quantiser:
 
 def subimage_shapes(header: Header) -> np.ndarray:
     """Rows and columns of each subimage in each plane, shape (N², planes, 2); both are 0 where it is empty."""
-    return _geometry(header.height, header.width, header.layout, header.block)[0]
+    return _shapes(header.height, header.width, header.layout, header.block)
+
+
+@lru_cache(maxsize=1024)
+def subimage_samples(height: int, width: int, layout: Layout, block: int) -> list[int]:
+    """How many samples each subimage has, over all planes."""
+    planes = _plane_ranges(height, width, layout)
+    return [sum(len(ys[y::block]) * len(xs[x::block]) for ys, xs in planes) for y, x in _phases(block)]
+
+
+def payload_limits(header: Header) -> list[int]:
+    """The most bytes that each subimage's code can have."""
+    bits = _MOST_BITS[header.coder]
+    return [(bits * it + 7) // 8 for it in subimage_samples(header.height, header.width, header.layout, header.block)]
 
 
 def payload_limit(header: Header, subimage: int) -> int:
-    """The most bytes that a subimage's code can have."""
-    samples = _geometry(header.height, header.width, header.layout, header.block)[1][subimage]
-    return (_MOST_BITS[header.coder] * samples + 7) // 8
+    return payload_limits(header)[subimage]
 
 
 @lru_cache(maxsize=1024)  # for tiny frames, this would cost more than decoding them
-def _geometry(height: int, width: int, layout: Layout, block: int) -> tuple[np.ndarray, list[int]]:
-    """`subimage_shapes`, and the number of samples in each subimage."""
-    planes = [(range(height)[ys], range(width)[xs]) for _, ys, xs in layout.planes]
-    phases = map(Quantiser(block=block).phase, range(block**2))
-    shapes = np.array([[(len(ys[y::block]), len(xs[x::block])) for ys, xs in planes] for y, x in phases], np.int64)
+def _shapes(height: int, width: int, layout: Layout, block: int) -> np.ndarray:
+    planes = _plane_ranges(height, width, layout)
+    sizes = [[(len(ys[y::block]), len(xs[x::block])) for ys, xs in planes] for y, x in _phases(block)]
+    shapes = np.array(sizes, np.int64)
     shapes *= shapes.all(axis=2, keepdims=True)
     shapes.flags.writeable = False
-    return shapes, shapes.prod(axis=2).sum(axis=1).tolist()
+    return shapes
+
+
+def _plane_ranges(height: int, width: int, layout: Layout) -> list[tuple[range, range]]:
+    return [(range(height)[ys], range(width)[xs]) for _, ys, xs in layout.planes]
+
+
+@cache
+def _phases(block: int) -> list[tuple[int, int]]:
+    return [Quantiser(block=block).phase(subimage) for subimage in range(block**2)]
 
 
 def describe_header(header: Header, size: int) -> dict[str, object]:
@@ -107,12 +130,14 @@ def describe_header(header: Header, size: int) -> dict[str, object]:
 
 def pack_body(header: Header, frame_tag: int) -> bytes:
     """The part of the header that lies between its length and its checksum."""
-    fields = _FIELD.pack(_ICC_TAG, len(header.icc)) + header.icc if header.icc else b""
+    tagged = [(_ICC_TAG, header.icc), *header.fields] if header.icc else header.fields
+    fields = b"".join(_FIELD.pack(tag, len(content)) + content for tag, content in tagged)
     if len(fields) > MAX_METADATA:
         raise LimitError(
-            f"the ICC profile is over the limit of {MAX_METADATA:,} bytes; drop it with icc=False (--no-icc)"
+            f"the ICC profile and other metadata are over the limit of {MAX_METADATA:,} bytes; "
+            "drop them with icc=False (--no-icc), and without metadata=True (--metadata)"
         )
-    layout, overflow, coder = (list(type(it)).index(it) for it in (header.layout, header.overflow, header.coder))
+    layout, overflow, coder = _LAYOUTS.index(header.layout), _RULES.index(header.overflow), _CODERS.index(header.coder)
     codes = layout, header.block, header.bits, overflow, coder, header.table
     return _FIXED.pack(header.width, header.height, *codes, frame_tag) + fields
 
@@ -124,18 +149,22 @@ def unpack_body(body: bytes) -> Header:
     width, height, layout, block, bits, overflow, coder, table, _ = _FIXED.unpack_from(body)
     if not width or not height or bits not in BITS or block not in BLOCKS:
         raise DamagedError(f"the header is impossible: {width}×{height} pixels, M = {bits}, N = {block}")
-    if layout >= len(Layout) or overflow >= len(Overflow) or coder >= len(Coder):
+    if layout >= len(_LAYOUTS) or overflow >= len(_RULES) or coder >= len(_CODERS):
         raise NewerVersionError("the stream uses a layout, overflow rule or coder that this msdec lacks; upgrade msdec")
+    if not _CODERS[coder].covers(bits, block):
+        raise NewerVersionError(f"this msdec's {_CODERS[coder]} coder lacks M = {bits} with N = {block}; upgrade msdec")
+    fields = _optional_fields(body)
     return Header(
         width=width,
         height=height,
-        layout=list(Layout)[layout],
+        layout=_LAYOUTS[layout],
         bits=bits,
         block=block,
-        overflow=list(Overflow)[overflow],
-        coder=list(Coder)[coder],
+        overflow=_RULES[overflow],
+        coder=_CODERS[coder],
         table=table,
-        icc=_optional_fields(body).get(_ICC_TAG) or None,
+        icc=fields.pop(_ICC_TAG, None) or None,
+        fields=tuple(fields.items()),
     )
 
 

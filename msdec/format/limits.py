@@ -6,6 +6,7 @@ from msdec.format.settings import whole_number
 MAX_PIXELS = 1 << 28  # 268 megapixels; `max_pixels` changes it
 MAX_SIDE = 1 << 20
 MAX_METADATA = 1 << 24  # bytes of optional header fields, in all
+MAX_PNG_TEXT = 1 << 26  # bytes of text chunks, once inflated; Pillow has the same limit for their sum
 MAX_MEMBER = 1 << 30  # bytes of one file in a batch, alone or in an archive; holds MAX_PIXELS of uncompressed RGB
 
 

@@ -10,6 +10,7 @@ from msdec.errors import SettingsError
 
 BITS = range(2, 7)
 BLOCKS = range(2, 5)
+ANS_BITS, ANS_BLOCK = range(2, 5), 3  # what the `ans` coder covers
 
 E = TypeVar("E", bound=StrEnum)
 
@@ -29,6 +30,16 @@ class Coder(StrEnum):
 
     GOLOMB = "golomb"
     RANGE = "range"
+    ANS = "ans"
+
+    def covers(self, bits: int, block: int) -> bool:
+        return self is not Coder.ANS or (bits in ANS_BITS and block == ANS_BLOCK)
+
+    def check_covers(self, bits: int, block: int) -> None:
+        if not self.covers(bits, block):
+            raise SettingsError(
+                f"the {self} coder covers N = 3 with M = 2 to 4, not N = {block} with M = {bits}; use the range coder"
+            )
 
 
 class Layout(StrEnum):
@@ -107,6 +118,11 @@ class Quantiser:
     def top(self) -> int:
         """The highest level."""
         return (1 << self.bits) - (self.overflow is not Overflow.CARRY)
+
+    @property
+    def open_levels(self) -> tuple[int, int]:
+        """The level whose interval reaches down to 0 whatever its shift, and the one that reaches up to 255; or −1."""
+        return 0 if self.overflow is Overflow.SUBTRACT else -1, self.top if self.overflow is Overflow.CLAMP else -1
 
     @property
     def subimages(self) -> int:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, TypeAlias
 
@@ -10,6 +11,7 @@ from msdec.errors import MsdecError, SettingsError
 from msdec.format.container import Parser
 from msdec.format.header import Header
 from msdec.format.limits import pixel_limit
+from msdec.format.settings import whole_number
 
 Source: TypeAlias = str | os.PathLike[str] | bytes | bytearray | memoryview | IO[bytes]
 
@@ -22,11 +24,24 @@ def parse(source: Source, max_pixels: int | None = None) -> Parser:
     elif isinstance(source, str | os.PathLike):
         with Path(source).open("rb") as file:
             parser.read(file.read)
-    elif hasattr(source, "read") and isinstance(source.read(0), bytes):
-        parser.read(source.read)
     else:
-        raise SettingsError(f"a stream is a path, bytes or a binary file, not {type(source).__name__}")
+        parser.read(_binary_file(source).read)
     return parser
+
+
+def read_bytes(source: Source) -> bytes:
+    """All of `source`, unverified."""
+    if isinstance(source, bytes | bytearray | memoryview):
+        return bytes(source)
+    if isinstance(source, str | os.PathLike):
+        return Path(source).read_bytes()
+    return _binary_file(source).read()
+
+
+def _binary_file(source: IO[bytes]) -> IO[bytes]:
+    if not (hasattr(source, "read") and isinstance(source.read(0), bytes)):
+        raise SettingsError(f"a stream is a path, bytes or a binary file, not {type(source).__name__}")
+    return source
 
 
 @contextmanager
@@ -43,6 +58,36 @@ def blaming(source: Source) -> Iterator[None]:
 def with_remedy(problem: MsdecError, usable: int) -> MsdecError:
     """`problem`, with the way to get the `usable` subimages before it."""
     return type(problem)(f"{problem}; --allow-partial (allow_partial=True) takes what is there") if usable else problem
+
+
+@dataclass(frozen=True)
+class Payloads:
+    """The verified segments of a stream.
+
+    Attributes:
+        header: Its `subimages` says how many `segments` there are: at least one.
+        problem: Why there are no more, if the stream is cut or damaged.
+    """
+
+    header: Header
+    segments: list[bytes]
+    problem: MsdecError | None = None
+
+
+def read_payloads(
+    source: Source, subimages: int | None = None, allow_partial: bool = False, max_pixels: int | None = None
+) -> Payloads:
+    """Verify a stream. A fault after the `subimages` that were asked for does not matter."""
+    parser = parse(source, max_pixels)
+    with blaming(source):
+        header, problem = parser.summary(), parser.problem()
+        if subimages is not None:
+            subimages = whole_number(subimages, range(1, header.block**2 + 1), "subimages")
+            if subimages <= header.subimages:
+                header, problem = replace(header, subimages=subimages), None
+        if problem and not (allow_partial and header.subimages):
+            raise with_remedy(problem, header.subimages)
+        return Payloads(header, parser.payloads[: header.subimages], problem)
 
 
 def info(source: Source, allow_partial: bool = False, *, max_pixels: int | None = None) -> Header:

@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdec.encoder.encode import new_header, quantise_frame
+from msdec.encoder.encode import new_header
+from msdec.encoder.quantise import level_table
 from msdec.entropy.golomb.model import CONTEXTS
 from msdec.entropy.range import model
-from msdec.entropy.subimages import LEFT, TOP
+from msdec.entropy.subimages import LEFT, TOP, Subimages
 from msdec.files.atomic import write_atomically
 from msdec.files.folders import find_images
 from msdec.format.settings import BITS, BLOCKS, Coder, Layout, Quantiser
@@ -51,7 +52,7 @@ def _stores(pictures: list[np.ndarray], layout: Layout, quantiser: Quantiser, si
     """The `Subimages.store` of the top left corner of each picture, mirrored outwards if it is too small."""
     header = new_header(side, side, layout, quantiser, Coder.RANGE)
     padded = (np.pad(it, [(0, 0), *((0, max(side - n, 0)) for n in it.shape[1:])], "reflect") for it in pictures)
-    return np.stack([quantise_frame(it[:, :side, :side], header).store for it in padded])
+    return np.stack([Subimages.of(header, it[:, :side, :side], level_table(quantiser)).store for it in padded])
 
 
 def _neighbour(plane: np.ndarray, subimage: int, rows: int, columns: int) -> np.ndarray:

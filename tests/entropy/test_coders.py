@@ -23,6 +23,10 @@ GOLDEN = [
     )
     for index, (coder, rule, layout) in enumerate(product(CODERS, RULES, ("grey", "rgb", *PATTERNS)), 6)
 ]
+GOLDEN += [
+    (f"ans-{rule}-{layout}", layout, {"coder": "ans", "overflow": rule, "bits": 2 + (index + index // 6) % 3})
+    for index, (rule, layout) in enumerate(product(RULES, ("grey", "rgb", *PATTERNS)))
+]
 
 
 def package_levels(data):
@@ -95,4 +99,4 @@ def test_fitting_tables_is_deterministic(monkeypatch):
     crops = [photograph(grey=False), scene(30, 50, 3)]
     fitted = fitting.fit_tables(crops)
     assert fitted == fitting.fit_tables(crops[::-1])
-    assert all(len(fitted[coder]) == 2 * load_table(coder, 1).size for coder in Coder)
+    assert all(len(fitted[coder]) == 2 * load_table(Coder(coder), 1).size for coder in CODERS)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from fuzz import assemble
 from reference_decoder import records
-from support import CODERS, pieces, python, scene
+from support import ALL_CODERS, pieces, python, scene
 
 import msdec
 
@@ -15,7 +15,7 @@ STREAM = msdec.encode(scene(20, 20))
 HEADER, *PAYLOADS = records(STREAM)
 
 
-@pytest.mark.parametrize("coder", CODERS)
+@pytest.mark.parametrize("coder", ALL_CODERS)
 @pytest.mark.parametrize("stopped", [False, True])
 def test_every_cut_and_every_flip_is_refused(coder, stopped):
     data = msdec.encode(scene(14, 13), coder=coder)

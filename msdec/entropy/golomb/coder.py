@@ -18,8 +18,8 @@ from msdec.entropy.golomb.model import (
     template,
     texture,
 )
-from msdec.entropy.subimages import LEFT, TOP, Subimages
-from msdec.format.header import payload_limit, quantiser_of
+from msdec.entropy.subimages import LEFT, TOP, SubimageReader, Subimages
+from msdec.format.header import Header, payload_limit, quantiser_of
 from msdec.jit import inline, kernel, wide
 
 RUN_BITS = (0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5, 5, 6, 6)  # J of JPEG-LS (A.7.1.2), up to 6
@@ -27,12 +27,21 @@ _ESCAPE = 12  # this many zeros stand for "the rank follows in full"
 _RUN_INDEX, _RANK_SUM = range(2)  # the adaptive state of a plane
 
 
-def encode(frame: Subimages, subimage: int) -> bytes:
+def encode(header: Header, picture: np.ndarray, tables: np.ndarray, count: int) -> list[bytes]:
+    frame = Subimages.of(header, picture, tables)
+    return [encode_subimage(frame, subimage) for subimage in range(count)]
+
+
+def reader(header: Header) -> SubimageReader:
+    return SubimageReader(header, decode_subimages)
+
+
+def encode_subimage(frame: Subimages, subimage: int) -> bytes:
     buffer = np.zeros(payload_limit(frame.header, subimage) + 4, np.uint8)
     return buffer[: (_run(frame, subimage, buffer, False) + 7) // 8].tobytes()
 
 
-def decode(frame: Subimages, first: int, payloads: Sequence[bytes]) -> int:
+def decode_subimages(frame: Subimages, first: int, payloads: Sequence[bytes]) -> int:
     """Fill in the subimages from `first` on, and count the payloads before any that is not exactly one's code."""
     for index, payload in enumerate(payloads):
         if (_run(frame, first + index, np.frombuffer(bytearray(payload), np.uint8), True) + 7) // 8 != len(payload):

@@ -24,8 +24,8 @@ from msdec.entropy.range.model import (
     range_models,
     remember_row,
 )
-from msdec.entropy.subimages import LEFT, RIGHT, TOP, Subimages
-from msdec.format.header import payload_limit, quantiser_of
+from msdec.entropy.subimages import LEFT, RIGHT, TOP, SubimageReader, Subimages
+from msdec.format.header import Header, payload_limit, quantiser_of
 from msdec.jit import inline, kernel, wide
 
 _WHOLE, _LEAST = 1 << 48, 1 << 32  # the range stays between these, and moves by 16-bit words
@@ -52,14 +52,23 @@ def _work(frame: Subimages) -> _Work:
     return _Work(models, frame.store, frame.shapes, np.empty_like(models.odds[0]), scratch)
 
 
-def encode(frame: Subimages, subimage: int) -> bytes:
+def encode(header: Header, picture: np.ndarray, tables: np.ndarray, count: int) -> list[bytes]:
+    frame = Subimages.of(header, picture, tables)
+    return [encode_subimage(frame, subimage) for subimage in range(count)]
+
+
+def reader(header: Header) -> SubimageReader:
+    return SubimageReader(header, decode_subimages)
+
+
+def encode_subimage(frame: Subimages, subimage: int) -> bytes:
     buffer = np.empty(payload_limit(frame.header, subimage), np.uint8)
     if (length := _encode(_work(frame), subimage, buffer)) < len(buffer):
         return buffer[:length].tobytes()
     return b"".join(samples.tobytes() for samples in frame.samples(subimage))
 
 
-def decode(frame: Subimages, first: int, payloads: Sequence[bytes]) -> int:
+def decode_subimages(frame: Subimages, first: int, payloads: Sequence[bytes]) -> int:
     """Fill in the subimages from `first` on, and count the payloads before any that is not exactly one's code.
 
     It is one call of a kernel: taking the GIL back after each subimage cost two threads a tenth of their time.

@@ -1,0 +1,94 @@
+"""The `ans` coder on the CPU, one stripe after another."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from msdec.entropy.ans.decoding import decode_parts, new_decoder, slots_of
+from msdec.entropy.ans.definition import oriented
+from msdec.entropy.ans.encoding import codes_of, find_symbols, push_symbols
+from msdec.entropy.ans.model import PASSES, PASSES_PER_SUBIMAGE
+from msdec.entropy.ans.predict import new_scratch, program_for
+from msdec.entropy.ans.store import ABSENT, Store, copy_to, fill_from, mark_samples, new_store
+from msdec.entropy.ans.stripes import LEAST_STATE, LENGTH_BYTES, Stripe, find_parts, join_parts, stripes_of
+from msdec.format.header import Header, quantiser_of
+from msdec.format.settings import Overflow
+
+
+def encode(header: Header, picture: np.ndarray, tables: np.ndarray, count: int) -> list[bytes]:
+    tables = oriented(tables, quantiser_of(header)).astype(np.int8)
+    stripes = stripes_of(header)
+    parts = []
+    for stripe in stripes:
+        store = new_store(header, stripe)
+        fill_from(store, np.array(picture[:, stripe.top : stripe.top + stripe.height], order="C"), tables)
+        parts.append(_encode_stripe(header, stripe, store, count))
+    return [join_parts(stripes, subimage, own) for subimage, own in enumerate(zip(*parts, strict=True))]
+
+
+def _encode_stripe(header: Header, stripe: Stripe, store: Store, count: int) -> list[bytes]:
+    program, scratch = program_for(header.table, header.layout, quantiser_of(header)), new_scratch()
+    symbols = np.empty(len(store.levels) // (PASSES // PASSES_PER_SUBIMAGE), np.int16)
+    words = np.empty(max(stripe.samples), np.uint16)
+    states = np.full(stripe.lanes, LEAST_STATE, np.uint32)
+    parts = [b""] * count
+    first_coded = None
+    for subimage in reversed(range(count)):
+        trial = states.copy()
+        length = find_symbols(program, store, scratch, subimage, symbols)
+        family, start = push_symbols(codes_of(header.table), symbols[:length], trial, words)
+        parts[subimage] = bytes([family]) + words[start:].astype("<u2").tobytes()
+        if len(parts[subimage]) + states.nbytes + LENGTH_BYTES <= stripe.samples[subimage]:
+            states, first_coded = trial, subimage
+        else:
+            parts[subimage] = _stored(header, store, subimage)
+    if first_coded is not None:
+        part = parts[first_coded]
+        parts[first_coded] = part[:1] + states.astype("<u4").tobytes() + part[1:]
+    return parts
+
+
+def _stored(header: Header, store: Store, subimage: int) -> bytes:
+    by_pass = store.levels.reshape(-1, PASSES, store.span).swapaxes(0, 1)
+    own = by_pass[subimage * PASSES_PER_SUBIMAGE : (subimage + 1) * PASSES_PER_SUBIMAGE]
+    return oriented(own[own != ABSENT], quantiser_of(header)).tobytes()
+
+
+class _Reader:
+    def __init__(self, header: Header) -> None:
+        self._header = header
+        self._stripes = stripes_of(header)
+        self._stores = [new_store(header, stripe) for stripe in self._stripes]
+        self._decoders = [new_decoder(stripe.lanes) for stripe in self._stripes]
+        for store in self._stores:
+            mark_samples(store)
+
+    def decode(self, first: int, payloads: Sequence[bytes]) -> int:
+        header = self._header
+        program, slots = program_for(header.table, header.layout, quantiser_of(header)), slots_of(header.table)
+        scratch, flips = new_scratch(), header.overflow is Overflow.SUBTRACT
+        data = np.frombuffer(bytearray().join(payloads), np.uint8)
+        bounds = find_parts(self._stripes, payloads, first)
+        valid = len(bounds)
+        for index, (stripe, store, decoder) in enumerate(zip(self._stripes, self._stores, self._decoders, strict=True)):
+            own = [
+                (*row[2 * index : 2 * index + 2], stripe.samples[at]) for at, row in enumerate(bounds[:valid], first)
+            ]
+            parts = np.array(own, np.int64).reshape(-1, 3)
+            valid = decode_parts(program, slots, store, scratch, decoder, first, data, parts, flips)
+        return valid
+
+    def levels(self, count: int) -> np.ndarray:
+        header, quantiser = self._header, quantiser_of(self._header)
+        shape = header.channels, header.height, header.width
+        flips = header.overflow is Overflow.SUBTRACT
+        levels = np.empty(shape, np.uint8)
+        if count < quantiser.subimages:
+            levels.fill(quantiser.top if flips else 0)
+        for stripe, store in zip(self._stripes, self._stores, strict=True):
+            copy_to(store, levels, stripe.top, count)
+        return np.subtract(quantiser.top, levels, out=levels) if flips else levels
+
+
+def reader(header: Header) -> _Reader:
+    return _Reader(header)

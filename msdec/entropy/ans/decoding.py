@@ -1,0 +1,184 @@
+"""The kernel that decodes the parts of one stripe: the twin of `definition.decode_stripe`."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from msdec.entropy.ans.model import FAMILIES, PASSES, PASSES_PER_SUBIMAGE, PRECISION, RANKS, starts_of
+from msdec.entropy.ans.predict import BLOCK, Program, Scratch, begin_pass, level_of, load_block, predict_block
+from msdec.entropy.ans.store import ABSENT, COLUMNS, ROWS, Store
+from msdec.entropy.ans.stripes import LEAST_STATE, STATE_BYTES
+from msdec.jit import inline, kernel, prefer_wide_vectors, simd, wide
+from msdec.jit.simd import Lanes
+
+_SLOT_MASK = (1 << PRECISION) - 1
+_FAULT = -1  # in place of a place in the code
+
+
+class Slots(NamedTuple):
+    """Which slots belong to which rank, by family.
+
+    Attributes:
+        starts: uint16, `RANKS + 1` for each context.
+        first_two: uint32 for each context: where rank 0 ends, and in the high half, where rank 1 does.
+    """
+
+    starts: np.ndarray
+    first_two: np.ndarray
+
+
+class Decoder(NamedTuple):
+    """What a stripe keeps from one part to the next, and room for a block's contexts and ranks."""
+
+    lanes: int
+    states: np.ndarray
+    has_states: np.ndarray
+    contexts: np.ndarray
+    ranks: np.ndarray
+
+
+def new_decoder(lanes: int) -> Decoder:
+    contexts, ranks = np.zeros((2, BLOCK), np.int16)
+    return Decoder(lanes, np.zeros(BLOCK, np.uint32), np.zeros(1, np.bool_), contexts, ranks)
+
+
+@cache
+def slots_of(table: int) -> Slots:
+    starts = starts_of(table).astype(np.uint32)
+    return Slots(starts.astype(np.uint16).reshape(FAMILIES, -1), starts[..., 1] | starts[..., 2] << 16)
+
+
+@kernel
+def decode_parts(
+    program: Program,
+    slots: Slots,
+    store: Store,
+    scratch: Scratch,
+    decoder: Decoder,
+    first: int,
+    data: np.ndarray,
+    parts: np.ndarray,
+    flips: bool,
+) -> int:
+    """Decode from subimage `first` on, and count the parts before any that is not valid.
+
+    Args:
+        parts: For each subimage, where its part starts and ends in `data`, and how many samples it has.
+        flips: Whether the model sees the levels upside down.
+    """
+    prefer_wide_vectors()
+    for index in range(len(parts)):
+        part = data[parts[index, 0] : parts[index, 1]]
+        if len(part) == parts[index, 2]:
+            length = _read_stored(store, first + index, part, program.top, flips)
+        else:
+            length = _read_coded(program, slots, store, scratch, decoder, first + index, part)
+        if length != len(part):
+            return index
+    return len(parts)
+
+
+@inline
+def _read_stored(store: Store, subimage: int, part: np.ndarray, top: int, flips: bool) -> int:
+    place = 0
+    for number in range(subimage * PASSES_PER_SUBIMAGE, (subimage + 1) * PASSES_PER_SUBIMAGE):
+        for slab in range(number, len(store.passes), PASSES):
+            for row in range(store.passes[slab, ROWS]):
+                samples = store.levels[slab * store.span + store.origin + row * store.pitch :]
+                for column in range(store.passes[slab, COLUMNS]):
+                    level = wide(part[place])
+                    if level > top:
+                        return _FAULT
+                    samples[column] = top - level if flips else level
+                    place += 1
+    return place
+
+
+@inline
+def _read_coded(
+    program: Program, slots: Slots, store: Store, scratch: Scratch, decoder: Decoder, subimage: int, part: np.ndarray
+) -> int:
+    """Returns how many bytes it took."""
+    place = _begin_part(decoder, part)
+    if place == _FAULT:
+        return _FAULT
+    starts, first_two = slots.starts[part[0]], slots.first_two[part[0]]
+    for number in range(subimage * PASSES_PER_SUBIMAGE, (subimage + 1) * PASSES_PER_SUBIMAGE):
+        for slab in range(number, len(store.passes), PASSES):
+            begin_pass(program, store, scratch, slab)
+            own = store.levels[slab * store.span + store.origin :]
+            for position in range(0, store.passes[slab, ROWS] * store.pitch, BLOCK):
+                present = load_block(own, position) != ABSENT
+                centre, side, context = predict_block(program, store, scratch, slab, position)
+                simd.store(decoder.contexts, 0, context)
+                rest = simd.mask_bits(present)
+                if decoder.lanes == BLOCK:
+                    rest = _read_easy_ranks(decoder, first_two, context, present)
+                place = _read_ranks(decoder, starts, rest, program.top, part, place)
+                if place == _FAULT:
+                    return _FAULT
+                level = level_of(program, load_block(decoder.ranks, 0), centre, side)
+                simd.store(own, position, simd.where(present, simd.convert(level, np.int8), ABSENT))
+    return place
+
+
+@inline
+def _begin_part(decoder: Decoder, part: np.ndarray) -> int:
+    """Take the states, if this is the first coded part. Returns where the words begin."""
+    words_at = 1 if decoder.has_states[0] else 1 + STATE_BYTES * decoder.lanes
+    if len(part) < words_at or part[0] >= FAMILIES or len(part) % 2 == 0:
+        return _FAULT
+    if not decoder.has_states[0]:
+        for lane in range(decoder.lanes):
+            place = 1 + STATE_BYTES * lane
+            decoder.states[lane] = _word(part, place) | _word(part, place + 2) << 16
+        decoder.has_states[0] = True
+    return words_at
+
+
+@inline
+def _word(part: np.ndarray, place: int) -> int:
+    return wide(part[place]) | wide(part[place + 1]) << 8
+
+
+@inline
+def _read_easy_ranks(decoder: Decoder, first_two: np.ndarray, context: Lanes, present: Lanes) -> int:
+    """Decode at once the lanes that have rank 0 or 1 and need no word, as most do. Returns the others, as bits."""
+    state = load_block(decoder.states, 0)
+    slot, ends = state & _SLOT_MASK, simd.gather(first_two, context)
+    first_end, second_end = ends & 0xFFFF, ends >> 16
+    is_second = slot >= first_end
+    start = simd.where(is_second, first_end, 0)
+    after = (simd.where(is_second, second_end, first_end) - start) * (state >> PRECISION) + slot - start
+    is_easy = present & (slot < second_end) & (after >= LEAST_STATE)
+    simd.store(decoder.states, 0, simd.where(is_easy, after, state))
+    simd.store(decoder.ranks, 0, simd.convert(is_second, np.int16))
+    return simd.mask_bits(present ^ is_easy)
+
+
+@inline
+def _read_ranks(decoder: Decoder, starts: np.ndarray, wanted: int, top: int, part: np.ndarray, place: int) -> int:
+    """Decode one by one the samples of the block whose bits are set in `wanted`."""
+    while wanted:
+        index = simd.lowest_bit(wanted)
+        wanted &= wanted - 1
+        lane = index & (decoder.lanes - 1)
+        state = wide(decoder.states[lane])
+        slot = state & _SLOT_MASK
+        bounds = starts[wide(decoder.contexts[index]) * (RANKS + 1) :]
+        rank = wide(slot >= bounds[1])
+        while slot >= bounds[rank + 1]:
+            rank += 1
+        start = wide(bounds[rank])
+        state = (wide(bounds[rank + 1]) - start) * (state >> PRECISION) + slot - start
+        if rank > top:
+            return _FAULT
+        if state < LEAST_STATE:
+            if place == len(part):
+                return _FAULT
+            state = state << 16 | _word(part, place)
+            place += 2
+        decoder.states[lane] = state
+        decoder.ranks[index] = rank
+    return place

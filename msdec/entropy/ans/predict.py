@@ -1,0 +1,220 @@
+"""The model, for a block of 32 positions at a time: the twin of `definition.network_inputs` and `definition.predict`.
+
+Values travel in pairs, interleaved sample by sample, since the vector units multiply two bytes by two and add them.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from msdec.entropy.ans import model as spec
+from msdec.entropy.ans.model import DIFFERENCES, HIDDEN, INPUTS, LEANS, PASSES, PERIOD, SCALES, TAPS, TICK_BITS
+from msdec.entropy.ans.store import ABSENT, Store
+from msdec.entropy.ans.stripes import MOST_LANES
+from msdec.format.settings import ANS_BITS, Layout, Overflow, Quantiser
+from msdec.jit import inline, simd
+from msdec.jit.simd import Lanes
+
+BLOCK = MOST_LANES
+_PAIR = 2 * BLOCK  # bytes
+_MOST_DIFFERENCE, _MOST_BRIGHTNESS, _MOST_ACTIVATION = spec.MOST_DIFFERENCE, spec.MOST_BRIGHTNESS, spec.MOST_ACTIVATION
+_FIRST_SHIFT, _SECOND_SHIFT = spec.FIRST_SHIFT, spec.SECOND_SHIFT
+_MEAN_SHIFT, _SCALE_SHIFT = spec.MEAN_SHIFT, spec.SCALE_SHIFT
+
+# Where each layer begins in a slab's weights. A unit has its bias, and then a word for each pair of inputs.
+_SECOND = HIDDEN * (1 + INPUTS // 2)
+_LAST = _SECOND + HIDDEN * (1 + HIDDEN // 2)
+
+load_block = simd.loader(BLOCK)
+_load_pair = simd.loader(_PAIR)
+_fill_bytes = simd.filler(np.int8, BLOCK)
+_fill_words = simd.filler(np.int32, _PAIR // 4)
+
+
+class Program(NamedTuple):
+    """The model for one layout and quantiser, by slab.
+
+    Attributes:
+        taps: Shape (slabs, TAPS, 3): the slab of each, and how many rows and columns away it is.
+        weights: int32. Each holds a bias twice, or a pair of weights twice, and so fills a vector with one load.
+    """
+
+    taps: np.ndarray
+    weights: np.ndarray
+    bits: int
+    top: int
+    wraps: bool
+
+
+class Scratch(NamedTuple):
+    """What `predict_block` works in. `offsets` has those of the current pass's taps, and then of their anchors."""
+
+    offsets: np.ndarray
+    anchors: np.ndarray
+    inputs: np.ndarray
+    hidden: np.ndarray
+
+
+def new_scratch() -> Scratch:
+    def blocks(count: int) -> np.ndarray:
+        return np.empty(count * BLOCK, np.int8)
+
+    return Scratch(np.empty(2 * TAPS, np.int64), blocks(4), blocks(INPUTS), blocks(HIDDEN))
+
+
+@cache
+def program_for(table: int, layout: Layout, quantiser: Quantiser) -> Program:
+    networks = spec.load_model(table).networks.at(list(spec.KINDS[layout]))
+    planes, offsets = networks.taps[..., 0], networks.taps[..., 1:]
+    cells, within = np.divmod(spec.CORNERS[:, None] + offsets, PERIOD)
+    slabs = planes * PASSES + spec.PASS_AT[within[..., 0], within[..., 1]]
+    taps = np.concatenate([slabs[..., None], cells], -1).reshape(-1, TAPS, 3).astype(np.int64)
+    layers = (
+        _packed(networks.first, networks.first_bias[:, :, quantiser.bits - ANS_BITS.start]),
+        _packed(networks.second, networks.second_bias),
+        _packed(networks.last, networks.last_bias),
+    )
+    return Program(taps, np.concatenate(layers, 1), quantiser.bits, quantiser.top, quantiser.overflow is Overflow.WRAP)
+
+
+def _packed(weights: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    halves = np.concatenate([bias[..., None].astype(np.int16), weights.astype(np.int8, order="C").view(np.int16)], -1)
+    return np.stack([halves, halves], -1).view(np.int32).reshape(len(weights) * PASSES, -1)
+
+
+@inline
+def begin_pass(program: Program, store: Store, scratch: Scratch, slab: int) -> None:
+    for index in range(TAPS):
+        source, rows, columns = program.taps[slab, index]
+        scratch.offsets[index] = source * store.span + store.origin + rows * store.pitch + columns
+        scratch.offsets[TAPS + index] = source // PASSES * BLOCK
+
+
+@inline
+def predict_block(program: Program, store: Store, scratch: Scratch, slab: int, position: int) -> tuple:
+    """The centres, the sides and the contexts of the block at `position`, as int16."""
+    anchor = _find_anchors(program, store, scratch, slab // PASSES, position)
+    _find_inputs(program, store, scratch, anchor, position)
+    weights = program.weights[slab]
+    _hidden_layer(scratch.inputs, INPUTS // 2, weights, _FIRST_SHIFT, scratch.hidden)
+    _hidden_layer(scratch.hidden, HIDDEN // 2, weights[_SECOND:], _SECOND_SHIFT, scratch.inputs)
+    mean, scale = _last_layer(scratch.inputs, weights[_LAST:])
+
+    mean = (simd.convert(anchor, np.int16) << TICK_BITS) + (mean >> _MEAN_SHIFT)
+    if not program.wraps:
+        mean = _clipped(mean, 0, (program.top << TICK_BITS) - 1)
+    centre = (mean + LEANS) >> TICK_BITS
+    lean = mean - (centre << TICK_BITS)
+    context = _clipped(scale >> _SCALE_SHIFT, 0, SCALES - 1) * LEANS + simd.maximum(lean, -1 - lean)
+    if not program.wraps:
+        context = simd.where((centre == 0) | (centre == program.top), context + SCALES * LEANS, context)
+    return centre, (lean >> 15) | 1, context
+
+
+@inline
+def level_of(program: Program, rank: Lanes, centre: Lanes, side: Lanes) -> Lanes:
+    """As `definition.level_of`."""
+    level = centre + side * simd.where((rank & 1) == 1, (rank + 1) >> 1, 0 - (rank >> 1))
+    if program.wraps:
+        return level & program.top
+    level = simd.where(rank > 2 * (program.top - centre), program.top - rank, level)
+    return simd.where(rank > 2 * centre, rank, level)
+
+
+@inline
+def rank_of(program: Program, level: Lanes, centre: Lanes, side: Lanes) -> Lanes:
+    """The inverse of `level_of`."""
+    distance = (level - centre) * side
+    if program.wraps:
+        distance = ((distance + (program.top >> 1)) & program.top) - (program.top >> 1)
+    rank = simd.where(distance > 0, 2 * distance - 1, -2 * distance)
+    if program.wraps:
+        return rank
+    return simd.where(
+        level > 2 * centre, level, simd.where(level < 2 * centre - program.top, program.top - level, rank)
+    )
+
+
+@inline
+def _clipped(values: Lanes, least: int, most: int) -> Lanes:
+    return simd.minimum(simd.maximum(values, least), most)
+
+
+@inline
+def _find_anchors(program: Program, store: Store, scratch: Scratch, plane: int, position: int) -> Lanes:
+    """Those of every plane up to `plane`, whose own is returned. The anchor's taps name that plane."""
+    anchor = _fill_bytes(0)
+    for source in range(plane + 1):
+        place = position + (source - plane) * PASSES * store.span
+        nearest = load_block(store.levels, place + scratch.offsets[DIFFERENCES])
+        other = load_block(store.levels, place + scratch.offsets[DIFFERENCES + 1])
+        anchor = simd.where(nearest != ABSENT, nearest, simd.where(other != ABSENT, other, 1 << (program.bits - 1)))
+        simd.store(scratch.anchors, source * BLOCK, anchor)
+    return anchor
+
+
+@inline
+def _difference(program: Program, store: Store, scratch: Scratch, tap: int, position: int) -> Lanes:
+    level = load_block(store.levels, position + scratch.offsets[tap])
+    difference = level - load_block(scratch.anchors, scratch.offsets[TAPS + tap])
+    if program.wraps:
+        half = 1 << (program.bits - 1)
+        difference = ((difference + half) & program.top) - half
+    return simd.where(level == ABSENT, 0, _clipped(difference, -_MOST_DIFFERENCE, _MOST_DIFFERENCE)) + _MOST_DIFFERENCE
+
+
+@inline
+def _find_inputs(program: Program, store: Store, scratch: Scratch, anchor: Lanes, position: int) -> None:
+    for pair in range(DIFFERENCES // 2):
+        first = _difference(program, store, scratch, 2 * pair, position)
+        second = _difference(program, store, scratch, 2 * pair + 1, position)
+        simd.store(scratch.inputs, pair * _PAIR, simd.interleave(first, second))
+    brightness = _fill_bytes(_MOST_BRIGHTNESS // 2) if program.wraps else anchor * (_MOST_BRIGHTNESS >> program.bits)
+    last = _difference(program, store, scratch, DIFFERENCES - 1, position)
+    simd.store(scratch.inputs, DIFFERENCES // 2 * _PAIR, simd.interleave(last, brightness))
+
+
+@inline
+def _bias(weights: np.ndarray, unit_start: int) -> Lanes:
+    return simd.reinterpret(_fill_words(weights[unit_start]), np.int16)
+
+
+@inline
+def _product(pair: Lanes, weights: np.ndarray, index: int) -> Lanes:
+    return simd.dot_pairs(pair, simd.reinterpret(_fill_words(weights[index]), np.int8))
+
+
+@inline
+def _activated(first: Lanes, second: Lanes, shift: int) -> Lanes:
+    """Two units' sums as a pair of inputs."""
+    low, high = _clipped(first >> shift, 0, _MOST_ACTIVATION), _clipped(second >> shift, 0, _MOST_ACTIVATION)
+    return simd.reinterpret(low | (high << 8), np.int8)
+
+
+@inline
+def _hidden_layer(inputs: np.ndarray, pairs: int, weights: np.ndarray, shift: int, outputs: np.ndarray) -> None:
+    """Four units at a time, whose sums fill half of AVX2's registers."""
+    size = 1 + pairs
+    for group in range(HIDDEN // 4):
+        own = weights[4 * group * size :]
+        a, b, c, d = _bias(own, 0), _bias(own, size), _bias(own, 2 * size), _bias(own, 3 * size)
+        for index in range(pairs):
+            pair = _load_pair(inputs, index * _PAIR)
+            a = a + _product(pair, own, 1 + index)
+            b = b + _product(pair, own, 1 + index + size)
+            c = c + _product(pair, own, 1 + index + 2 * size)
+            d = d + _product(pair, own, 1 + index + 3 * size)
+        simd.store(outputs, 2 * group * _PAIR, _activated(a, b, shift))
+        simd.store(outputs, (2 * group + 1) * _PAIR, _activated(c, d, shift))
+
+
+@inline
+def _last_layer(inputs: np.ndarray, weights: np.ndarray) -> tuple:
+    size = 1 + HIDDEN // 2
+    mean, scale = _bias(weights, 0), _bias(weights, size)
+    for index in range(HIDDEN // 2):
+        pair = _load_pair(inputs, index * _PAIR)
+        mean = mean + _product(pair, weights, 1 + index)
+        scale = scale + _product(pair, weights, 1 + index + size)
+    return mean, scale

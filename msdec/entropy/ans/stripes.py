@@ -1,0 +1,89 @@
+"""How a picture is cut into stripes that decode apart, and how their parts share a payload. Needs no Numba."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from msdec.format.header import Header, subimage_samples
+from msdec.format.settings import ANS_BLOCK, Layout
+
+MOST_LANES = 32
+MARGIN = 2  # samples of a pass; as far as any tap reaches
+LEAST_STATE = 1 << 16
+STATE_BYTES = 4
+LENGTH_BYTES = 4
+
+_STRIPE_PIXELS = 1 << 20
+_SAMPLES_PER_LANE = 4096  # a lane's state costs about three bytes, which is then under 1% of what it codes
+_HAS_LENGTH = 1 << 31
+
+
+class Stripe(NamedTuple):
+    """Rows of a picture that are coded as a picture of their own.
+
+    Attributes:
+        lanes: How many rANS states take turns.
+        pitch: How far a row of a pass is from the next, in positions. Any `MOST_LANES` in a row can be decoded at once.
+        samples: How many each subimage has, over all planes.
+    """
+
+    top: int
+    height: int
+    lanes: int
+    pitch: int
+    samples: Sequence[int]
+
+
+def stripes_of(header: Header) -> tuple[Stripe, ...]:
+    return _stripes(header.height, header.width, header.layout)
+
+
+@lru_cache(maxsize=1024)
+def _stripes(height: int, width: int, layout: Layout) -> tuple[Stripe, ...]:
+    cell = 4 * ANS_BLOCK  # whole passes of a mosaic's planes
+    rows = cell * (_STRIPE_PIXELS // (cell * max(width, 256)) + 1)
+    plane_width = -(-width // 2) if layout.is_bayer else width
+    pitch = max(-(-plane_width // (2 * ANS_BLOCK)), MOST_LANES) + MARGIN
+    stripes = []
+    for top in range(0, height, rows):
+        samples = subimage_samples(min(rows, height - top), width, layout, ANS_BLOCK)
+        lanes = 1 << (max(sum(samples) // _SAMPLES_PER_LANE, 1).bit_length() - 1)
+        stripes.append(Stripe(top, min(rows, height - top), min(lanes, MOST_LANES), pitch, samples))
+    return tuple(stripes)
+
+
+def join_parts(stripes: Sequence[Stripe], subimage: int, parts: Sequence[bytes]) -> bytes:
+    """A subimage's payload. A coded part is at least `LENGTH_BYTES` shorter than its samples."""
+    pieces = []
+    for stripe, part in zip(stripes[:-1], parts, strict=False):
+        if len(part) < stripe.samples[subimage]:
+            pieces.append((_HAS_LENGTH | len(part)).to_bytes(LENGTH_BYTES))
+        pieces.append(part)
+    return b"".join([*pieces, parts[-1]])
+
+
+def find_parts(stripes: Sequence[Stripe], payloads: Sequence[bytes], first: int = 0) -> list[list[int]]:
+    """Where the parts lie in the joined `payloads`, which are of the subimages from `first` on.
+
+    Returns:
+        For each payload before any whose parts do not fit, the start and the end of each stripe's part, in turn.
+    """
+    found: list[list[int]] = []
+    offset = 0
+    for subimage, payload in enumerate(payloads, first):
+        bounds: list[int] = []
+        start = 0
+        for stripe in stripes[:-1]:
+            length = stripe.samples[subimage]
+            if length and start < len(payload) and payload[start] >= 128:
+                length = int.from_bytes(payload[start : start + LENGTH_BYTES]) % _HAS_LENGTH
+                start += LENGTH_BYTES
+                if length >= stripe.samples[subimage]:
+                    return found
+            bounds += offset + start, offset + start + length
+            start += length
+        if not 0 <= len(payload) - start <= stripes[-1].samples[subimage]:
+            return found
+        found.append([*bounds, offset + start, offset + len(payload)])
+        offset += len(payload)
+    return found

@@ -1,0 +1,1 @@
+"""Fitting the table of the `ans` coder: `make ans-table`."""
