@@ -17,13 +17,17 @@ _DEFAULT_MINUTES = 10.0
 @app.command()
 def refiner(
     images: opt.Images,
-    output: Annotated[Path, Option("-o", "--output", help="The weights. A .checkpoint and a .csv log go beside them.")],
+    output: Annotated[
+        str,
+        Option("-o", "--output", metavar="FILE", help="The weights. A checkpoint, a log and pictures go beside them."),
+    ],
     steps: Annotated[int | None, Option(min=1, help="The budget, in steps.")] = None,
     minutes: Annotated[float | None, Option(min=0.001, help="The budget, in time.  [default: 10]")] = None,
     rgb: Annotated[bool, Option("--rgb/--grey", help="The model for colour pictures, or for grey ones.")] = False,
     bayer: Annotated[
         bool, Option("--bayer", help="The model for Bayer frames, from raw frames or from colour pictures.")
     ] = False,
+    lite: Annotated[bool, Option("--lite", help="The small network of neural-lite.")] = False,
     bits: Annotated[
         list[int] | None, Option(min=2, max=6, help="An M to train for; repeatable.  [default: 2, 3 and 4]")
     ] = None,
@@ -37,21 +41,34 @@ def refiner(
         tuple[int, int, int] | None,
         Option(metavar="WIDTH HIDDEN DEPTH", help="The network's size. Starting weights can only be deepened."),
     ] = None,
+    feature_loss: Annotated[
+        bool, Option("--feature-loss", help="Also preserve what a vision model sees. Downloads the teacher.")
+    ] = False,
+    teacher: Annotated[
+        str, Option(metavar="MODEL", help="The ResNet of --feature-loss: a Hugging Face name, or a folder.")
+    ] = "microsoft/resnet-50",
     batch_size: Annotated[int, Option(min=1, help="Crops in a step, on each rank.")] = 8,
     learning_rate: Annotated[float | None, Option(min=1e-9, help="[default: 0.001; from scratch, 0.006]")] = None,
     validate_every: Annotated[int, Option(min=1, metavar="STEPS", help="How often to validate and checkpoint.")] = 500,
     seed: Annotated[int, Option(min=0)] = 0,
     resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint, if there is one.")] = False,
     device: opt.Device = None,
+    threads: opt.Threads = None,
 ) -> None:
-    """Train the network of the neural method.
+    """Train the network of the neural or the neural-lite method.
 
     For several GPUs: torchrun --nproc-per-node 4 -m msdec train refiner ...
     """
     from msdec.files.folders import find_images
     from msdec.files.sinks import refuse_to_overwrite
+
+    # OpenMP's idle threads otherwise spin, which is ruinous when another process wants the same cores.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    from msdec.engine.cores import thread_count
+    from msdec.engine.devices import torch_threads
     from msdec.reconstruct.mosaic import PLANES
-    from msdec.train.refiner import Training, train_refiner
+    from msdec.train.refiner import train_refiner
+    from msdec.train.training import Training
 
     if steps and minutes:
         raise SettingsError("give the budget as --steps or as --minutes, not both")
@@ -59,8 +76,13 @@ def refiner(
         raise SettingsError("start either from --weights or --from-scratch, not both")
     if rgb and bayer:
         raise SettingsError("a run trains one model: give --rgb or --bayer, not both")
+    if output.endswith(("/", os.sep)):
+        raise SettingsError(f"{output} is a folder; name the file, as in -o {output}my.safetensors")
     training = Training(
-        output=output,
+        output=Path(output),
+        lite=lite,
+        teacher=teacher if feature_loss else None,
+        threads=threads,
         steps=steps,
         minutes=None if steps else minutes or _DEFAULT_MINUTES,
         channels=PLANES if bayer else 3 if rgb else 1,
@@ -77,10 +99,13 @@ def refiner(
         device=device,
     )
     paths, held_out = find_images(images), find_images(valid) if valid else []
-    refuse_to_overwrite(output, [weights, *paths, *held_out])
-    progress = train_refiner(paths, held_out, training, opt.tell)
+    for written in (training.output, training.beside(".png"), training.beside(".curve.png")):
+        refuse_to_overwrite(written, [weights, *paths, *held_out])
+    with torch_threads(thread_count(threads)):
+        progress = train_refiner(paths, held_out, training, opt.tell)
     if os.environ.get("RANK", "0") == "0":
-        start, best = progress.records[0], progress.best
+        start = progress.records[0]
+        best = progress.records[-1] if feature_loss else progress.best
         print(
             f"{output}: {best.psnr:.2f} dB at step {best.step} "
             f"(start {start.psnr:.2f} dB, mrf {progress.mrf_psnr:.2f} dB)"

@@ -10,7 +10,10 @@ from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.neural.weights import read_tensors, write_tensors
 from msdec.train.optimiser import Optimiser
 
-_KIND, _VERSION = "checkpoint", 1
+_KIND = "checkpoint"
+_VERSION = 2  # which added the position between validations, and the two settings below
+_SETTINGS_OF_VERSION_1 = {"demosaics": False, "teacher": None}
+_POSITION = ("step", "seconds", "core_seconds")
 
 
 @dataclass
@@ -26,11 +29,19 @@ class Record:
 
 @dataclass
 class Progress:
-    """How far a run is. Its first record is of the starting weights."""
+    """How far a run is.
+
+    Attributes:
+        records: The first is of the starting weights.
+        step: How many steps are done. After an interruption, this and the times are ahead of the last record's.
+    """
 
     mrf_psnr: float
     records: list[Record]
     best_weights: dict[str, Tensor] = field(repr=False)
+    step: int = 0
+    seconds: float = 0
+    core_seconds: float = 0
 
     @property
     def best(self) -> Record:
@@ -41,8 +52,18 @@ def save_checkpoint(path: Path, run: dict, network: Refiner, optimiser: Optimise
     """`run` holds the settings that a resumed run must repeat."""
     groups = {"network": network.state_dict(), "optimiser": optimiser.state(), "best": progress.best_weights}
     tensors = {f"{group}/{name}": value for group, values in groups.items() for name, value in values.items()}
-    facts = {"run": run, "mrf_psnr": progress.mrf_psnr, "records": [asdict(record) for record in progress.records]}
+    facts = {
+        "run": run,
+        "mrf_psnr": progress.mrf_psnr,
+        "records": [asdict(record) for record in progress.records],
+        "position": {name: getattr(progress, name) for name in _POSITION},
+    }
     write_tensors(path, _KIND, _VERSION, facts, tensors)
+
+
+def has_colour_head(path: Path) -> bool:
+    """Whether the checkpoint's network demosaics. Those of version 1 never do."""
+    return any(name.startswith("network/colours.") for name in read_tensors(path, _KIND, _VERSION)[1])
 
 
 def load_checkpoint(path: Path, run: dict, network: Refiner, optimiser: Optimiser) -> Progress:
@@ -53,10 +74,13 @@ def load_checkpoint(path: Path, run: dict, network: Refiner, optimiser: Optimise
         return {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
 
     try:
-        if changed := [f"{name} was {facts['run'][name]}" for name in run if facts["run"][name] != run[name]]:
+        earlier = _SETTINGS_OF_VERSION_1 | facts["run"]
+        if changed := [f"{name} was {earlier[name]}" for name in run if earlier[name] != run[name]]:
             raise WeightsError(f"{path}: made with other settings ({'; '.join(changed)}); repeat them, or delete it")
         network.load_state_dict(group("network/"))
         optimiser.load_state(group("optimiser/"))
-        return Progress(facts["mrf_psnr"], [Record(**record) for record in facts["records"]], group("best/"))
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        records = [Record(**record) for record in facts["records"]]
+        position = facts.get("position") or facts["records"][-1]
+        return Progress(facts["mrf_psnr"], records, group("best/"), *(position[name] for name in _POSITION))
+    except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
         raise WeightsError(f"{path}: the checkpoint is incomplete ({describe(error)}); delete it") from error

@@ -16,7 +16,8 @@ _CHARACTERS = list(string.ascii_lowercase * 3 + string.ascii_uppercase + string.
 
 def lettered(window: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """A square uint8 (H, W, 3) picture, partly or wholly drawn over. A grey one stays grey."""
-    side, is_grey = len(window), np.array_equal(window[..., 0], window[..., 1])
+    side = len(window)
+    is_grey = np.array_equal(window[..., 0], window[..., 1])
     picture = Image.fromarray(window)
     draw = ImageDraw.Draw(picture)
 
@@ -38,7 +39,9 @@ def lettered(window: np.ndarray, random: np.random.Generator) -> np.ndarray:
         draw.rectangle(box(), colour() if random.random() < 0.5 else None, colour(), int(random.integers(3)))
 
     size = 9 * 3 ** random.random() ** 2  # mostly small
-    font, ink, stroke = ImageFont.load_default(size), ink_for(paper), random.choice([0, 0, 0, 0.25])
+    font = ImageFont.load_default(size)
+    ink = ink_for(paper)
+    stroke = random.choice([0, 0, 0, 0.25])
     draw.fontmode = "1" if random.random() < 0.15 else "L"  # without smoothing, or with it
     for top in np.arange(-random.uniform(0, size), side, size * random.uniform(1.1, 2)):
         ink = ink_for(paper) if random.random() < 0.25 else ink

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,10 @@ from tqdm import tqdm
 
 from msdec.engine.devices import find_device, torch_threads
 from msdec.format.settings import Quantiser
-from msdec.kernels.select import select_operations
-from msdec.reconstruct.mrf import mrf
+from msdec.kernels.select import operations_for, select_kernels
+from msdec.reconstruct import methods
 from msdec.reconstruct.mrf_params import MrfParams
+from msdec.reconstruct.neural.network import Refined
 from msdec.train.corpus import Corpus, Report
 from msdec.train.validation import Validation
 
@@ -28,14 +29,15 @@ def fit_mrf(
 ) -> dict[int, MrfParams]:
     """For each M, the constants with the best mean PSNR on centre crops, searched for from the shipped ones."""
     found = find_device(device)
-    crops, operations = Corpus(images, report).centre_crops(_SIDE, _IMAGES), select_operations(found)
+    crops = Corpus(images, report).centre_crops(_SIDE, _IMAGES)
+    operations = operations_for(found, select_kernels(found))
 
     def fit(bits: int) -> MrfParams:
         pictures, start = Validation(crops, 1, Quantiser(bits), found), MrfParams.default(bits)
 
         @cache
         def score(params: MrfParams) -> float:
-            return pictures.score(partial(mrf, operations=operations, params=params))
+            return pictures.score(lambda seen: Refined(*methods.mrf(seen, operations, params)))
 
         best = _climb(score, replace(start, steps=steps or start.steps))
         report(f"M = {bits}: {score(best):.2f} dB, against {score(start):.2f} dB with the shipped constants")

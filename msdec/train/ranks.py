@@ -24,13 +24,13 @@ class Ranks:
         """`network`, with its gradients averaged over the ranks."""
         return network if self.count == 1 else nn.parallel.DistributedDataParallel(network)
 
-    def agree(self, value: float) -> float:
-        """Rank 0's `value`, so that all ranks stop and validate at the same step."""
+    def agree(self, *values: float) -> list[float]:
+        """Rank 0's `values`, so that all ranks stop and validate at the same step."""
         if self.count == 1:
-            return value
-        shared = torch.tensor(value, dtype=torch.float64, device=self.device)
+            return list(values)
+        shared = torch.tensor(values, dtype=torch.float64, device=self.device)
         dist.broadcast(shared, 0)
-        return shared.item()
+        return shared.tolist()
 
 
 @contextmanager

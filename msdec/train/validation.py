@@ -1,36 +1,72 @@
 """Held-out pictures, and the mean PSNR of a method on them."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from statistics import fmean
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from msdec.encoder.quantise import quantise
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout, Quantiser
-from msdec.reconstruct.mosaic import PLANES, stack_planes
+from msdec.reconstruct.demosaic import demosaic
+from msdec.reconstruct.mosaic import PLANES, interleave_planes, stack_planes
+from msdec.reconstruct.neural.network import Refined
 from msdec.reconstruct.observation import Observation
 from msdec.train.corpus import mosaic, to_grey
-from msdec.train.pairs import observe
+
+_LAYOUTS = {1: Layout.GREY, 3: Layout.RGB, PLANES: Layout.RGGB}
+
+Estimate = Callable[[Observation], Refined]
 
 
-def _picture(crop: np.ndarray, channels: int, block: int) -> np.ndarray:
-    if channels == PLANES:
-        return stack_planes(mosaic(crop, Layout.RGGB)[None], block)
-    return crop.transpose(2, 0, 1) if channels == 3 else to_grey(crop)[None]
+def _planes(crop: np.ndarray, layout: Layout, block: int) -> np.ndarray:
+    if layout.is_bayer:
+        return stack_planes(torch.from_numpy(mosaic(crop, layout))[None, None], block)[0].numpy()
+    return crop.transpose(2, 0, 1) if layout is Layout.RGB else to_grey(crop)[None]
 
 
 class Validation:
-    """RGB crops, observed once as pictures of `channels` channels."""
+    """RGB crops, observed once as pictures of `channels` channels.
 
-    def __init__(self, crops: list[np.ndarray], channels: int, quantiser: Quantiser, device: torch.device) -> None:
-        self._pictures = [_picture(crop, channels, quantiser.block) for crop in crops]
-        observations = (observe(picture, quantiser, quantiser.subimages) for picture in self._pictures)
-        self._seen = [replace(seen, low=seen.low.to(device), high=seen.high.to(device)) for seen in observations]
+    Args:
+        demosaics: A mosaic of a colour crop scores the mean of its own PSNR and that of its demosaiced picture.
+
+    Attributes:
+        originals: uint8 of shape (C, H, W).
+    """
+
+    def __init__(
+        self,
+        crops: list[np.ndarray],
+        channels: int,
+        quantiser: Quantiser,
+        device: torch.device,
+        demosaics: bool = False,
+    ) -> None:
+        layout = _LAYOUTS[channels]
+        self.originals = [_planes(crop, layout, quantiser.block) for crop in crops]
+        self._colours = [crop if demosaics and (crop != crop[..., :1]).any() else None for crop in crops]
+        levels = (torch.from_numpy(quantise(picture, quantiser))[None].to(device) for picture in self.originals)
+        self._seen = [Observation.from_levels(it, quantiser, quantiser.subimages, layout) for it in levels]
 
     @torch.no_grad()
-    def score(self, method: Callable[[Observation], Tensor]) -> float:
-        decoded = (seen.project(method(seen))[0].cpu().numpy() for seen in self._seen)
-        return fmean(map(psnr, self._pictures, decoded))
+    def picture(self, method: Estimate, index: int) -> np.ndarray:
+        seen = self._seen[index]
+        return seen.project(method(seen).estimate)[0].cpu().numpy()
+
+    def score(self, method: Estimate) -> float:
+        return fmean(self._psnr(method, index) for index in range(len(self.originals)))
+
+    @torch.no_grad()
+    def _psnr(self, method: Estimate, index: int) -> float:
+        seen, colours = self._seen[index], self._colours[index]
+        estimate, correction = method(seen)
+        picture = seen.project(estimate)
+        own = psnr(self.originals[index], picture[0].cpu().numpy())
+        if colours is None:
+            return own
+        height, width, _ = colours.shape
+        correction = None if correction is None else correction[..., :height, :width]
+        developed = demosaic(interleave_planes(picture, height, width), Layout.RGGB, None, correction)
+        return (own + psnr(colours, developed[0].permute(1, 2, 0).cpu().numpy())) / 2

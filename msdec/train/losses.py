@@ -1,0 +1,68 @@
+"""What training minimises.
+
+Each term is the mean log of a crop's error. For pixels that is mean PSNR, in effect, which treats every M and prefix
+alike. A floor under each error stops crops that are already near perfect from dominating.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from msdec.errors import WeightsError, describe
+from msdec.extras import require
+from msdec.reconstruct.demosaic import interpolate_colours
+from msdec.reconstruct.neural.network import Refined
+from msdec.train.pairs import Pairs
+
+_PIXEL_FLOOR = 3.0  # squared grey levels
+_FEATURE_FLOOR = 0.02
+_TEACHER_STAGES = 2
+_IMAGENET_MEAN, _IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+
+class Teacher:
+    """The stem and first stages of a pretrained ResNet, whose view of a picture the refiner learns to preserve."""
+
+    def __init__(self, name: str, device: torch.device) -> None:
+        require("features", "transformers")
+        from transformers import ResNetModel, logging
+
+        logging.set_verbosity_error()  # or it lists the classifier's weights, which are not needed
+        try:
+            model = ResNetModel.from_pretrained(name, use_safetensors=True)
+        except (OSError, ValueError) as error:
+            raise WeightsError(f"{name}: cannot load this ResNet for --feature-loss ({describe(error)})") from error
+        layers = torch.nn.ModuleList([model.embedder, *model.encoder.stages[:_TEACHER_STAGES]])
+        self._layers = layers.eval().requires_grad_(False).to(device)
+        self._mean = 255 * torch.tensor(_IMAGENET_MEAN, device=device)[:, None, None]
+        self._deviation = 255 * torch.tensor(_IMAGENET_DEVIATION, device=device)[:, None, None]
+
+    def error(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        """The squared distance between unit feature vectors, averaged over places and layers; shape (B,)."""
+        pairs = zip(self._features(estimate), self._features(truth), strict=True)
+        return torch.stack([(ours - true).square().sum(1).mean((1, 2)) for ours, true in pairs]).mean(0)
+
+    def _features(self, pixels: Tensor) -> list[Tensor]:
+        features = ((pixels - self._mean) / self._deviation).contiguous(memory_format=torch.channels_last)
+        results = []
+        for layer in self._layers:
+            features = layer(features)
+            results.append(F.normalize(features, dim=1, eps=1e-3))
+        return results
+
+
+def loss_of(refined: Refined, pairs: Pairs, teacher: Teacher | None) -> Tensor:
+    """The error of the pixels, plus that of any demosaiced colours, plus that of the teacher's features."""
+    picture, truth = refined.estimate, pairs.truth
+    loss = _log_error(picture, truth).mean()
+    if refined.correction is not None:
+        picture = interpolate_colours(F.pixel_shuffle(picture, 2), pairs.layout, None, refined.correction)
+        truth = pairs.colours
+        loss = loss + (_log_error(picture, truth) * pairs.has_colours).mean()
+    if teacher is not None:
+        loss = loss + (teacher.error(picture, truth) + _FEATURE_FLOOR).log().mean()
+    return loss
+
+
+def _log_error(estimate: Tensor, truth: Tensor) -> Tensor:
+    return ((estimate - truth).square().mean((1, 2, 3)) + _PIXEL_FLOOR).log()

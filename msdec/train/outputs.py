@@ -1,0 +1,46 @@
+"""What a run leaves beside its weights: a log, a picture of what changed, and the learning curve."""
+
+import csv
+import io
+from dataclasses import astuple, fields
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from msdec.evaluation.baselines import save
+from msdec.evaluation.crops import side_by_side
+from msdec.files.atomic import write_atomically
+from msdec.train.checkpoint import Progress, Record
+
+
+def write_log(path: Path, progress: Progress) -> None:
+    log = io.StringIO()
+    writer = csv.writer(log)
+    writer.writerow([*(field.name for field in fields(Record)), "mrf_psnr"])
+    writer.writerows((*astuple(record), progress.mrf_psnr) for record in progress.records)
+    write_atomically(path, log.getvalue().encode())
+
+
+def write_comparison(path: Path, original: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
+    """The pictures are (C, H, W). Of a mosaic, one plane is shown."""
+
+    def shown(planes: np.ndarray) -> np.ndarray:
+        return planes.transpose(1, 2, 0) if len(planes) == 3 else planes[0]
+
+    sheet = side_by_side(shown(original), {"before": shown(before), "after": shown(after)})
+    write_atomically(path, save(np.asarray(sheet), "PNG"))
+
+
+def write_curve(path: Path, progress: Progress) -> None:
+    """Only if the `plot` extra is there."""
+    if find_spec("matplotlib") is None:
+        return
+    from msdec.evaluation.figures import draw_curves
+
+    steps = [record.step for record in progress.records]
+    curves = {
+        "refiner": [(record.step, record.psnr) for record in progress.records],
+        "mrf": [(steps[0], progress.mrf_psnr), (steps[-1], progress.mrf_psnr)],
+    }
+    draw_curves(curves, "step", path, dashed={"mrf"})

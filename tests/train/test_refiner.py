@@ -1,0 +1,199 @@
+"""Training."""
+
+import csv
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from skimage import data
+from support import ROOT, decoded, gap, photograph, scene
+
+import msdec
+from msdec.evaluation.metrics import psnr
+from msdec.format.settings import Layout
+from msdec.reconstruct.neural.weights import SHIPPED_LITE, load_weights
+from msdec.train.corpus import mosaic
+from msdec.train.lettering import lettered
+from msdec.train.optimiser import Optimiser
+
+TINY = "train refiner images --from-scratch --trunk 12 12 1 --batch-size 2 --bits 3 --device cpu"
+
+
+@pytest.fixture
+def images(cli):
+    Path("images").mkdir()
+    for index, pixels in enumerate([photograph(), photograph(grey=False), data.coins()[:120, :120], scene(5, 9)]):
+        Image.fromarray(pixels).save(f"images/{index}.png")
+    Path("images/0broken.png").write_bytes(b"nothing")
+
+
+def test_lettering_keeps_a_raw_frame_grey():
+    window = np.repeat(scene(48, 48)[..., None], 3, 2)
+    crops = np.stack([lettered(window, np.random.default_rng(seed)) for seed in range(20)])
+    assert (crops == crops[..., :1]).all()
+    assert len(np.unique(crops, axis=0)) > 15
+
+
+def test_training_raises_validation_psnr(cli, images):
+    result = cli(f"{TINY} -o w --steps 120 --validate-every 60 --block 2")
+    assert result.status == 0
+    assert result.err.count("0broken.png") == 1
+    scores = [float(row["psnr"]) for row in csv.DictReader(Path("w.csv").read_text().splitlines())]
+    assert scores[-1] > scores[0] + 1
+    assert psnr(photograph(), decoded(msdec.encode(photograph(), block=2), "neural", weights="w")) > 30
+    assert "--resume" in cli(f"{TINY} -o w --steps 120 --block 2").err
+    assert "seed was 0" in cli(f"{TINY} -o w --steps 120 --block 2 --resume --seed 1").err
+
+
+def test_training_for_bayer_frames(cli, images):
+    assert cli(f"{TINY} -o w --steps 20 --bayer --block 2").status == 0
+    pixels = mosaic(photograph(grey=False), Layout.BGGR)[1:]
+    assert psnr(pixels, decoded(msdec.encode(pixels, block=2, bayer="GRBG"), "neural", weights="w")) > 28
+    assert "not both" in cli(f"{TINY} -o other --bayer --rgb").err
+
+
+def test_a_resumed_run_ends_with_the_same_weights(cli, images, monkeypatch):
+    cli(f"{TINY} -o whole --steps 12 --validate-every 4 --rgb")
+    step = Optimiser.step
+
+    def dies(self, number, progress):
+        if number == 10:
+            raise KeyboardInterrupt
+        step(self, number, progress)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Optimiser, "step", dies)
+        assert cli(f"{TINY} -o broken --steps 12 --validate-every 4 --rgb").status == 130
+    assert cli(f"{TINY} -o broken --steps 12 --validate-every 4 --rgb --resume").status == 0
+    assert Path("broken").read_bytes() == Path("whole").read_bytes()
+
+
+def test_fine_tuning_that_fails_says_so_and_keeps_its_start(cli, images):
+    assert "did not improve" in cli("train refiner images -o w --steps 2 --learning-rate 50").err
+    stream = msdec.encode(photograph())
+    assert np.array_equal(decoded(stream, "neural", weights="w"), decoded(stream, "neural"))
+
+
+def test_a_deepened_network_starts_where_the_shallow_one_is(cli, images):
+    tiny = ROOT / "tests/golden/tiny.safetensors"
+    assert cli("train refiner images -o w --steps 1 --learning-rate 50 --trunk 12 12 3 --weights", tiny).status == 0
+    assert load_weights("w").network.architecture.depth == 3
+    stream = msdec.encode(scene(60, 60))
+    assert np.array_equal(decoded(stream, "neural", weights="w"), decoded(stream, "neural", weights=tiny))
+    assert "only deepen" in cli("train refiner images -o other --trunk 16 12 3 --weights", tiny).err
+
+
+def test_golden_weights_and_checkpoints_keep_their_meaning(cli):
+    """Released files must open for ever. MSDEC_ADD_GOLDEN=1 writes missing ones, and never replaces any."""
+    Path("images").mkdir()
+    Image.fromarray(pixels := scene(90, 90)).save("images/scene.png")
+    golden, stream = ROOT / "tests/golden", msdec.encode(pixels)
+    if os.environ.get("MSDEC_ADD_GOLDEN") == "1" and not (golden / "tiny.safetensors").exists():
+        cli(f"{TINY} -o tiny.safetensors --steps 80")
+        Image.fromarray(decoded(stream, "neural", weights="tiny.safetensors", subimages=7)).save(golden / "tiny.png")
+        for name in ("tiny.safetensors", "tiny.safetensors.checkpoint"):
+            shutil.move(name, golden)
+    result = decoded(stream, "neural", weights=golden / "tiny.safetensors", subimages=7)
+    assert gap(result, Image.open(golden / "tiny.png")) <= 1
+    shutil.copy(golden / "tiny.safetensors.checkpoint", "w.checkpoint")
+    assert cli(f"{TINY} -o w --steps 82 --resume").status == 0
+    assert [row["step"] for row in csv.DictReader(Path("w.csv").read_text().splitlines())] == ["0", "80", "82"]
+
+
+def test_two_ranks(cli, images, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        port = listener.getsockname()[1]
+        # torchrun's own store would listen on every interface, so the test hosts the store and starts the ranks.
+        store = torch.distributed.TCPStore("127.0.0.1", port, is_master=True, master_listen_fd=listener.detach())
+    for name, value in {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": store.port,
+        "WORLD_SIZE": 2,
+        "TORCHELASTIC_USE_AGENT_STORE": True,
+    }.items():
+        monkeypatch.setenv(name, str(value))
+    ranks = []
+    for rank in "01":
+        monkeypatch.setenv("RANK", rank)
+        ranks.append(
+            subprocess.Popen(
+                [sys.executable, "-m", "msdec", *f"{TINY} -o two --steps 30".split()], stdout=subprocess.PIPE
+            )
+        )
+    outputs = [rank.communicate(timeout=200)[0] for rank in ranks]
+    assert [rank.returncode for rank in ranks] == [0, 0]
+    assert (b"at step 30" in outputs[0], outputs[1]) == (True, b"")
+    monkeypatch.delenv("WORLD_SIZE")
+    cli(f"{TINY} -o one --steps 30")
+    assert Path("one").read_bytes() != Path("two").read_bytes()  # the second rank's batches counted
+
+
+def test_fitting_the_mrf(cli):
+    Image.fromarray(photograph()).save("a.png")
+    assert cli("train mrf a.png -o p.json --bits 3").status == 0
+    stream = msdec.encode(photograph())
+    assert psnr(photograph(), decoded(stream, params="p.json")) > psnr(photograph(), decoded(stream))
+    with pytest.raises(msdec.SettingsError, match="M = 4"):
+        decoded(msdec.encode(photograph(), 4), params="p.json")
+
+
+def test_ctrl_c_saves_and_a_resumed_run_ends_the_same(cli, images, monkeypatch):
+    cli(f"{TINY} -o whole --steps 12 --threads 1")
+    step = Optimiser.step
+
+    def interrupted(self, number, progress):
+        if number == 6:
+            signal.raise_signal(signal.SIGINT)
+        step(self, number, progress)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Optimiser, "step", interrupted)
+        result = cli(f"{TINY} -o broken --steps 12 --threads 2")
+    assert (result.status, "saved at step 7" in result.err) == (130, True)
+    assert cli(f"{TINY} -o broken --steps 12 --resume --threads 1").status == 0
+    assert Path("broken").read_bytes() == Path("whole").read_bytes()
+    assert Image.open("broken.png").width > Image.open("broken.png").height
+    assert Image.open("broken.curve.png").format == "PNG"
+
+
+def test_a_broken_validation_image_is_only_skipped(cli, images):
+    result = cli(f"{TINY} -o w --steps 2 --valid images/0broken.png --valid images/0.png")
+    assert (result.status, result.err.count("0broken.png")) == (0, 1)
+
+
+def test_colour_photographs_for_the_grey_model_are_remarked_on(cli):
+    Path("images").mkdir()
+    Image.fromarray(photograph(grey=False)).save("images/a.png")
+    assert "add --rgb" in cli(f"{TINY} -o grey --steps 1").err
+    assert "add --rgb" not in cli(f"{TINY} -o rgb --steps 1 --rgb").err
+
+
+@pytest.mark.parametrize("output", ["models/", "images", "images/0.png/w"])
+def test_an_impossible_output_is_refused_before_any_work(cli, images, output):
+    assert cli(f"{TINY} -o {output} --steps 1").status == 2
+    assert [path.name for path in Path().iterdir()] == ["images"]
+
+
+def test_fine_tuning_the_small_network(cli, images):
+    assert cli("train refiner images -o w --steps 2 --lite").status == 0
+    assert load_weights("w").network.architecture == load_weights(SHIPPED_LITE[1]).network.architecture
+    assert psnr(photograph(), decoded(msdec.encode(photograph()), "neural-lite", weights="w")) > 30
+
+
+def test_the_feature_loss_changes_what_is_learnt(cli, images):
+    from transformers import ResNetConfig, ResNetModel
+
+    ResNetModel(ResNetConfig(embedding_size=8, hidden_sizes=[8, 8], depths=[1, 1])).save_pretrained("teacher")
+    assert cli(f"{TINY} -o plain --steps 4 --rgb").status == 0
+    assert cli(f"{TINY} -o taught --steps 4 --rgb --feature-loss --teacher teacher").status == 0
+    assert Path("plain").read_bytes() != Path("taught").read_bytes()
+    assert "cannot load this ResNet" in cli(f"{TINY} -o w --steps 4 --rgb --feature-loss --teacher ./images").err
