@@ -1,4 +1,4 @@
-"""Mutate streams and weights with their checksums repaired. Only `MsdecError` may come of it.
+"""Mutate streams with their checksums repaired, and weights, pictures and archives. Only `MsdecError` may come of it.
 
 For a long run: NUMBA_BOUNDSCHECK=1 python tests/fuzz.py SECONDS [SEED]
 """
@@ -16,12 +16,15 @@ from collections import Counter
 from itertools import count, product
 from pathlib import Path
 
+import fuzz_files
 import safetensors.torch
 from reference_decoder import records
-from support import CODERS, METHODS, RULES, noise, scene
+from support import CODERS, METHODS, RULES, as_array, noise, scene
 
 import msdec
 from msdec.entropy.frame import read_frame
+from msdec.files.metadata import Metadata
+from msdec.files.writing import Format, image_bytes
 from msdec.reconstruct.neural.network import Architecture, Refiner
 
 PATIENCE = 200  # seconds for one case, which may have kernels to compile; any longer is a hang
@@ -70,10 +73,13 @@ def stream_case(rng, seeds):
                 (9, (2, 3, 4)),
                 (10, range(2, 7)),
                 (11, range(4)),
-                (12, (0, 1)),
+                (12, (0, 1, 2)),
             ]
         )
         parts[0] = parts[0][:at] + bytes([rng.choice(values)]) + parts[0][at + 1 :]
+    if rng.random() < 0.1:
+        field = rng.choice([rng.randbytes(rng.choice([4, 8, 32])), mutate(rng, fuzz_files.exif_block())])
+        parts[0] += struct.pack("<BI", rng.randrange(8), len(field)) + field
     if rng.random() < 0.1:
         parts[rng.randrange(len(parts)) :] = [None]
     data = assemble(parts)
@@ -81,7 +87,8 @@ def stream_case(rng, seeds):
     frame = read_frame(data, allow_partial=True, max_pixels=1 << 16)
     assert frame.levels.max() <= 1 << frame.header.bits
     if rng.random() < 0.1:
-        msdec.decode(data, rng.choice(METHODS), "cpu", allow_partial=True)
+        picture = msdec.decode(data, rng.choice(METHODS), "cpu", allow_partial=True)
+        image_bytes(as_array(picture), rng.choice(list(Format)), Metadata.of(frame.header))
 
 
 def weights_case(rng, tensors, path):
@@ -108,6 +115,12 @@ def fuzz(seed, cases=None, seconds=None):
     ]
     settings = product(pictures, (2, 3, 6), (2, 3, 4), RULES, CODERS)
     seeds = [list(records(msdec.encode(pixels, *options, bayer))) for (pixels, bayer), *options in settings]
+    with_ans = product([*pictures, (scene(40, 230), None), (scene(4200, 3), None)], (2, 3, 4), RULES)
+    seeds += 3 * [
+        list(records(msdec.encode(pixels, bits, 3, rule, "ans", bayer))) for (pixels, bayer), bits, rule in with_ans
+    ]
+    seeds += 4 * [list(records(msdec.encode(scene(210, 210, 3), coder="ans")))]  # which has all 32 lanes
+    files = fuzz_files.seed_files()
     tensors = Refiner(Architecture(1, 3, 4, 4, 1)).state_dict()
     with tempfile.TemporaryDirectory() as folder:
         began = time.monotonic()
@@ -116,7 +129,12 @@ def fuzz(seed, cases=None, seconds=None):
                 break
             faulthandler.dump_traceback_later(PATIENCE, exit=True)
             try:
-                stream_case(rng, seeds) if case % 20 else weights_case(rng, tensors, Path(folder, "weights"))
+                if case % 20 == 0:
+                    weights_case(rng, tensors, Path(folder, "weights"))
+                elif case % 5 == 0:
+                    fuzz_files.file_case(rng, files, mutate, Path(folder))
+                else:
+                    stream_case(rng, seeds)
                 outcomes["decoded"] += 1
             except msdec.MsdecError as error:
                 outcomes[error.code] += 1

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from msdec.errors import ImageError
 from msdec.files.atomic import PARTIAL_SUFFIX
-from msdec.files.opening import IMAGE_SUFFIXES, SNIFF_BYTES, is_image
+from msdec.files.images.opening import IMAGE_SUFFIXES, SNIFF_BYTES, is_image
 
 
 def is_clutter(name: str) -> bool:

@@ -10,22 +10,38 @@ from collections.abc import Iterator
 import numpy as np
 from isal import isal_zlib
 
+from msdec.files.metadata import PNG_UNIT, Metadata
+
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _GREY, _TRUE_COLOUR = 0, 2
 _UP = 2  # the filter that subtracts the row above
 _LEVEL = 1
+_METRES, _INCH = 1, 0.0254
 _BAND_BYTES = 1 << 22
 
 
-def png_bytes(pixels: np.ndarray, icc: bytes | None) -> bytes:
+def png_bytes(pixels: np.ndarray, metadata: Metadata) -> bytes:
     """A file of uint8 (H, W) or (H, W, 3) pixels."""
     height, width = pixels.shape[:2]
     header = struct.pack(">IIBB3x", width, height, 8, _GREY if pixels.ndim == 2 else _TRUE_COLOUR)
-    chunks = [_SIGNATURE, _chunk(b"IHDR", header)]
-    if icc:
-        chunks.append(_chunk(b"iCCP", b"ICC profile\0\0" + isal_zlib.compress(icc)))
+    chunks = [_SIGNATURE, _chunk(b"IHDR", header), *_metadata_chunks(metadata)]
     chunks += (_chunk(b"IDAT", part) for part in _deflated(pixels.reshape(height, width, -1)) if part)
     return b"".join([*chunks, _chunk(b"IEND", b"")])
+
+
+def _metadata_chunks(metadata: Metadata) -> Iterator[bytes]:
+    if metadata.icc:
+        yield _chunk(b"iCCP", b"ICC profile\0\0" + isal_zlib.compress(metadata.icc))
+    if metadata.gamma:
+        yield _chunk(b"gAMA", struct.pack(">I", round(metadata.gamma * PNG_UNIT)))
+    if metadata.chromaticities:
+        yield _chunk(b"cHRM", struct.pack(">8I", *(round(it * PNG_UNIT) for it in metadata.chromaticities)))
+    if metadata.resolution:
+        yield _chunk(b"pHYs", struct.pack(">IIB", *(round(it / _INCH) for it in metadata.resolution), _METRES))
+    if metadata.exif:
+        yield _chunk(b"eXIf", metadata.exif)
+    if metadata.xmp:
+        yield _chunk(b"iTXt", b"XML:com.adobe.xmp\0\0\0\0\0" + metadata.xmp)
 
 
 def _chunk(kind: bytes, content: bytes) -> bytes:

@@ -10,26 +10,17 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+from pictures import saved, tiff
 from PIL import Image, ImageCms, ImageFile, ImageOps
 from support import decoded, gap, program, scene, shared
 
 import msdec
-from msdec.files.conversion import ReadOptions
-from msdec.files.picture import read_picture
+from msdec.files.images.raster import ReadOptions
+from msdec.files.images.reading import read_raster
+from msdec.files.images.tiff import read_tiff
 
 GREY, COLOUR = scene(20, 30), scene(20, 30, 3)
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-
-
-def saved(image, kind, **options):
-    image = Image.fromarray(image) if isinstance(image, np.ndarray) else image
-    image.save(file := io.BytesIO(), kind, **options)
-    return file.getvalue()
-
-
-def tiff(array, **options):
-    tifffile.imwrite(file := io.BytesIO(), array, **options)
-    return file.getvalue()
 
 
 def png(width, depth, colour_type, row, transparent=b""):
@@ -94,7 +85,7 @@ def test_orientation_is_applied_once_and_never_to_a_mosaic(kind, orientation):
     ids=range(15),
 )
 def test_samples_reach_the_encoder_as_they_look(data, expected):
-    assert np.array_equal(read_picture(data).pixels, expected)
+    assert np.array_equal(read_raster(data).pixels, expected)
 
 
 def test_sensor_data_in_sixteen_bits():
@@ -120,7 +111,7 @@ def test_what_is_dropped_is_warned_of():
     [
         (tiff(np.zeros((4, 4), np.float32)), "floating-point"),
         (tiff(np.zeros((4, 4, 3), np.float32), photometric="rgb"), "floating-point"),
-        (tiff(np.zeros((4, 4, 7), np.uint8), photometric="minisblack", planarconfig="contig"), "7 channels"),
+        (tiff(np.zeros((4, 4), np.uint32)), "32-bit"),
         (b"hello", "not a PNG"),
         (msdec.encode(GREY), "stream already"),
         (GREY / 255, "astype"),
@@ -168,21 +159,28 @@ def test_pillow_opens_and_saves(tmp_path, monkeypatch):
     assert np.array_equal(Image.open(io.BytesIO(data[:-5])), decoded(data, subimages=8))
 
 
+def without_its_cmyk_profile(path, pixels):
+    if path.suffix.startswith(".tif"):
+        with tifffile.TiffFile(path) as tif, path.open("rb") as file:
+            is_cmyk = tif.pages.first.photometric == tifffile.PHOTOMETRIC.SEPARATED
+            return is_cmyk, read_tiff(file, ReadOptions(), ignore_profile=True).pixels if is_cmyk else pixels
+    with Image.open(path) as image:
+        is_cmyk = image.mode == "CMYK"
+        return is_cmyk, read_raster(image).pixels if is_cmyk and image.info.pop("icc_profile", None) else pixels
+
+
 def test_public_files_read_as_imagemagick_reads_them():
     """To one level. JPEG and WebP get three, since decoders round differently; CMYK goes without profiles."""
     convert, failures = program("convert-im6"), {}
     paths = [path for path in sorted(shared("data/formats").rglob("*")) if path.is_file()]
     for path in paths:
         try:
-            picture = read_picture(path, ReadOptions())
+            picture = read_raster(path, ReadOptions())
         except msdec.ImageError as error:
-            assert "floating-point" in str(error) or "5 channels" in str(error), error  # noqa: PT017
+            assert "floating-point" in str(error), error  # noqa: PT017
             continue
         assert msdec.info(msdec.encode(picture.pixels)).complete
-        with Image.open(path) as image:
-            is_cmyk, pixels = image.mode == "CMYK", picture.pixels
-            if is_cmyk and image.info.pop("icc_profile", None):
-                pixels = read_picture(image).pixels
+        is_cmyk, pixels = without_its_cmyk_profile(path, picture.pixels)
         space = ["-colorspace", "sRGB"] if is_cmyk else ["-set", "colorspace", "sRGB"]
         command = [
             convert,

@@ -8,6 +8,7 @@ import pytest
 from PIL import Image, ImageCms
 from support import noise
 
+from msdec.files.metadata import Metadata
 from msdec.files.writing import Format, image_bytes
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
@@ -28,7 +29,7 @@ def test_png_is_read_back_exactly_by_pillow_and_libpng(shape, band_bytes, monkey
 @pytest.mark.parametrize("kind", [Format.PNG, Format.TIFF, Format.JPEG, Format.WEBP])
 def test_a_profile_comes_back_unless_it_is_grey_and_the_pixels_are_not(kind):
     def profile(icc):
-        return Image.open(io.BytesIO(image_bytes(noise(9, 9, 3), kind, icc))).info.get("icc_profile")
+        return Image.open(io.BytesIO(image_bytes(noise(9, 9, 3), kind, Metadata(icc=icc)))).info.get("icc_profile")
 
     assert profile(SRGB) == SRGB
     assert not profile(SRGB[:16] + b"GRAY" + SRGB[20:])

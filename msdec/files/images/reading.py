@@ -1,8 +1,7 @@
-"""The one way in for pixels: a file, a Pillow image, an array or a tensor becomes a `Picture`."""
+"""The one way in for pixels: a file, a Pillow image, an array or a tensor becomes a `Raster`."""
 
 import io
 import os
-import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -10,10 +9,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from PIL import Image
 
-from msdec.errors import ImageError, MsdecError
-from msdec.files.conversion import Picture, ReadOptions, from_pillow, scale_to_bytes
-from msdec.files.opening import read_image_file
-from msdec.format.limits import check_size
+from msdec.errors import MsdecError
+from msdec.files.images.arrays import as_array, from_array
+from msdec.files.images.opening import read_image_file, reading_as
+from msdec.files.images.pillow import from_pillow
+from msdec.files.images.raster import Raster, ReadOptions
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -21,60 +21,38 @@ if TYPE_CHECKING:
 ImageLike: TypeAlias = "str | os.PathLike[str] | bytes | Image.Image | np.ndarray | Tensor"
 
 
-def read_picture(image: ImageLike, options: ReadOptions = ReadOptions()) -> Picture:  # noqa: B008
-    """Read `image` as it looks, in 8-bit grey or RGB."""
+def read_raster(image: ImageLike, options: ReadOptions = ReadOptions(), name: str = "") -> Raster:  # noqa: B008
+    """Read `image` as it looks, in 8-bit grey or RGB. `name` is that of the file, if `image` is its bytes."""
     if isinstance(image, str | os.PathLike):
-        with Path(image).open("rb") as file:
-            try:
-                picture = read_image_file(file if file.seekable() else io.BytesIO(file.read()), options)
-            except MsdecError as error:
-                raise error.about(os.fspath(image)) from error
+        raster = _from_path(Path(image), os.fspath(image), options)
     elif isinstance(image, bytes | bytearray | memoryview):
-        picture = read_image_file(io.BytesIO(image), options)
+        raster = read_image_file(io.BytesIO(image), options, name)
     elif isinstance(image, Image.Image):
-        picture = from_pillow(image, options)
+        raster = _from_image(image, options)
     else:
-        picture = _from_array(_as_array(image), options)
-    if options.grey and picture.pixels.ndim == 3:
-        return replace(picture, pixels=np.asarray(Image.fromarray(picture.pixels).convert("L")), icc=None)
-    return picture
+        raster = from_array(as_array(image), options)
+    if options.grey and raster.pixels.ndim == 3:
+        grey = np.asarray(Image.fromarray(raster.pixels).convert("L"))
+        return replace(raster, pixels=grey, metadata=replace(raster.metadata, icc=None, chromaticities=None))
+    return raster
 
 
-def _as_array(image: Any) -> np.ndarray:
-    """An array or tensor as H×W or H×W×3."""
-    torch = sys.modules.get("torch")  # whoever has a tensor has imported it
-    if torch is not None and isinstance(image, torch.Tensor):
-        if image.dtype not in (torch.uint8, torch.uint16):
-            raise ImageError(
-                f"a tensor must be uint8, not {image.dtype}; "
-                "for values from 0 to 1, use (image * 255).round().clamp(0, 255).to(torch.uint8)"
-            )
-        if image.ndim != 2 and (image.ndim != 3 or len(image) not in (1, 3)):
-            raise ImageError(
-                f"a tensor must be H×W, 1×H×W or 3×H×W, not {tuple(image.shape)}; "
-                "use image.permute(2, 0, 1) for H×W×C, and encode a batch one image at a time"
-            )
-        image = (image if image.ndim == 2 else image.permute(1, 2, 0)).cpu().numpy()
-    if not isinstance(image, np.ndarray):
-        raise ImageError(f"expected a path, a Pillow image, an array or a tensor, not {type(image).__name__}")
-    if image.dtype.kind != "u" or image.itemsize > 2:
-        raise ImageError(
-            f"an array must be uint8, not {image.dtype}; "
-            "for values from 0 to 1, use (image * 255).round().clip(0, 255).astype(np.uint8)"
-        )
-    if image.ndim != 2 and (image.ndim != 3 or image.shape[2] not in (1, 3)):
-        raise ImageError(
-            f"an array must be H×W, H×W×1 or H×W×3, not {image.shape}; "
-            "use image.transpose(1, 2, 0) for C×H×W, and PIL.Image.fromarray(image) for one with alpha"
-        )
-    return image[..., 0] if image.shape[2:] == (1,) else image
+def _from_path(path: Path, name: str, options: ReadOptions) -> Raster:
+    with path.open("rb") as file:
+        try:
+            return read_image_file(file if file.seekable() else io.BytesIO(file.read()), options, name)
+        except MsdecError as error:
+            raise error.about(name) from error
 
 
-def _from_array(array: np.ndarray, options: ReadOptions) -> Picture:
-    if array.size == 0:
-        raise ImageError(f"the image has no pixels: its shape is {array.shape}")
-    check_size(array.shape[1], array.shape[0], options.max_pixels)
-    if array.itemsize == 1:
-        return Picture(array)
-    notes: list[str] = []
-    return Picture(scale_to_bytes(array, None, options, notes), notes=tuple(notes))
+def _from_image(image: Any, options: ReadOptions) -> Raster:
+    """A TIFF whose pixels cannot have been changed yet is read from its file, since Pillow misreads some."""
+    is_unloaded = bool(getattr(image, "tile", None) and image.fp)
+    is_mapped = bool(getattr(image, "map", None) and image.readonly)
+    with reading_as(image.format or "image", options):
+        if image.format != "TIFF" or not (is_unloaded or is_mapped):
+            return from_pillow(image, options)
+        from msdec.files.images.tiff import read_tiff
+
+        file = image.fp if is_unloaded else io.BytesIO(image.map)
+        return read_tiff(file, options, image.tell(), ignore_profile=not image.info.get("icc_profile"))

@@ -1,0 +1,161 @@
+"""Writing a tar or a zip, so that a run can be killed at any moment and resumed."""
+
+import gzip
+import os
+import shutil
+import struct
+import sys
+import tarfile
+import time
+import zipfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+from msdec.errors import MsdecError
+from msdec.files.atomic import atomic_file, naming, partial_path
+from msdec.files.inputs import STANDARD, Input
+from msdec.files.names import name_key
+from msdec.files.sinks import is_listed
+from msdec.files.tars import open_zstd, tar_entries
+from msdec.files.zips import TIMESTAMP_FIELD
+
+TAR_END = bytes(2 * tarfile.BLOCKSIZE)
+_SUFFIXES = (".tar", ".zip", ".tar.gz", ".tgz", ".tar.zst", ".tzst")
+_MEMBER_TIME = 315_619_200  # 2 January 1980, near zip's earliest: the same inputs give the same archive
+_LATEST_TIME = (1 << 32) - 1
+
+Span = tuple[int, int]  # where a member starts and ends in the journal, with its header
+
+
+def is_archive_name(path: Path) -> bool:
+    return path.name.lower().endswith(_SUFFIXES) and not path.is_dir()
+
+
+def tar_record(name: str, data: bytes, modified: float | None = None) -> list[bytes]:
+    """The pieces of one member of a tar."""
+    entry = tarfile.TarInfo(name)
+    entry.size = len(data)
+    entry.mtime = int(modified) if modified is not None and 0 <= modified <= _LATEST_TIME else _MEMBER_TIME
+    return [entry.tobuf(), data, bytes(-len(data) % tarfile.BLOCKSIZE)]
+
+
+class ArchiveSink:
+    """Appends to a hidden plain tar, the journal, which can be cut back to its last whole member after any crash.
+
+    At the end that is renamed, or repacked as a zip or a compressed tar. Standard output gets the tar as it grows.
+    A resumed run ends with its members in the inputs' order, so that a mended picture rejoins its sample.
+    """
+
+    def __init__(self, path: Path, resume: bool) -> None:
+        self._path = path
+        self._journal = partial_path(path.with_name(path.name + ".tar"))
+        self._finished: dict[int, Span] = {}
+        self._order: list[Span] = []
+        if path == STANDARD:
+            self._file: IO[bytes] = sys.stdout.buffer
+            return
+        with naming(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if resume and not self._journal.exists() and path.exists():
+                self._reopen_finished()
+            if resume and self._journal.exists():
+                self._finished = _whole_members(self._journal)
+            length = max((end for _, end in self._finished.values()), default=0)
+            self._file = self._journal.open("ab")
+            self._file.truncate(length)
+            self._file.seek(length)
+
+    def _reopen_finished(self) -> None:
+        with atomic_file(self._journal) as file:
+            for member in Input(self._path).members():
+                try:
+                    is_stamped = (member.modified or 0) > _MEMBER_TIME  # zip's own default is a day before ours
+                    file.writelines(tar_record(member.name, member.read(), member.modified if is_stamped else None))
+                except MsdecError as error:
+                    raise error.about(f"cannot resume {member.origin}") from None
+
+    def finished(self, *, portable: bool = False) -> Callable[[str], bool]:
+        return partial(is_listed, set(self._finished) if portable else self._finished)
+
+    def write(self, name: str, data: bytes, modified: float | None = None) -> None:
+        record = tar_record(name, data, modified)
+        with naming(self._path):
+            self._file.writelines(record)
+            self._file.flush()
+        if self._finished:
+            self._order.append((self._file.tell() - sum(map(len, record)), self._file.tell()))
+
+    def keep(self, name: str) -> None:
+        self._order.append(self._finished[name_key(name)])
+
+    def ignores_case(self) -> bool:
+        return False
+
+    def close(self, *, publish: bool) -> None:
+        if self._path == STANDARD:
+            self._file.write(TAR_END * publish)
+            self._file.flush()
+        elif publish:
+            with naming(self._path):
+                with self._file:
+                    self._file.write(TAR_END)
+                    self._file.flush()
+                    os.fsync(self._file.fileno())
+                self._restore_order()
+                self._publish()
+        else:
+            with suppress(OSError):  # the full disk that ended the run
+                self._file.close()
+            if not self._journal.stat().st_size:
+                self._journal.unlink()
+
+    def _restore_order(self) -> None:
+        if self._order == sorted(self._order):
+            return
+        from_other_inputs = sorted(set(self._finished.values()) - set(self._order))
+        with atomic_file(self._journal, durable=True) as ordered, self._journal.open("rb") as journal:
+            for start, end in from_other_inputs + self._order:
+                journal.seek(start)
+                ordered.write(journal.read(end - start))
+            ordered.write(TAR_END)
+
+    def _publish(self) -> None:
+        suffix = self._path.suffix.lower()
+        if suffix == ".tar":
+            self._journal.replace(self._path)
+            return
+        with atomic_file(self._path, durable=True) as file:
+            if suffix == ".zip":
+                _write_zip(self._journal, file)
+            else:
+                packer = open_zstd(file, "wb") if suffix.endswith("zst") else gzip.GzipFile("", "wb", 1, file, mtime=0)
+                with packer as compressed, self._journal.open("rb") as plain:
+                    shutil.copyfileobj(plain, compressed)
+        self._journal.unlink()
+
+
+def _write_zip(journal: Path, file: IO[bytes]) -> None:
+    with zipfile.ZipFile(file, "w") as packed, tarfile.open(journal, "r:") as source:
+        for entry in tar_entries(source):
+            content = source.extractfile(entry)
+            assert content is not None
+            info = zipfile.ZipInfo(os.fsencode(entry.name).decode(errors="backslashreplace"))
+            info.external_attr = 0o100644 << 16
+            if entry.mtime != _MEMBER_TIME:
+                info.date_time = time.localtime(max(entry.mtime, _MEMBER_TIME))[:6]
+                info.extra = struct.pack("<HHBI", TIMESTAMP_FIELD, 5, 1, int(entry.mtime))
+            packed.writestr(info, content.read())
+
+
+def _whole_members(journal: Path) -> dict[int, Span]:
+    """Those before any that is cut, by `name_key`."""
+    size, spans = journal.stat().st_size, {}
+    with suppress(tarfile.TarError), tarfile.open(journal, "r:") as archive:
+        for entry in tar_entries(archive):
+            if (end := entry.offset_data + entry.size + -entry.size % tarfile.BLOCKSIZE) > size:
+                break
+            spans[name_key(entry.name)] = entry.offset, end
+    return spans
