@@ -7,33 +7,33 @@ from pathlib import Path
 from skimage import data
 
 import msdec
-from msdec.engine.options import Method
-from msdec.engine.transfer import download
+from msdec.engine.request import Method
+from msdec.engine.transfer import as_image
 from msdec.errors import describe
+from msdec.evaluation.baselines import codecs_for
 from msdec.evaluation.crops import compare_crops
 from msdec.evaluation.metrics import psnr
 from msdec.evaluation.scores import rival_score
-from msdec.files.conversion import ReadOptions
-from msdec.files.picture import read_picture
+from msdec.files.images.reading import read_raster
 
 OUTPUT = Path("build/demo.png")
 FACE = (225, 130)  # in NASA's public-domain portrait of Eileen Collins
 
 
 def main(path: str | None = None) -> None:
-    original = (read_picture(path) if path else read_picture(data.astronaut(), ReadOptions(grey=True))).pixels
-    print("Encoding. The first run also compiles the kernels, which takes about a minute.", flush=True)
-    stream, (height, width) = msdec.encode(original), original.shape[:2]
+    original = read_raster(path or data.astronaut()).pixels
+    stream = msdec.encode(original, coder="ans")
+    height, width = original.shape[:2]
     print(f"{width}×{height}: {len(stream):,} bytes, {8 * len(stream) / (width * height):.3f} bits a pixel")
     pictures = {}
     for method in Method:
         msdec.decode(stream, method)  # the first call warms up
         began = time.perf_counter()
-        pictures[method.value] = picture = download([msdec.decode(stream, method)])[0]
+        pictures[method.value] = picture = as_image(msdec.decode(stream, method))
         milliseconds = 1000 * (time.perf_counter() - began)
-        print(f"{method:10}{psnr(original, picture):6.2f} dB{milliseconds:8.1f} ms")
-    for codec in ("JPEG", "WEBP"):
-        print(f"{codec:10}{rival_score('', original, codec, len(stream)).psnr:6.2f} dB   at equal size")
+        print(f"{method:12}{psnr(original, picture):6.2f} dB{milliseconds:8.1f} ms")
+    for codec in codecs_for(original):
+        print(f"{codec:12}{rival_score('', original, codec, len(stream)).psnr:6.2f} dB   at equal size")
     del pictures[Method.HEURISTIC]
     OUTPUT.parent.mkdir(exist_ok=True)
     compare_crops(original, pictures, len(stream), None if path else FACE).save(OUTPUT)

@@ -23,13 +23,14 @@ from msdec.errors import (
 
 if TYPE_CHECKING:
     from msdec.api.archives import decode_archive
-    from msdec.api.dataset import ArchiveDataset
+    from msdec.api.dataset import ArchiveDataset, WebDatasetDecoder
     from msdec.api.decode import Decoder, decode, observe
     from msdec.api.pillow_plugin import register_pillow
     from msdec.api.progressive import ProgressiveDecoder
     from msdec.chip import import_chip
     from msdec.encoder.encode import encode
     from msdec.encoder.payloads import wrap_payloads
+    from msdec.encoder.repack import repack
     from msdec.format.header import Header
     from msdec.format.source import info
     from msdec.reconstruct.mrf import mrf_energy
@@ -55,6 +56,7 @@ __all__ = [
     "ProgressiveDecoder",
     "SettingsError",
     "TruncatedError",
+    "WebDatasetDecoder",
     "WeightsError",
     "decode",
     "decode_archive",
@@ -64,11 +66,14 @@ __all__ = [
     "mrf_energy",
     "observe",
     "register_pillow",
+    "repack",
     "wrap_payloads",
 ]
 
 _HOMES = {
     "ArchiveDataset": "msdec.api.dataset",
+    "WebDatasetDecoder": "msdec.api.dataset",
+    "repack": "msdec.encoder.repack",
     "decode_archive": "msdec.api.archives",
     "import_chip": "msdec.chip",
     "Decoder": "msdec.api.decode",

@@ -3,10 +3,14 @@ import sys
 from dataclasses import dataclass
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the pictures are tiny, and tests start many processes
+os.environ["HF_HUB_OFFLINE"] = "1"  # no test downloads anything
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from msdec.jit.cache import stay_quiet
+
+stay_quiet()  # or the first test to compile would find the notice in its output
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )

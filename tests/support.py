@@ -16,9 +16,11 @@ from msdec.format.source import parse
 ROOT = Path(__file__).parents[1]
 GOLDEN = ROOT / "tests/golden"
 CLASSICAL = ("heuristic", "fast", "mrf")
-METHODS = (*CLASSICAL, "neural")
+NEURAL = ("neural-lite", "neural")
+METHODS = (*CLASSICAL, *NEURAL)
 RULES = ("carry", "wrap", "clamp", "subtract")
-CODERS = ("range", "golomb")
+CODERS = ("range", "golomb")  # which cover every setting
+ALL_CODERS = (*CODERS, "ans")
 PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR")
 MSDEC = [sys.executable, "-m", "msdec"]
 
@@ -89,6 +91,8 @@ def cases(draw, largest=40, bits=range(2, 7), blocks=range(2, 5)):
     pixels = draw(st.sampled_from([pixels, pixels, noise(*pixels.shape, seed=seed), np.full_like(pixels, seed)]))
     choices = {"bits": bits, "block": blocks, "overflow": RULES, "coder": CODERS}
     settings = {name: draw(st.sampled_from(values)) for name, values in choices.items()}
+    if settings["block"] == 3 and settings["bits"] <= 4:
+        settings["coder"] = draw(st.sampled_from(["ans", *ALL_CODERS]))
     return pixels, settings | {"bayer": layout if layout in PATTERNS else None}
 
 

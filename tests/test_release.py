@@ -7,12 +7,16 @@ import copy
 import hashlib
 import json
 
+import numpy as np
 import pytest
 from PIL import Image
 from support import GOLDEN, decoded, gap, scene
 from surface import breaks, surface
 
 import msdec
+from msdec.evaluation.metrics import psnr
+from msdec.reconstruct.heuristic import heuristic
+from msdec.reconstruct.mrf import descend
 
 RELEASED = json.loads((GOLDEN / "surface-0.1.0.json").read_text())
 
@@ -44,10 +48,14 @@ def test_the_released_files_are_the_very_ones_that_it_wrote():
 
 
 def test_its_constants_give_the_same_picture():
-    picture = decoded(msdec.encode(scene(40, 40)), "mrf", params=GOLDEN / "mrf-params.json")
+    """The release ended with the descent. Evening out flat regions comes after it, and must only help."""
+    pixels = scene(40, 40)
+    picture = decoded(msdec.encode(pixels), "mrf", params=GOLDEN / "mrf-params.json")
     values = json.loads((GOLDEN / "mrf-params.json").read_text())["bits"]["3"]
     assert gap(picture, decoded(msdec.encode(scene(40, 40)), "mrf", params=msdec.MrfParams(**values))) == 0
-    assert gap(picture, Image.open(GOLDEN / "mrf-params.png")) <= 1
+    seen, released = msdec.observe(msdec.encode(pixels), "cpu"), np.asarray(Image.open(GOLDEN / "mrf-params.png"))
+    assert gap(seen.project(descend(seen, heuristic(seen), msdec.MrfParams(**values)))[0, 0], released) <= 1
+    assert psnr(pixels, picture) >= psnr(pixels, released)
 
 
 @pytest.mark.parametrize(("name", "channels", "bayer"), [("tiny-rgb", 3, None), ("tiny-bayer", 1, "GRBG")])

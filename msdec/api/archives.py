@@ -4,30 +4,24 @@ import errno
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
-from msdec.api.decode import Decoder
+from msdec.api.setup import Setup
+from msdec.engine.fleet import Fleet
+from msdec.engine.transfer import hand_over
+from msdec.engine.workers import Workers
 from msdec.errors import MsdecError, MsdecWarning
-from msdec.files.members import Input, Member
+from msdec.files.inputs import Input, find_inputs
 from msdec.pipeline.decoding import Decode
-from msdec.pipeline.executors.threads import decode_items
-from msdec.pipeline.items import plan
-from msdec.threads import thread_count
+from msdec.pipeline.executors.threads import decode_to_pictures
+from msdec.pipeline.items import Item
+from msdec.pipeline.planning import plan
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 OnError: TypeAlias = Callable[[MsdecError], object] | None
-
-
-def existing_paths(source: Paths) -> list[Path]:
-    paths = [Path(source)] if isinstance(source, str | os.PathLike) else [Path(it) for it in source]
-    for path in paths:
-        if not path.exists():
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
-    return paths
 
 
 def decode_archive(
@@ -45,26 +39,37 @@ def decode_archive(
     It reads ahead, decodes on threads and batches, in bounded memory. Members that are not streams are passed over.
 
     Args:
+        source: Each may be a path, a glob, a brace pattern such as "shard-{000..099}.tar", or an fsspec URL.
         on_error: Called with the error of each bad member, which is then skipped; it may raise to end the iteration.
             By default each is an `MsdecWarning`.
 
     The other arguments are those of `decode`.
     """
-    decoder, paths = Decoder(method, device, **options), existing_paths(source)
-    members = (member for path in paths for member in Input(path).members())
-    decode = Decode(None, subimages, allow_partial, decoder._max_pixels)
-    return decoded_members(members, decode, decoder, thread_count(decoder._threads), on_error)
+    setup = Setup(method, device, subimages=subimages, allow_partial=allow_partial, **options)
+    inputs, streams = existing_inputs(source), Decode(setup.request).inputs
+    items = (plan(member, streams) for it in inputs for member in it.members())
+    decoded = decoded_items((item for item in items if item.is_input), setup, setup.workers())
+    return ((str(item.name), item.result()) for item in decoded if is_sound(item, on_error))
 
 
-def decoded_members(
-    members: Iterable[Member], decode: Decode, decoder: Decoder, threads: int, on_error: OnError
-) -> Iterator[tuple[str, Tensor]]:
-    items = (plan(member, decode) for member in members)
-    for item in decode_items(decode, decoder, (item for item in items if item.is_input), threads):
-        if item.error is None:
-            assert item.name is not None
-            yield item.name, item.content
-        elif on_error:
-            on_error(item.error.about(item.origin))
-        else:
-            warnings.warn(f"skipped {item.origin}: {item.error}", MsdecWarning, stacklevel=2)
+def existing_inputs(source: Paths) -> list[Input]:
+    inputs = find_inputs([source] if isinstance(source, str | os.PathLike) else source)
+    for it in inputs:
+        if not it.url and not it.path.exists():
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(it.path))
+    return inputs
+
+
+def decoded_items(items: Iterable[Item[bytes]], setup: Setup, workers: Workers) -> Iterator[Item[Tensor]]:
+    """Each picture is ready for the stream that is current in the thread that takes it."""
+    for item in decode_to_pictures(Decode(setup.request), items, Fleet([setup.engine]), workers):
+        yield item.then(lambda picture: hand_over(picture.pixels, picture.ready))
+
+
+def is_sound(item: Item[Any], on_error: OnError) -> bool:
+    """Whether the item has no error. One that it has is reported."""
+    if item.error and on_error:
+        on_error(item.error.about(item.origin))
+    elif item.error:
+        warnings.warn(f"skipped {item.origin}: {item.error}", MsdecWarning, stacklevel=3)
+    return item.error is None

@@ -1,27 +1,24 @@
 """`msdec.decode`, `msdec.Decoder` and `msdec.observe`."""
 
 import os
-from functools import partial
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, TypeAlias, overload
 
 import torch
 from torch import Tensor
 
-from msdec.engine.batching import Reconstructor
+from msdec.api.setup import Setup
 from msdec.engine.devices import find_device
-from msdec.engine.options import Method
-from msdec.engine.transfer import upload
-from msdec.entropy.frame import Frame, read_frame
+from msdec.engine.prepare import Prepared, prepare
+from msdec.entropy.frame import read_frame
 from msdec.errors import MsdecError, SettingsError
 from msdec.format.header import quantiser_of
-from msdec.format.limits import pixel_limit
-from msdec.format.settings import choose, whole_number
 from msdec.format.source import Source, blaming
 from msdec.reconstruct.mosaic import stack_planes
 from msdec.reconstruct.mrf_params import MrfParams
 from msdec.reconstruct.observation import Observation
-from msdec.reconstruct.solvers import Solvers
-from msdec.threads import run_all, thread_count
 
 Sources: TypeAlias = list[Any] | tuple[Source, ...]  # of `Source`; a list's type is invariant
 
@@ -30,9 +27,9 @@ class Decoder:
     """A method on a device, with its weights and kernels kept warm. One may be shared between threads.
 
     Args:
-        method: "heuristic", "fast", "mrf" or "neural".
+        method: "heuristic", "fast", "mrf", "neural-lite" or "neural".
         device: Where to reconstruct, and to leave the pictures. By default CUDA, where there is one.
-        weights: A file from `msdec train refiner`, for "neural".
+        weights: A file from `msdec train refiner`, for "neural" or "neural-lite".
         params: Constants for "mrf", or a file of them from `msdec train mrf`.
         demosaic: Turn Bayer frames into RGB. Other streams are not affected.
         max_pixels: Refuse a larger picture. By default 2²⁸.
@@ -52,23 +49,20 @@ class Decoder:
         threads: int | None = None,
         memory: int | None = None,
     ) -> None:
-        self._again = partial(Decoder, method, device, weights=weights, params=params, demosaic=demosaic)
-        self._again = partial(self._again, max_pixels=max_pixels, threads=threads, memory=memory)
-        self._max_pixels, self._threads = pixel_limit(max_pixels), threads
-        thread_count(threads)
-        if memory is not None:
-            memory = whole_number(memory, range(1, 1 << 63), "memory")
-        found = find_device(device)
-        solvers = Solvers(choose(Method, method, "method"), found, weights, params)
-        self._reconstruct = Reconstructor(solvers, found, memory, demosaic)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy for another process, such as a spawned `DataLoader` worker, sets itself up afresh."""
-        return self._again, ()
+        self._setup = Setup(
+            method,
+            device,
+            weights=weights,
+            params=params,
+            demosaic=demosaic,
+            max_pixels=max_pixels,
+            threads=threads,
+            memory=memory,
+        )
 
     @property
     def device(self) -> torch.device:
-        return self._reconstruct.device
+        return self._setup.engine.device
 
     @overload
     def decode(self, source: Source, subimages: int | None = None, allow_partial: bool = False) -> Tensor: ...
@@ -78,27 +72,38 @@ class Decoder:
         self, source: Source | Sources, subimages: int | None = None, allow_partial: bool = False
     ) -> Tensor | list[Tensor]:
         """As `msdec.decode`."""
-        threads = thread_count(self._threads)
+        request, workers = self._setup.request, self._setup.workers()
+        if subimages is not None or allow_partial:
+            request = replace(request, subimages=subimages, allow_partial=allow_partial)
         if not isinstance(source, list | tuple):
-            return self._reconstruct([self._read(source, subimages, allow_partial)], threads)[0]
+            prepared = prepare(source, request)
+            with blaming(source):
+                return self._setup.picture(prepared)
 
-        def read(item: tuple[int, Source]) -> Frame:
-            try:
-                return self._read(item[1], subimages, allow_partial)
-            except MsdecError as error:
-                raise error.about(f"item {item[0]}") from None
-            except OSError as error:
-                raise OSError(error.errno, f"item {item[0]}: {error.strerror}", error.filename) from None
+        def prepare_item(index: int) -> Prepared:
+            with _blaming_item(index):
+                return prepare(source[index], request)
 
-        return self._reconstruct(run_all(read, list(enumerate(source)), threads), threads)
+        pictures = []
+        results = self._setup.engine.decode(workers.map(prepare_item, range(len(source))), workers)
+        for index, result in enumerate(results):
+            if isinstance(result, MsdecError):
+                with _blaming_item(index), blaming(source[index]):
+                    raise result
+            pictures.append(result.pixels)
+        return pictures
 
     __call__ = decode
 
-    def _read(self, source: Source, subimages: int | None, allow_partial: bool) -> Frame:
-        frame = read_frame(source, subimages, allow_partial, self._max_pixels)
-        with blaming(source):
-            self._reconstruct.solver(frame.header)
-        return frame
+
+@contextmanager
+def _blaming_item(index: int) -> Iterator[None]:
+    try:
+        yield
+    except MsdecError as error:
+        raise error.about(f"item {index}") from None
+    except OSError as error:
+        raise OSError(error.errno, f"item {index}: {error.strerror}", error.filename) from None
 
 
 @overload
@@ -127,11 +132,11 @@ def decode(
     allow_partial: bool = False,
     **options: Any,
 ) -> Tensor | list[Tensor]:
-    """Decode a stream to a uint8 C×H×W tensor on `device`, or a list of them to a list, batching equal shapes.
+    """Decode a stream to a uint8 C×H×W tensor on `device`, or a list of them to a list, in batches.
 
     Args:
         source: A path, bytes or a binary file; or a list of them.
-        method: "heuristic", "fast", "mrf" or "neural".
+        method: "heuristic", "fast", "mrf", "neural-lite" or "neural".
         device: By default CUDA, where there is one.
         subimages: Use only the first so many. What follows them need not be there.
         allow_partial: For a cut or damaged stream, use the subimages before the fault.
@@ -156,11 +161,11 @@ def observe(
     A Bayer frame, whose sides must be even, becomes four half-size channels in reading order.
     """
     frame = read_frame(source, subimages, allow_partial, max_pixels)
-    header, levels = frame.header, frame.levels
+    header, levels = frame.header, torch.from_numpy(frame.levels)[None].to(find_device(device))
     if header.layout.is_bayer:
         if header.width % 2 or header.height % 2:
             raise SettingsError(
                 f"the planes of a {header.width}×{header.height} mosaic differ in size, and do not stack"
             )
         levels = stack_planes(levels, header.block)
-    return Observation.from_levels(upload([levels], find_device(device)), quantiser_of(header), header.subimages)
+    return Observation.from_levels(levels, quantiser_of(header), header.subimages, header.layout)

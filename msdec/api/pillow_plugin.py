@@ -7,13 +7,16 @@ import numpy as np
 from PIL import Image, ImageFile
 
 from msdec.encoder.encode import encode
-from msdec.engine.options import Method
+from msdec.engine.request import Method
 from msdec.errors import MsdecError, NotAStreamError, SettingsError, TruncatedError
+from msdec.files.metadata import Metadata
+from msdec.files.writing import fits_profile
 from msdec.format.container import Parser
 from msdec.format.header import MAGIC
 from msdec.format.settings import choose
+from msdec.format.source import info
 
-_SAVE_OPTIONS = ("bits", "block", "overflow", "coder", "bayer", "grey", "icc", "input_bits", "max_pixels")
+_SAVE_OPTIONS = ("bits", "block", "overflow", "coder", "bayer", "grey", "icc", "input_bits", "max_pixels", "metadata")
 
 
 def register_pillow(method: str = "mrf", **options: Any) -> None:
@@ -42,7 +45,8 @@ class MshImageFile(ImageFile.ImageFile):
     format_description = "Microshift"
 
     def __init__(self, options: dict[str, Any], decoder: Any, file: IO[bytes], filename: str | bytes) -> None:
-        self._options, self._decoder = options, decoder
+        self._options = options
+        self._decoder = decoder
         super().__init__(file, filename)
 
     def _open(self) -> None:
@@ -57,9 +61,34 @@ class MshImageFile(ImageFile.ImageFile):
             raise OSError(str(error)) from error
         self._size = header.width, header.height
         self._mode = "RGB" if header.channels == 3 or (header.bayer and self._options.get("demosaic")) else "L"
-        if header.icc:
-            self.info["icc_profile"] = header.icc
+        self.info |= _info(Metadata.of(header), self.mode == "L")
+        self._start = start
         self.tile = [ImageFile._Tile("msh", (0, 0, *self.size), start, (self._decoder,))]
+
+    def verify(self) -> None:
+        """Check every checksum. As with any format, the file must then be opened again."""
+        if self.fp is None:
+            raise RuntimeError("verify must be called directly after open")
+        self.fp.seek(self._start)
+        try:
+            info(self.fp, max_pixels=self._options.get("max_pixels"))
+        except MsdecError as error:
+            raise OSError(str(error)) from error
+        finally:
+            super().verify()
+
+
+def _info(metadata: Metadata, is_grey: bool) -> dict[str | tuple[int, int], Any]:
+    """Under the names that Pillow's PNG reader uses."""
+    entries = {
+        "icc_profile": metadata.icc if metadata.icc and fits_profile(metadata.icc, is_grey) else None,
+        "gamma": metadata.gamma,
+        "chromaticity": metadata.chromaticities,
+        "exif": metadata.exif and b"Exif\0\0" + metadata.exif,
+        "xmp": metadata.xmp,
+        "dpi": metadata.resolution,
+    }
+    return {name: value for name, value in entries.items() if value}
 
 
 class _Pixels(ImageFile.PyDecoder):

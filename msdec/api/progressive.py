@@ -5,19 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from msdec.api.decode import Decoder
+from msdec.api.setup import Setup
+from msdec.engine.prepare import Prepared
 from msdec.entropy.frame import Levels
 from msdec.format.container import Parser
 from msdec.format.header import Header
-from msdec.threads import thread_count
 
 
 class ProgressiveDecoder:
     """Decodes one stream as it arrives. Takes the arguments of `Decoder`."""
 
     def __init__(self, method: str = "mrf", device: str | torch.device | None = None, **options: Any) -> None:
-        self._decoder = Decoder(method, device, **options)
-        self._parser = Parser(self._decoder._max_pixels)
+        self._setup = Setup(method, device, **options)
+        self._parser = Parser(self._setup.request.max_pixels)
         self._levels = Levels(self._parser)
 
     @property
@@ -39,4 +39,4 @@ class ProgressiveDecoder:
 
     def image(self) -> Tensor:
         """The picture so far, as `decode` would give it. Raises `TruncatedError` before the first subimage."""
-        return self._decoder._reconstruct([self._levels.frame()], thread_count(self._decoder._threads))[0]
+        return self._setup.picture(Prepared(self._setup.request, self._levels.frame()))

@@ -18,14 +18,14 @@ def info(
     max_pixels: opt.MaxPixels = None,
 ) -> int:
     """Describe .msh streams and check their checksums."""
-    from msdec.files.members import Input
-    from msdec.pipeline.decoding import Decode
-    from msdec.pipeline.items import plan
+    from msdec.files.inputs import find_inputs
+    from msdec.pipeline.planning import plan
+    from msdec.pipeline.streams import Streams
 
     status = 0
-    members = (member for path in inputs for member in Input(path).members())
-    for item in (plan(member, Decode(None, max_pixels=max_pixels)) for member in members):
-        if item.is_input and not item.error:
+    members = (member for source in find_inputs(inputs) for member in source.members())
+    for item in (plan(member, Streams(max_pixels)) for member in members):
+        if item.content is not None:
             with item.isolated():
                 facts = {"file": item.origin, **_examine(item.content, verify, allow_partial, max_pixels)}
                 print(json.dumps(facts) if as_json else _sentence(facts))

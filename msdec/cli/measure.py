@@ -9,7 +9,7 @@ from tqdm import tqdm
 from typer import Argument, Option
 
 from msdec.cli import options as opt
-from msdec.engine.options import Method
+from msdec.engine.request import Method
 from msdec.errors import MsdecError, SettingsError, describe
 from msdec.extras import require
 from msdec.format.settings import Coder, Overflow
@@ -39,13 +39,13 @@ def evaluate(
     weights: opt.Weights = None,
     params: opt.Params = None,
 ) -> int:
-    """Measure bpp, PSNR and SSIM of each method, beside JPEG and WebP at equal size."""
+    """Measure bpp, PSNR and SSIM of each method, beside JPEG, WebP and AVIF at equal size."""
     from msdec.encoder.encode import Encoding
     from msdec.evaluation import tables
     from msdec.evaluation.scores import Evaluator, Score, with_means
     from msdec.files.atomic import write_atomically
     from msdec.files.folders import find_images
-    from msdec.files.picture import read_picture
+    from msdec.files.images.reading import read_raster
     from msdec.files.sinks import refuse_to_overwrite
     from msdec.format.source import blaming
 
@@ -63,11 +63,11 @@ def evaluate(
     measured = []
     for path in tqdm(paths, unit=" images", disable=None, leave=False):
         try:
-            picture = read_picture(path, encoding.reading)
+            picture = read_raster(path, encoding.reading)
             for note in picture.notes:
                 opt.tell(f"{path}: warning: {note}")
             with blaming(path):
-                scores += evaluator.score(str(path), picture.pixels)
+                scores += evaluator.score(str(path), picture)
             measured.append(path)
         except (MsdecError, OSError) as error:
             opt.tell(describe(error))
@@ -75,12 +75,8 @@ def evaluate(
         rows = [asdict(score) for score in with_means(scores)]
         print(json.dumps(rows, indent=2) if as_json else tables.aligned(rows))
         if output:
-            write_atomically(
-                output,
-                (tables.as_csv(rows) if output.suffix.lower() == ".csv" else json.dumps(rows, indent=2)).encode(
-                    errors="backslashreplace"
-                ),
-            )
+            text = tables.as_csv(rows) if output.suffix.lower() == ".csv" else json.dumps(rows, indent=2)
+            write_atomically(output, text.encode(errors="backslashreplace"))
         if plot:
             from msdec.evaluation.plots import draw_plots
 
@@ -99,11 +95,15 @@ def bench(
 ) -> None:
     """Time each stage and method, beside Pillow's decoders and eager PyTorch."""
     from msdec.evaluation import benchmark, tables
-    from msdec.files.conversion import ReadOptions
     from msdec.files.folders import find_images
-    from msdec.files.picture import read_picture
+    from msdec.files.images.raster import ReadOptions
+    from msdec.files.images.reading import read_raster
 
-    pictures = [read_picture(path, ReadOptions(grey=grey)).pixels for path in find_images(images)] if images else None
-    setup, timings = benchmark.run(pictures, methods or list(Method), device, threads, repeats)
-    rows = [asdict(timing) for timing in timings]
-    print(json.dumps({"setup": setup, "timings": rows}, indent=2) if as_json else f"{setup}\n\n{tables.aligned(rows)}")
+    pictures = [read_raster(path, ReadOptions(grey=grey)).pixels for path in find_images(images)] if images else None
+    results = benchmark.run(pictures, methods or list(Method), device, threads, repeats)
+    timings, ceilings = [asdict(it) for it in results.timings], [asdict(it) for it in results.ceilings]
+    if as_json:
+        print(json.dumps({"setup": results.setup, "timings": timings, "ceilings": ceilings}, indent=2))
+        return
+    heading = "The host's ceiling: what one core can feed to a device that takes no time"
+    print(results.setup, tables.aligned(timings), heading, tables.aligned(ceilings), sep="\n\n")

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -7,6 +8,7 @@ from typing import Annotated
 from tqdm import tqdm
 from typer import Argument, Option
 
+from msdec.errors import SettingsError
 from msdec.format.settings import Bayer, Coder, Overflow
 
 Images = Annotated[list[Path], Argument(metavar="IMAGES...", help="Image files, or folders of them.", readable=False)]
@@ -16,22 +18,31 @@ OverflowRule = Annotated[
     Overflow, Option("--overflow", case_sensitive=False, help="What happens to a pixel that is shifted out of range.")
 ]
 EntropyCoder = Annotated[
-    Coder, Option("--coder", case_sensitive=False, help="The entropy coder; golomb is the paper's.")
+    Coder, Option("--coder", case_sensitive=False, help="The entropy coder: ans for archives; golomb is the paper's.")
 ]
 Mosaic = Annotated[
     Bayer | None, Option("--bayer", case_sensitive=False, help="The images are Bayer mosaics of this pattern.")
 ]
 Grey = Annotated[bool, Option("--grey", help="Convert colour to grey.")]
-InputBits = Annotated[int | None, Option(help="Bits in use in 16-bit single-channel files, such as 10 or 12.")]
+InputBits = Annotated[int | None, Option(help="Bits in use in 16-bit samples, such as 10 or 12.")]
 MaxPixels = Annotated[int | None, Option(min=1, help="Refuse a larger picture.  [default: 268435456]")]
 Threads = Annotated[int | None, Option(min=1, help="Cores to use.  [default: all that are allowed]")]
 Device = Annotated[str | None, Option(help="Such as cpu, cuda or cuda:1.  [default: cuda where there is one]")]
-Weights = Annotated[Path | None, Option(help="Weights for neural, from `msdec train refiner`.")]
+Devices = Annotated[
+    str | None, Option(help="Such as cpu, cuda or cuda:0,cuda:1.  [default: every GPU that works, or the CPU]")
+]
+Weights = Annotated[Path | None, Option(help="Weights for neural or neural-lite, from `msdec train refiner`.")]
 Params = Annotated[Path | None, Option(help="Constants for mrf, from `msdec train mrf`.")]
 AllowPartial = Annotated[
     bool, Option("--allow-partial", help="Of a cut or damaged input, take the subimages that are whole.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def parse_size(text: str, flag: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"\s*([1-9]\d{0,8})\s*[xX×]\s*([1-9]\d{0,8})\s*", text)):
+        raise SettingsError(f"{flag} is width by height, such as 216x256, not {text!r}")
+    return int(match[1]), int(match[2])
 
 
 def tell(message: str) -> None:

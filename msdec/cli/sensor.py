@@ -1,6 +1,5 @@
 """The commands on the sensor's side: `msdec send`, `msdec import-chip` and `msdec hdl`."""
 
-import re
 from collections.abc import Iterator
 from enum import StrEnum
 from pathlib import Path
@@ -11,7 +10,7 @@ from typer import Argument, Option
 from msdec.cli import options as opt
 from msdec.cli.codec import Output
 from msdec.cli.serve import TokenFile, read_token
-from msdec.errors import ArchiveError, SettingsError, describe
+from msdec.errors import ArchiveError, describe
 from msdec.extras import require
 from msdec.format.settings import Coder, Overflow
 
@@ -23,8 +22,7 @@ class CoreRule(StrEnum):
 
 def send(
     frames: Annotated[
-        list[Path],
-        Argument(metavar="FRAMES...", help="Images or .msh streams: files, folders or archives.", readable=False),
+        list[str], Argument(metavar="FRAMES...", help="Images or .msh streams: files, folders or archives.")
     ],
     to: Annotated[str, Option(metavar="URL", help="The server, such as http://127.0.0.1:8000.")],
     name: Annotated[str, Option(help="This sensor's name: up to 64 letters, digits, - and _.")] = "sensor",
@@ -43,13 +41,15 @@ def send(
     """Act as a live sensor: send frames to `msdec serve`, a subimage at a time."""
     require("serve", "websockets")
     from msdec.encoder.encode import Encoding
+    from msdec.files.inputs import find_inputs
     from msdec.service.sensor import Sensor, read_frames
 
-    encoding, status = Encoding.checked(bits, block, overflow, coder, bayer, grey=grey, input_bits=input_bits), 0
+    encoding = Encoding.checked(bits, block, overflow, coder, bayer, grey=grey, input_bits=input_bits)
+    status = 0
     with Sensor(to, name, read_token(token_file), rate=rate, fps=fps, retries=retries, report=opt.tell) as sensor:
         try:
-            for item in read_frames(frames, encoding):
-                if not item.error:
+            for item in read_frames(find_inputs(frames), encoding):
+                if item.content is not None:
                     with item.isolated():
                         sensor.send(item.content)
                 for message in [*item.notes, *([item.error] if item.error else [])]:
@@ -71,16 +71,15 @@ def import_chip(
     """Turn the output of the authors' published core into .msh streams."""
     from msdec.chip import import_frame
     from msdec.chip.files import read_predictor
-    from msdec.cli.batch import Batch
+    from msdec.cli.batch import Run
     from msdec.pipeline.items import Item
 
-    if not (match := re.fullmatch(r"\s*([1-9]\d{0,8})\s*[xX×]\s*([1-9]\d{0,8})\s*", size)):
-        raise SettingsError(f"--size is width by height, such as 216x256, not {size!r}")
-    sides, predictor = (int(match[1]), int(match[2])), read_predictor(table)
+    sides, predictor = opt.parse_size(size, "--size"), read_predictor(table)
 
-    def items() -> Iterator[Item]:
+    def items() -> Iterator[Item[bytes]]:
         for folder in folders:
-            item = Item(str(folder), f"{folder.resolve().name}.msh", facts={"width": sides[0], "height": sides[1]})
+            item: Item[bytes] = Item(str(folder), f"{folder.resolve().name}.msh")
+            item.facts = {"width": sides[0], "height": sides[1]}
             with item.isolated():
                 try:
                     item.content, note = import_frame(folder, sides, predictor, allow_partial, coder)
@@ -90,7 +89,7 @@ def import_chip(
             yield item
 
     sources = [table, *(file for folder in folders for file in folder.glob("*.dat"))]
-    return Batch(folders, output, also_read=sources, single=len(folders) == 1).run(lambda _: items())
+    return Run(folders, output, also_read=sources, single=len(folders) == 1).complete(lambda _: items())
 
 
 def hdl(

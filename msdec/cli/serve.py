@@ -19,8 +19,14 @@ TokenFile = Annotated[Path | None, Option(help="A file that holds the bearer tok
 def read_token(file: Path | None) -> str | None:
     """The token is never an argument, which other users could see, and never part of a message."""
     if file:
-        data = file.read_bytes()
+        remedy = f"write a secret into it, as with `openssl rand -hex 32 > {file}`, or leave out --token-file"
+        try:
+            data = file.read_bytes()
+        except OSError as error:
+            raise SettingsError(f"the token file {file} cannot be read ({error.strerror}); {remedy}") from None
         token = data.decode(json.detect_encoding(data), errors="replace").strip()
+        if not token:
+            raise SettingsError(f"the token file {file} is empty; {remedy}")
     elif not (token := os.environ.get("MSDEC_TOKEN", "").strip()):
         return None
     if not re.fullmatch(r"[!-~]+", token):
@@ -37,13 +43,21 @@ def serve(
         list[str] | None, Option(help="A further name that clients may call this server by; repeatable.")
     ] = None,
     store: Annotated[Path | None, Option(help="Save sensors' frames in this folder.")] = None,
+    repack: Annotated[bool, Option("--repack", help="Repack stored frames as ans, in the background.")] = False,
     stop: Annotated[
         str, Option(metavar="RULE", help="When to stop a sensor: never, after:K, unchanged, or module:function.")
     ] = Config.stop,
-    device: opt.Device = None,
+    device: opt.Devices = None,
     weights: opt.Weights = None,
     params: opt.Params = None,
     threads: opt.Threads = None,
+    memory: Annotated[
+        int | None,
+        Option(min=1, metavar="MIB", help="Working memory for each device.  [default: 256 a thread; 2048 on a GPU]"),
+    ] = None,
+    sensor_memory: Annotated[
+        int, Option(min=1, metavar="MIB", help="For all that is kept for sensors.")
+    ] = Config.sensor_memory >> 20,
     max_pixels: Annotated[int, Option(min=1, help="Refuse a larger picture.")] = Config.max_pixels,
     max_body: Annotated[int, Option(min=1, help="Refuse a request or frame of more bytes.")] = Config.max_body,
     queue_pixels: Annotated[
@@ -62,17 +76,22 @@ def serve(
         token=read_token(token_file),
         allowed_hosts=tuple(allow_host or ()),
         store=store,
+        repack=repack,
         stop=stop,
         device=device,
         weights=weights,
         params=params,
         threads=threads,
+        memory=memory and memory << 20,
+        sensor_memory=sensor_memory << 20,
         max_pixels=max_pixels,
         max_body=max_body,
         queue_pixels=queue_pixels,
         max_sensors=max_sensors,
         timeout=timeout,
     )
+    if repack and not store:
+        raise SettingsError("--repack needs --store")
     if not (config.token or config.on_loopback or no_token):
         raise SettingsError(f"{host} is open to other machines; set MSDEC_TOKEN or --token-file, or add --no-token")
     from msdec.service.server import run

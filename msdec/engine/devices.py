@@ -1,27 +1,106 @@
-"""Choosing a device, and keeping torch's own threads within msdec's share of the CPU."""
+"""Choosing a device that works, and keeping torch's own threads within msdec's share of the CPU."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from threadpoolctl import ThreadpoolController
 
-from msdec.errors import SettingsError
+from msdec.errors import MsdecWarning, SettingsError, describe
 
+DeviceName: TypeAlias = str | torch.device | None
+
+CPU = torch.device("cpu")
 _IMPORTING_PROCESS = os.getpid()
+_TORCHS_REFUSALS = (RuntimeError, AssertionError, ImportError, TypeError)  # which one varies with the backend
 
 
-def find_device(name: str | torch.device | None) -> torch.device:
-    """The device of that name, with its index, if this machine has it. None is CUDA where there is one."""
+def find_device(name: DeviceName) -> torch.device:
+    """The device of that name, with its index, if it works. None is CUDA where that works, and otherwise the CPU."""
     if name is None:
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        return find_device("cuda") if _has_working_cuda(os.getpid()) else CPU
     try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError, ImportError, TypeError) as error:  # torch's choice varies with the backend
-        raise SettingsError(f"device {str(name)!r} is not available on this machine; try 'cpu'") from error
+        device = torch.empty(0, device=name).device
+    except _TORCHS_REFUSALS as error:
+        raise SettingsError(f"device {str(name)!r} is not available {_where(error)}; try 'cpu'") from error
+    if fault := _first_fault(device, os.getpid()):
+        raise SettingsError(f"device {str(name)!r} does not work with this build of torch ({fault}); try 'cpu'")
+    return device
+
+
+def find_devices(names: str | None, most: int | None = None) -> list[torch.device]:
+    """Those of a list such as "cuda:0,cuda:1". None is every GPU that works, up to `most`, or else the CPU."""
+    if names is not None:
+        return list(dict.fromkeys(find_device(name.strip()) for name in names.split(",")))
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    working: list[torch.device] = []
+    for index in range(count):
+        if len(working) == most:  # starting a GPU takes a second
+            break
+        try:
+            working.append(find_device(f"cuda:{index}"))
+        except SettingsError as error:
+            warnings.warn(f"leaving out a GPU: {error}", MsdecWarning, stacklevel=2)
+    return working or [CPU]
+
+
+def fault_of(device: torch.device) -> str | None:
+    """What goes wrong when a kernel is run on the device now, if anything does."""
+    if device.type in ("cpu", "meta"):
+        return None
+    try:
+        torch.ones(1, device=device).add_(1).item()
+    except _TORCHS_REFUSALS as error:
+        return None if is_out_of_memory(error) else describe(error)[:200]
+    return None
+
+
+@cache
+def _first_fault(device: torch.device, _process: int) -> str | None:
+    return fault_of(device)
+
+
+@cache
+def _has_working_cuda(_process: int) -> bool:
+    """Asked once in each process, since a fork loses its parent's GPU."""
+    if not torch.cuda.is_available():
+        return False
+    try:
+        find_device("cuda")
+    except SettingsError as error:
+        warnings.warn(f"decoding on the CPU, since {error}".removesuffix("; try 'cpu'"), MsdecWarning, stacklevel=2)
+        return False
+    return True
+
+
+def _where(refusal: Exception) -> str:
+    if "forked subprocess" in str(refusal):
+        return "in a process that was forked after CUDA started (give the DataLoader multiprocessing_context='spawn')"
+    return "on this machine"
+
+
+_OUT_OF_MEMORY_PHRASES = (
+    "out of memory",  # CUDA, pinned memory, MPS and Triton
+    "allocate memory",  # the CPU
+    "not enough memory",  # the CPU, on Windows
+    "alloc_failed",  # cuBLAS and cuDNN
+    "allocation_failed",  # cuDNN 9
+    "cudaerrormemoryallocation",
+    "unable to find an engine",  # cuDNN, when no algorithm's workspace fits
+    "unable to find a valid cudnn algorithm",
+    "invalid buffer size",  # MPS
+    "bad_alloc",
+)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and any(phrase in str(error).lower() for phrase in _OUT_OF_MEMORY_PHRASES)
 
 
 @cache
@@ -31,7 +110,7 @@ def _openmp() -> Any:
 
 @contextmanager
 def torch_threads(count: int) -> Iterator[None]:
-    """Let torch use at most `count` threads for this thread's work. `torch.set_num_threads` would change everyone's."""
+    """Let torch use at most `count` threads for this thread's work; `torch.set_num_threads` would change everyone's."""
     if os.getpid() != _IMPORTING_PROCESS:  # after a fork, OpenMP would wait for ever on the parent's threads
         count = 1
     with _openmp().limit(limits=min(count, torch.get_num_threads())):

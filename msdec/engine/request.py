@@ -1,12 +1,16 @@
-"""The decoder's options as plain data, for code that must not import torch yet."""
+"""What a caller asks of the engine, as plain data. Never imports torch."""
 
+import hashlib
+import os
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, Self
 
-if TYPE_CHECKING:
-    from msdec.api.decode import Decoder
+from msdec.errors import SettingsError, WeightsError, describe
+from msdec.format.limits import pixel_limit
+from msdec.format.settings import choose, whole_number
+from msdec.reconstruct.mrf_params import MrfParams, load_params
 
 
 class Method(StrEnum):
@@ -15,23 +19,115 @@ class Method(StrEnum):
     HEURISTIC = "heuristic"
     FAST = "fast"
     MRF = "mrf"
+    NEURAL_LITE = "neural-lite"
     NEURAL = "neural"
+
+    @property
+    def is_neural(self) -> bool:
+        return self in (Method.NEURAL_LITE, Method.NEURAL)
 
 
 @dataclass(frozen=True)
-class DecoderOptions:
-    """The arguments of a `Decoder`, which unlike one can be sent to another process."""
+class WeightsFile:
+    """A user's weights, as they were when they were named. Another process reads the file for itself."""
 
-    method: str = Method.MRF
-    device: str | None = None
-    weights: Path | None = None
-    params: Path | None = None
+    path: Path
+    digest: bytes
+    data: bytes | None = None
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> Self:
+        try:
+            data = Path(path).read_bytes()
+        except OSError as error:
+            raise WeightsError(describe(error)) from error
+        return cls(Path(path), hashlib.sha256(data).digest(), data)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, WeightsFile) and (self.path, self.digest) == (other.path, other.digest)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __repr__(self) -> str:
+        return f"WeightsFile({self.path})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return WeightsFile, (self.path, self.digest)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `msdec.decode`, checked.
+
+    Attributes:
+        params: One set of constants for every M, or pairs of an M and its set.
+        kernels: The code that `MSDEC_KERNELS` names, in place of the fastest.
+    """
+
+    method: Method = Method.MRF
+    weights: WeightsFile | None = None
+    params: MrfParams | tuple[tuple[int, MrfParams], ...] | None = None
     demosaic: bool = False
+    subimages: int | None = None
+    allow_partial: bool = False
     max_pixels: int | None = None
-    threads: int | None = None
     memory: int | None = None
+    kernels: str | None = None
 
-    def build(self) -> "Decoder":
-        from msdec.api.decode import Decoder
+    @classmethod
+    def checked(
+        cls,
+        method: str = "mrf",
+        *,
+        weights: str | os.PathLike[str] | None = None,
+        params: MrfParams | str | os.PathLike[str] | None = None,
+        demosaic: bool = False,
+        subimages: int | None = None,
+        allow_partial: bool = False,
+        max_pixels: int | None = None,
+        memory: int | None = None,
+    ) -> Self:
+        """Build from a user's arguments, reading any files that they name."""
+        chosen = choose(Method, method, "method")
+        if weights is not None and not chosen.is_neural:
+            raise SettingsError(f"weights (--weights) are for the neural method, not for {chosen}")
+        if params is not None and chosen is not Method.MRF:
+            raise SettingsError(f"params (--params) are for the mrf method, not for {chosen}")
+        if not isinstance(params, MrfParams | str | os.PathLike | None):
+            raise SettingsError(f"params must be an MrfParams or the path of a file, not {type(params).__name__}")
+        return cls(
+            method=chosen,
+            weights=None if weights is None else WeightsFile.read(weights),
+            params=tuple(load_params(params).items()) if isinstance(params, str | os.PathLike) else params,
+            demosaic=bool(demosaic),
+            subimages=subimages,
+            allow_partial=allow_partial,
+            max_pixels=pixel_limit(max_pixels),
+            memory=None if memory is None else whole_number(memory, range(1, 1 << 63), "memory"),
+            kernels=os.environ.get("MSDEC_KERNELS") or None,
+        )
 
-        return Decoder(**vars(self))
+    def params_for(self, bits: int) -> MrfParams:
+        if not isinstance(self.params, tuple):
+            return self.params or MrfParams.default(bits)
+        by_bits = dict(self.params)
+        if bits not in by_bits:
+            raise SettingsError(f"the params file has no constants for M = {bits}; run `msdec train mrf --bits {bits}`")
+        return by_bits[bits]
+
+
+def requests_by_method(
+    methods: list[Method], weights: Path | None, params: Path | None, **options: Any
+) -> dict[Method, Request]:
+    """For a command that runs several methods. The weights go to `neural`, or to `neural-lite` if it alone is there."""
+    takes_weights = Method.NEURAL if Method.NEURAL in methods else Method.NEURAL_LITE
+    return {
+        method: Request.checked(
+            method,
+            weights=weights if method is takes_weights else None,
+            params=params if method is Method.MRF else None,
+            **options,
+        )
+        for method in methods
+    }

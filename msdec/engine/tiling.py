@@ -1,55 +1,80 @@
 """Cutting pictures into overlapping tiles that fit a memory budget."""
 
 import math
-from dataclasses import dataclass
 from itertools import pairwise, product
-
-import numpy as np
-from torch import Tensor
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class Tile:
-    """A piece of work: uint8 `levels` of shape (C, h, w), whose result from (`top`, `left`) on fills `target`."""
+class Window(NamedTuple):
+    """A rectangle of a picture. `bottom` and `right` lie just outside it."""
 
-    levels: np.ndarray
-    target: Tensor
-    top: int = 0
-    left: int = 0
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @property
+    def height(self) -> int:
+        return self.bottom - self.top
+
+    @property
+    def width(self) -> int:
+        return self.right - self.left
+
+    @property
+    def slices(self) -> tuple[slice, slice, slice]:
+        """Into a (C, H, W) picture."""
+        return slice(None), slice(self.top, self.bottom), slice(self.left, self.right)
+
+
+class Tile(NamedTuple):
+    """The levels in `read` give the pixels in `kept`."""
+
+    read: Window
+    kept: Window
+
+    @classmethod
+    def whole(cls, height: int, width: int) -> "Tile":
+        window = Window(0, height, 0, width)
+        return cls(window, window)
 
     @property
     def pixels(self) -> int:
-        return self.levels.shape[1] * self.levels.shape[2]
+        return self.read.height * self.read.width
 
-    def fill(self, result: Tensor) -> None:
-        height, width = self.target.shape[1:]
-        self.target.copy_(result[:, self.top : self.top + height, self.left : self.left + width])
+    @property
+    def kept_of_result(self) -> Window:
+        """`kept`, counted from the corner of `read`."""
+        top, left = self.kept.top - self.read.top, self.kept.left - self.read.left
+        return Window(top, top + self.kept.height, left, left + self.kept.width)
 
 
-def split(tile: Tile, most_pixels: int, reach: int, block: int) -> list[Tile]:
-    """Views of `tile` with at most `most_pixels` each, unless that would leave them almost nothing but overlap.
+def split(tile: Tile, most_pixels: int, reach: int, period: int) -> list[Tile]:
+    """Parts of `tile` with at most `most_pixels` each, unless that would leave them almost nothing but overlap.
 
     Each starts on the shift pattern's first pixel, and overlaps its neighbours by `reach`.
     """
     if tile.pixels <= most_pixels:
         return [tile]
-    margin = -(-reach // block) * block
-    height, width = tile.target.shape[1:]
-    tall = min(tile.levels.shape[1], max(math.isqrt(most_pixels), most_pixels // tile.levels.shape[2]))
-    rows = _spans(height, height if tall == tile.levels.shape[1] else tall - 2 * margin, margin, block)
+    read, kept = tile
+    margin = -(-reach // period) * period
+    tall = min(read.height, max(math.isqrt(most_pixels), most_pixels // read.width))
     wide = most_pixels // tall
-    columns = _spans(width, width if wide >= tile.levels.shape[2] else wide - 2 * margin, margin, block)
-    pieces = []
-    for (y0, y1), (x0, x1) in product(rows, columns):
-        top, left = max(tile.top + y0 - margin, 0), max(tile.left + x0 - margin, 0)
-        levels = tile.levels[:, top : tile.top + y1 + margin, left : tile.left + x1 + margin]
-        pieces.append(Tile(levels, tile.target[:, y0:y1, x0:x1], tile.top + y0 - top, tile.left + x0 - left))
-    return pieces
+    rows = _spans(kept.top, kept.bottom, kept.height if tall == read.height else tall - 2 * margin, margin, period)
+    columns = _spans(kept.left, kept.right, kept.width if wide >= read.width else wide - 2 * margin, margin, period)
+
+    def with_margin(part: Window) -> Window:
+        top, bottom = max(part.top - margin, read.top), min(part.bottom + margin, read.bottom)
+        return Window(top, bottom, max(part.left - margin, read.left), min(part.right + margin, read.right))
+
+    parts = [Window(*row, *column) for row, column in product(rows, columns)]
+    return [Tile(with_margin(part), part) for part in parts]
 
 
-def _spans(length: int, longest: int, shortest: int, block: int) -> list[tuple[int, int]]:
-    """Nearly equal parts that start on multiples of `block`."""
+def _spans(start: int, end: int, longest: int, shortest: int, period: int) -> list[tuple[int, int]]:
+    """Nearly equal parts that start on multiples of `period`."""
+    length = end - start
     if longest >= length:
-        return [(0, length)]
-    count = -(-length // max(longest // block * block, shortest))
-    return list(pairwise([*range(0, length, -(-length // (count * block)) * block), length]))
+        return [(start, end)]
+    count = -(-length // max(longest // period * period, shortest))
+    return list(pairwise([*range(start, end, -(-length // (count * period)) * period), end]))

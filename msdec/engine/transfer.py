@@ -2,42 +2,148 @@
 
 Note [Buffer lifetimes on CUDA]
 -------------------------------
-Levels go up on a stream of their own, so that the copy overlaps the previous batch's solve. Three things keep that
-safe. The solving stream waits for an event after the copy. `record_stream` stops the allocator from reusing the device
-buffer until the solving stream is done with it. And torch's pinned allocator holds a host buffer back until the
-asynchronous copies from it have finished.
+Copies run on streams of their own, one for each direction, so that they overlap the solving of other batches. Three
+things keep that safe. The stream that reads a buffer waits for an event of the stream that wrote it. `record_stream`
+stops the allocator from reusing a device buffer until the other stream is done with it. And torch's pinned allocator
+holds a host buffer back until the asynchronous copies that use it have finished.
 """
 
+import math
 from collections.abc import Sequence
-from functools import cache
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-
-@cache
-def _copy_stream(device: torch.device) -> torch.cuda.Stream:
-    return torch.cuda.Stream(device)
+_ALIGNMENT = 256  # bytes, for each array in an upload
 
 
-def upload(arrays: Sequence[np.ndarray], device: torch.device) -> Tensor:
-    """Stack uint8 arrays on `device`, ready for work on the caller's current stream."""
-    if device.type != "cuda":
-        return torch.from_numpy(np.stack(arrays)).to(device)
-    staged = torch.empty((len(arrays), *arrays[0].shape), dtype=torch.uint8, device="cpu", pin_memory=True)
-    np.stack(arrays, out=staged.numpy())
-    copying, solving = _copy_stream(device), torch.cuda.current_stream(device)
-    with torch.cuda.stream(copying):
-        levels = staged.to(device, non_blocking=True)
-    solving.wait_event(copying.record_event())
-    levels.record_stream(solving)
-    return levels
+class Event(Protocol):
+    def synchronize(self) -> None: ...
+
+    def wait(self, stream: Any) -> None: ...
 
 
-def download(pictures: Sequence[Tensor]) -> list[np.ndarray]:
-    """(C, H, W) tensors of one device as (H, W) or (H, W, 3) arrays, for one wait in all."""
-    copies = [picture.to("cpu", non_blocking=picture.is_cuda) for picture in pictures]
-    if pictures and pictures[0].is_cuda:
-        torch.cuda.current_stream(pictures[0].device).record_event().synchronize()
-    return [copy.numpy()[0] if len(copy) == 1 else copy.numpy().transpose(1, 2, 0) for copy in copies]
+class Download(NamedTuple):
+    """Bytes on the host, which may still be on their way."""
+
+    buffer: Tensor
+    arrival: Event | None = None
+
+    def wait(self) -> np.ndarray:
+        if self.arrival:
+            self.arrival.synchronize()
+        return self.buffer.numpy()
+
+
+class Link(Protocol):
+    """The way to a device. Work is queued on the calling thread's current stream."""
+
+    def staging_buffer(self, size: int) -> Tensor: ...
+
+    def upload(self, staged: Tensor) -> Tensor: ...
+
+    def download(self, tensor: Tensor) -> Download: ...
+
+    def mark(self) -> Event | None:
+        """An event after all the work queued so far, if the device works on its own."""
+
+
+class PlainLink:
+    """For any device but CUDA: each copy is over when its call returns."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+
+    def staging_buffer(self, size: int) -> Tensor:
+        return torch.from_numpy(np.empty(size, np.uint8))
+
+    def upload(self, staged: Tensor) -> Tensor:
+        return staged.to(self._device)
+
+    def download(self, tensor: Tensor) -> Download:
+        return Download(tensor.cpu())
+
+    def mark(self) -> None:
+        return None
+
+
+class CudaLink:
+    """See Note [Buffer lifetimes on CUDA]."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._up = torch.cuda.Stream(device)
+        self._down = torch.cuda.Stream(device)
+
+    def staging_buffer(self, size: int) -> Tensor:
+        return torch.empty(size, dtype=torch.uint8, device="cpu", pin_memory=True)
+
+    def upload(self, staged: Tensor) -> Tensor:
+        solving = torch.cuda.current_stream(self._device)
+        with torch.cuda.stream(self._up):
+            uploaded = staged.to(self._device, non_blocking=True)
+        solving.wait_event(self._up.record_event())
+        uploaded.record_stream(solving)
+        return uploaded
+
+    def download(self, tensor: Tensor) -> Download:
+        buffer = self.staging_buffer(tensor.numel())
+        self._down.wait_event(self.mark())
+        with torch.cuda.stream(self._down):
+            buffer.copy_(tensor, non_blocking=True)
+        tensor.record_stream(self._down)
+        return Download(buffer, self._down.record_event(_sleeping_event()))
+
+    def mark(self) -> torch.cuda.Event:
+        return torch.cuda.current_stream(self._device).record_event(_sleeping_event())
+
+
+def _sleeping_event() -> torch.cuda.Event:
+    """A thread that waits for an ordinary event spins, and the host's cores are what a GPU runs short of."""
+    return torch.cuda.Event(blocking=True)
+
+
+def link_to(device: torch.device) -> Link:
+    return CudaLink(device) if device.type == "cuda" else PlainLink(device)
+
+
+def upload_with(link: Link, tables: Sequence[np.ndarray], shape: tuple[int, ...]) -> "Upload":
+    """An upload of int32 `tables`, and of a uint8 array of `shape` that the caller fills in."""
+    starts = np.cumsum([0, *(table.nbytes + -table.nbytes % _ALIGNMENT for table in tables)]).tolist()
+    staged = link.staging_buffer(starts[-1] + math.prod(shape))
+    host = staged.numpy()
+    for table, start in zip(tables, starts, strict=False):
+        host[start : start + table.nbytes] = table.reshape(-1).view(np.uint8)
+    return Upload(link, staged, host[starts[-1] :].reshape(shape), list(zip(starts, tables, strict=False)))
+
+
+class Upload(NamedTuple):
+    """Several arrays that go to the device in one copy."""
+
+    link: Link
+    staged: Tensor
+    body: np.ndarray
+    tables: list[tuple[int, np.ndarray]]
+
+    def send(self) -> list[Tensor]:
+        """The tables and then the body, on the device."""
+        sent = self.link.upload(self.staged)
+        tables = [sent[start : start + it.nbytes].view(torch.int32).view(it.shape) for start, it in self.tables]
+        return [*tables, sent[len(sent) - self.body.size :].view(self.body.shape)]
+
+
+def hand_over(pixels: Tensor, ready: Event | None) -> Tensor:
+    """Make a picture from another thread safe to use on this thread's current stream."""
+    if ready is not None:
+        stream = torch.cuda.current_stream(pixels.device)
+        ready.wait(stream)
+        pixels.record_stream(stream)
+    return pixels
+
+
+def as_image(pixels: Tensor) -> np.ndarray:
+    """A (C, H, W) tensor as an (H, W) or (H, W, 3) array on the host."""
+    planes = pixels.cpu().numpy()
+    return planes[0] if len(planes) == 1 else planes.transpose(1, 2, 0)

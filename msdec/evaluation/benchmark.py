@@ -1,12 +1,15 @@
 """`msdec bench`: every stage and method, timed in turn with Pillow's decoders so that the ratios are steady."""
 
 import io
+import platform
+import re
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,20 +18,24 @@ from tqdm import tqdm
 
 from msdec.api.decode import Decoder
 from msdec.encoder.encode import encode
-from msdec.engine.devices import find_device
-from msdec.engine.options import Method
-from msdec.engine.transfer import download
+from msdec.engine.devices import CPU, find_device
+from msdec.engine.engine import engine_for
+from msdec.engine.prepare import prepare
+from msdec.engine.request import Method, Request
+from msdec.engine.transfer import as_image
+from msdec.engine.workers import Workers
 from msdec.entropy.frame import read_frame
 from msdec.errors import MsdecError
 from msdec.evaluation.baselines import save
+from msdec.evaluation.idle_device import idle_engine
 from msdec.evaluation.memory import peak_bytes
 from msdec.files.writing import Format, image_bytes
+from msdec.format.settings import Coder
 from msdec.format.source import info
-from msdec.reconstruct.operations import DEFINITIONS
-from msdec.threads import run_all, thread_count
+from msdec.pipeline.items import DEVICE_CHUNK
 
 _YARDSTICK = "Pillow: decode WebP"
-_CPU = torch.device("cpu")
+_FORMATS = (Format.NPY, Format.PNM, Format.PNG, Format.JPEG)
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,34 @@ class Timing:
     megapixels_per_s: float
     times_webp: float
     peak_mb: float | None
+
+
+@dataclass(frozen=True)
+class Ceiling:
+    """What one core can feed to a device that takes no time. The output `tensor` stays on the device."""
+
+    coder: str
+    output: str
+    pictures_per_s: float
+    times_webp: float
+
+
+class Results(NamedTuple):
+    setup: str
+    timings: list[Timing]
+    ceilings: list[Ceiling]
+
+
+class _Job(NamedTuple):
+    work: Callable[[], object]
+    device: torch.device = CPU
+
+    def seconds(self) -> float:
+        start = time.perf_counter()
+        self.work()
+        if self.device.type not in ("cpu", "meta"):
+            torch.accelerator.synchronize(self.device)
+        return time.perf_counter() - start
 
 
 def synthetic_scenes(count: int, side: int = 512) -> list[np.ndarray]:
@@ -57,65 +92,107 @@ def run(
     device_name: str | None,
     threads: int | None,
     repeats: int,
-) -> tuple[str, list[Timing]]:
-    """A line that describes the set-up, and the timings."""
-    device, threads = find_device(device_name), thread_count(threads)
+) -> Results:
+    device, workers = find_device(device_name), Workers(threads)
     pictures = pictures or synthetic_scenes(8 if device.type == "cpu" else 128)
-    jobs = _jobs(pictures, methods, device, threads)
-    peaks, rounds = {}, []
-    for name, (job, where) in jobs.items():
-        job()  # compiles and warms
-        peaks[name] = peak_bytes(job, where)
-    for _ in tqdm(range(repeats), unit=" rounds", disable=None, leave=False):
-        rounds.append({name: _seconds(*job) for name, job in jobs.items()})
-    megapixels, timings = sum(it.shape[0] * it.shape[1] for it in pictures) / 1e6, []
+    streams = {coder: [encode(it, coder=coder) for it in pictures] for coder in Coder}
+    jobs = _coding_jobs(pictures, streams, workers)
+    for method in methods:
+        jobs |= _method_jobs(streams, method, device, workers)
+    decoded = [as_image(it) for it in Decoder("fast", CPU).decode(streams[Coder.RANGE])]
+    jobs |= _file_jobs(pictures, decoded, workers)
+
+    peaks = {}
+    for name, job in jobs.items():
+        job.work()  # compiles and warms
+        peaks[name] = peak_bytes(job.work, job.device)
+    rounds = _rounds(jobs, repeats)
+    megapixels = sum(it.shape[0] * it.shape[1] for it in pictures) / 1e6
+    timings = []
     for name, peak in peaks.items():
         seconds, ratio = median(it[name] for it in rounds), median(it[name] / it[_YARDSTICK] for it in rounds)
-        timings.append(
-            Timing(
-                name, 1000 * seconds / len(pictures), megapixels / seconds, ratio, None if peak is None else peak / 1e6
-            )
-        )
-    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
-    setup = f"{len(pictures)} images, {megapixels:.1f} MP; {hardware}, threads: {threads}; torch {torch.__version__}"
-    return f"{setup}; round trip verified", timings
+        timings.append(Timing(name, 1000 * seconds / len(pictures), megapixels / seconds, ratio, peak and peak / 1e6))
+
+    hardware = f"{torch.cuda.get_device_name(device)} and {_processor()}" if device.type == "cuda" else _processor()
+    setup = f"{len(pictures)} images, {megapixels:.1f} MP; {device}: {hardware}, threads: {workers.threads}"
+    ceilings = _ceilings(pictures, streams, decoded, repeats)
+    return Results(f"{setup}; torch {torch.__version__}; round trip verified", timings, ceilings)
 
 
-def _seconds(job: Callable[[], object], device: torch.device) -> float:
-    start = time.perf_counter()
-    job()
-    if device.type not in ("cpu", "meta"):
-        torch.accelerator.synchronize(device)
-    return time.perf_counter() - start
+def _rounds(jobs: dict[str, _Job], repeats: int) -> list[dict[str, float]]:
+    progress = tqdm(range(repeats), unit=" rounds", disable=None, leave=False)
+    return [{name: job.seconds() for name, job in jobs.items()} for _ in progress]
 
 
-def _jobs(
-    pictures: list[np.ndarray], methods: Sequence[Method], device: torch.device, threads: int
-) -> dict[str, tuple[Callable[[], object], torch.device]]:
-    def each(function: Callable[[Any], object], items: list[Any]) -> tuple[Callable[[], object], torch.device]:
-        return partial(run_all, function, items, threads), _CPU
+def _processor() -> str:
+    try:
+        return re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    except (OSError, IndexError):
+        return platform.processor() or platform.machine()
 
-    streams = [encode(it) for it in pictures]
-    frames = [read_frame(it) for it in streams]
-    jobs = {
-        "encode": each(encode, pictures),
-        "verify checksums": each(info, streams),
-        "entropy decode, range": each(read_frame, streams),
-        "entropy decode, golomb": each(read_frame, [encode(it, coder="golomb") for it in pictures]),
+
+def _each(workers: Workers, function: Callable[[Any], object], items: Sequence[Any]) -> _Job:
+    return _Job(partial(workers.map, function, items))
+
+
+def _coding_jobs(pictures: list[np.ndarray], streams: dict[Coder, list[bytes]], workers: Workers) -> dict[str, _Job]:
+    return {
+        "encode": _each(workers, encode, pictures),
+        "encode, ans": _each(workers, partial(encode, coder="ans"), pictures),
+        "verify checksums": _each(workers, info, streams[Coder.RANGE]),
+        **{f"entropy decode, {coder}": _each(workers, read_frame, own) for coder, own in streams.items()},
     }
-    for method in methods:
-        decoder = Decoder(method, device, threads=threads)
-        decoded = download(decoder.decode(streams))
-        if [encode(it) for it in decoded] != streams:
+
+
+def _method_jobs(
+    streams: dict[Coder, list[bytes]], method: Method, device: torch.device, workers: Workers
+) -> dict[str, _Job]:
+    decoder, engine = Decoder(method, device, threads=workers.threads), engine_for(device)
+    for coder in (Coder.RANGE, Coder.ANS):
+        if [encode(as_image(it), coder=coder) for it in decoder.decode(streams[coder])] != streams[coder]:
             raise MsdecError(f"the round trip through {method} on {device} fails, so it is not worth timing")
-        jobs[f"{method}: whole decode"] = partial(decoder.decode, streams), device
-        jobs[f"{method}: reconstruct"] = partial(decoder._reconstruct, frames, threads), device
-        eager = Decoder(method, device, threads=threads)._reconstruct
-        eager.solvers.operations = DEFINITIONS
-        jobs[f"{method}: reconstruct, eager PyTorch"] = partial(eager, frames, threads), device
-    for kind in (Format.PNG, Format.PNM):
-        jobs[f"write {kind.upper()}"] = each(partial(image_bytes, kind=kind), decoded)
+    prepared = [prepare(stream, Request.checked(method)) for stream in streams[Coder.RANGE]]
+    eager = [replace(it, request=replace(it.request, kernels="torch")) for it in prepared]
+    return {
+        f"{method}: whole decode": _Job(partial(decoder.decode, streams[Coder.RANGE]), device),
+        f"{method}: whole decode, ans": _Job(partial(decoder.decode, streams[Coder.ANS]), device),
+        f"{method}: reconstruct": _Job(partial(engine.decode, prepared, workers), device),
+        f"{method}: reconstruct, eager PyTorch": _Job(partial(engine.decode, eager, workers), device),
+    }
+
+
+def _file_jobs(pictures: list[np.ndarray], decoded: list[np.ndarray], workers: Workers) -> dict[str, _Job]:
+    jobs = {f"write {kind.upper()}": _each(workers, partial(image_bytes, kind=kind), decoded) for kind in _FORMATS}
     for codec in ("JPEG", "WebP", "PNG"):
         files = [save(it, codec, quality=70) for it in pictures]
-        jobs[f"Pillow: decode {codec}"] = each(lambda file: Image.open(io.BytesIO(file)).load(), files)
+        jobs[f"Pillow: decode {codec}"] = _each(workers, lambda file: Image.open(io.BytesIO(file)).load(), files)
     return jobs
+
+
+def _ceilings(
+    pictures: list[np.ndarray], streams: dict[Coder, list[bytes]], decoded: list[np.ndarray], repeats: int
+) -> list[Ceiling]:
+    """The engine's own host work, on batches as large as an archive's, and the writing of real pictures."""
+    engine, request, one_core = idle_engine(), Request(), Workers(1)
+    copies = max(DEVICE_CHUNK // sum(it.size for it in pictures), 1)
+
+    def feed(own: list[bytes], to_host: bool) -> None:
+        engine.decode([prepare(stream, request) for stream in own * copies], one_core, to_host=to_host)
+
+    feeding = {
+        f"{coder} {to_host}": _Job(partial(feed, own, to_host))
+        for coder, own in streams.items()
+        for to_host in (False, True)
+    }
+    jobs = feeding | _file_jobs(pictures, decoded, one_core)
+    rounds = _rounds(jobs, 1 + repeats)[1:]
+    ceilings = []
+    for coder in streams:
+        for kind in (None, *_FORMATS):
+            writing = [it[f"write {kind.upper()}"] if kind else 0 for it in rounds]
+            seconds = [
+                it[f"{coder} {kind is not None}"] / copies + more for it, more in zip(rounds, writing, strict=True)
+            ]
+            ratio = median(own / it[_YARDSTICK] for own, it in zip(seconds, rounds, strict=True))
+            ceilings.append(Ceiling(coder.value, kind or "tensor", len(pictures) / median(seconds), ratio))
+    return ceilings

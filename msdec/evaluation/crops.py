@@ -12,15 +12,20 @@ _SIDE, _ZOOM, _GAP, _CAPTION = 96, 3, 6, 26
 def compare_crops(
     original: np.ndarray, decoded: dict[str, np.ndarray], size: int, centre: tuple[int, int] | None = None
 ) -> Image.Image:
-    """The original, each decoded picture, and the smallest JPEG of at least `size` bytes, around `centre` (x, y).
-
-    Captions give the PSNR of the whole picture.
-    """
+    """`side_by_side`, with the smallest JPEG of at least `size` bytes."""
     if max(original.shape) <= LONGEST_SIDE["JPEG"]:
         decoded = decoded | {"JPEG": bracket(original, "JPEG", size)[-1].pixels}
+    return side_by_side(original, decoded, centre)
+
+
+def side_by_side(
+    original: np.ndarray, decoded: dict[str, np.ndarray], centre: tuple[int, int] | None = None
+) -> Image.Image:
+    """The original and each decoded picture, around `centre` (x, y). Captions give the PSNR of the whole picture."""
     panels = {"original": original} | {f"{name}, {psnr(original, it):.1f} dB": it for name, it in decoded.items()}
     x, y = centre or (original.shape[1] // 2, original.shape[0] // 2)
-    top, left, pitch = max(y - _SIDE // 2, 0), max(x - _SIDE // 2, 0), _SIDE * _ZOOM + _GAP
+    top, left = max(y - _SIDE // 2, 0), max(x - _SIDE // 2, 0)
+    pitch = _SIDE * _ZOOM + _GAP
     sheet = Image.new("RGB", (len(panels) * pitch - _GAP, _SIDE * _ZOOM + _CAPTION), "white")
     for index, (caption, pixels) in enumerate(panels.items()):
         crop = pixels[top : top + _SIDE, left : left + _SIDE].repeat(_ZOOM, 0).repeat(_ZOOM, 1)

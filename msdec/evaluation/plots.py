@@ -1,27 +1,27 @@
 """The figures of `msdec eval --plot`."""
 
-import io
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from msdec.api.decode import decode
-from msdec.encoder.encode import encode_picture
-from msdec.engine.transfer import download
-from msdec.evaluation.baselines import LONGEST_SIDE, bracket, save
+from msdec.encoder.encode import encode_raster
+from msdec.engine.request import Method, Request
+from msdec.errors import WeightsError
+from msdec.evaluation.baselines import LONGEST_SIDE, bracket, codecs_for, save
 from msdec.evaluation.crops import compare_crops
+from msdec.evaluation.figures import draw_curves
 from msdec.evaluation.metrics import psnr
 from msdec.evaluation.scores import Evaluator
 from msdec.files.atomic import write_atomically
-from msdec.files.conversion import Picture
-from msdec.files.picture import read_picture
-from msdec.format.settings import BITS, BLOCKS
+from msdec.files.images.raster import Raster
+from msdec.files.images.reading import read_raster
+from msdec.format.settings import BITS, BLOCKS, Coder
 
 Curves = dict[str, dict[int, list[tuple[float, float]]]]  # for each curve and each of its points, every image's (x, y)
 
@@ -31,44 +31,38 @@ def draw_plots(evaluator: Evaluator, paths: Sequence[Path], folder: Path) -> Non
     rates: Curves = defaultdict(lambda: defaultdict(list))
     prefixes: Curves = defaultdict(lambda: defaultdict(list))
     for number, path in enumerate(tqdm(paths, unit=" images", disable=None, leave=False), 1):
-        pixels = read_picture(path, evaluator.encoding.reading).pixels
-        _add_rates(rates, evaluator, pixels)
-        stream = encode_picture(Picture(pixels), evaluator.encoding)
+        raster = read_raster(path, evaluator.encoding.reading)
+        _add_rates(rates, evaluator, raster)
+        stream = encode_raster(raster, evaluator.encoding)
         for count in range(1, evaluator.encoding.quantiser.subimages + 1):
-            for method, picture in (decoded := evaluator.decode(stream, count)).items():
-                prefixes[method][count].append((count, psnr(pixels, picture)))
-        sheet = np.asarray(compare_crops(pixels, decoded, len(stream)))
+            decoded = evaluator.decode(stream, count)
+            for method, picture in decoded.items():
+                prefixes[method][count].append((count, psnr(raster.pixels, picture)))
+        sheet = np.asarray(compare_crops(raster.pixels, decoded, len(stream)))
         write_atomically(folder / f"crops_{number}_{path.stem}.png", save(sheet, "PNG"))
     _draw(rates, "bits per pixel (M = 2 to 6)", folder / "rate_distortion.png")
     _draw(prefixes, "subimages received", folder / "progressive.png")
 
 
-def _add_rates(curves: Curves, evaluator: Evaluator, pixels: np.ndarray) -> None:
-    """By `mrf`, the best method that serves every M and N."""
-    encoding, to_bpp = evaluator.encoding, 8 / (pixels.shape[0] * pixels.shape[1])
-    device = next(iter(evaluator.decoders.values())).device
+def _add_rates(curves: Curves, evaluator: Evaluator, raster: Raster) -> None:
+    """By `mrf`, which serves every M and N, and by `neural` where its weights do. `range` fills in for `ans`."""
+    encoding, pixels = evaluator.encoding, raster.pixels
+    to_bpp = 8 / (pixels.shape[0] * pixels.shape[1])
+    plain = Request(max_pixels=encoding.reading.max_pixels)
+    requests = [plain, evaluator.requests.get(Method.NEURAL, replace(plain, method=Method.NEURAL))]
     for block, bits in product(BLOCKS, BITS):
         quantiser = replace(encoding.quantiser, bits=bits, block=block)
-        stream = encode_picture(Picture(pixels), replace(encoding, quantiser=quantiser))
-        picture = download([decode(stream, "mrf", device, max_pixels=encoding.reading.max_pixels)])[0]
-        curves[f"mrf, N = {block}"][bits].append((len(stream) * to_bpp, psnr(pixels, picture)))
-        for codec, side in LONGEST_SIDE.items():
-            if block == encoding.quantiser.block and max(pixels.shape) <= side:
-                rival = bracket(pixels, codec, len(stream))[-1]
-                curves[codec][bits].append((rival.size * to_bpp, psnr(pixels, rival.pixels)))
+        coder = encoding.coder if encoding.coder.covers(bits, block) else Coder.RANGE
+        stream = encode_raster(raster, replace(encoding, quantiser=quantiser, coder=coder))
+        for request in requests:
+            with suppress(WeightsError):
+                point = len(stream) * to_bpp, psnr(pixels, evaluator.picture(stream, request))
+                curves[f"{request.method}, N = {block}"][bits].append(point)
+        for codec in codecs_for(pixels) if block == encoding.quantiser.block else ():
+            rival = bracket(pixels, codec, len(stream))[-1]
+            curves[codec][bits].append((rival.size * to_bpp, psnr(pixels, rival.pixels)))
 
 
 def _draw(curves: Curves, x_label: str, path: Path) -> None:
-    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
-    axes = figure.subplots()
-    for label, points in curves.items():
-        axes.plot(
-            *np.transpose([np.mean(it, axis=0) for it in points.values()]),
-            "--" if label in LONGEST_SIDE else "o-",
-            label=label,
-        )
-    axes.set(xlabel=x_label, ylabel="mean PSNR, dB")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    figure.savefig(file := io.BytesIO(), format="png", dpi=120)
-    write_atomically(path, file.getvalue())
+    means = {label: [np.mean(it, axis=0) for it in points.values()] for label, points in curves.items()}
+    draw_curves(means, x_label, path, dashed=LONGEST_SIDE)

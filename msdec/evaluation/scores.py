@@ -1,7 +1,7 @@
 """Rate and quality of each method, and of other codecs at the same rate."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from statistics import fmean
@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from msdec.api.decode import Decoder
-from msdec.encoder.encode import Encoding, encode_picture
-from msdec.engine.options import Method
-from msdec.engine.transfer import download
-from msdec.errors import WeightsError
-from msdec.evaluation.baselines import LONGEST_SIDE, bracket
+from msdec.encoder.encode import Encoding, encode_raster
+from msdec.engine.devices import find_device
+from msdec.engine.engine import engine_for
+from msdec.engine.prepare import prepare
+from msdec.engine.request import Method, Request, requests_by_method
+from msdec.engine.workers import Workers
+from msdec.errors import MsdecError, WeightsError
+from msdec.evaluation.baselines import bracket, codecs_for
 from msdec.evaluation.metrics import psnr, ssim
-from msdec.files.conversion import Picture
+from msdec.files.images.raster import Raster
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Score:
 
 
 class Evaluator:
-    """Without `methods` it takes all, and leaves `neural` out, saying so, where no weights cover the settings."""
+    """Without `methods` it takes all, and leaves a neural one out, saying so, where no weights cover the settings."""
 
     def __init__(
         self,
@@ -42,33 +44,42 @@ class Evaluator:
         params: Path | None = None,
         report: Callable[[str], None] = print,
     ) -> None:
-        self.encoding, self._insists, self._report = encoding, bool(methods), cache(report)
-        own: dict[Method, dict[str, Any]] = {Method.NEURAL: {"weights": weights}, Method.MRF: {"params": params}}
-        self.decoders = {
-            method: Decoder(method, device, max_pixels=encoding.reading.max_pixels, **own.get(method, {}))
-            for method in methods or Method
-        }
+        self.encoding = encoding
+        self.requests = requests_by_method(
+            list(methods or Method), weights, params, max_pixels=encoding.reading.max_pixels
+        )
+        self._methods_were_named = bool(methods)
+        self._report_once = cache(report)
+        self._engine = engine_for(find_device(device))
+        for request in self.requests.values():
+            self._engine.check(request)
+
+    def picture(self, stream: bytes, request: Request) -> np.ndarray:
+        """In the layout of the original."""
+        (result,) = self._engine.decode([prepare(stream, request)], Workers(), to_host=True)
+        if isinstance(result, MsdecError):
+            raise result
+        return result.image()
 
     def decode(self, stream: bytes, subimages: int | None = None) -> dict[str, np.ndarray]:
-        """Each method's picture, in the layout of the original."""
+        """Each method's picture."""
         pictures = {}
-        for method, decoder in self.decoders.items():
+        for method, request in self.requests.items():
             try:
-                pictures[method.value] = download([decoder.decode(stream, subimages)])[0]
+                pictures[method.value] = self.picture(stream, replace(request, subimages=subimages))
             except WeightsError as error:
-                if self._insists:
+                if self._methods_were_named:
                     raise
-                self._report(f"neural is left out: {error}")
+                self._report_once(f"{method} is left out: {error}")
         return pictures
 
-    def score(self, name: str, pixels: np.ndarray) -> list[Score]:
-        stream = encode_picture(Picture(pixels), self.encoding)
+    def score(self, name: str, raster: Raster) -> list[Score]:
+        stream, pixels = encode_raster(raster, self.encoding), raster.pixels
         bpp = 8 * len(stream) / (pixels.shape[0] * pixels.shape[1])
         scores = [
             Score(name, method, bpp, psnr(pixels, it), ssim(pixels, it)) for method, it in self.decode(stream).items()
         ]
-        codecs = [codec for codec, side in LONGEST_SIDE.items() if max(pixels.shape) <= side]
-        return scores + [rival_score(name, pixels, codec, len(stream)) for codec in codecs]
+        return scores + [rival_score(name, pixels, codec, len(stream)) for codec in codecs_for(pixels)]
 
 
 def rival_score(name: str, pixels: np.ndarray, codec: str, size: int) -> Score:

@@ -12,9 +12,9 @@ def aligned(rows: Rows) -> str:
     """A table for a terminal, with text to the left and numbers to the right."""
 
     def cell(name: str, value: Any) -> str:
-        return (
-            "-" if value is None else f"{value:.{_DECIMALS.get(name, 2)}f}" if isinstance(value, float) else str(value)
-        )
+        if isinstance(value, float):
+            return f"{value:.{_DECIMALS.get(name, 2)}f}"
+        return "-" if value is None else str(value)
 
     columns = []
     for name, first in rows[0].items():
@@ -28,5 +28,13 @@ def as_csv(rows: Rows) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]))
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)
     return text.getvalue()
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    is_formula = isinstance(value, str) and (
+        value.lstrip().startswith(tuple("=+-@")) or value.startswith(tuple("\t\r\n"))
+    )
+    return f"'{value}" if is_formula else value

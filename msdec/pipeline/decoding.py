@@ -1,86 +1,79 @@
-"""The pipeline's stages for decoding: bytes to frames, frames to pictures, and pictures to files.
+"""The pipeline's stages for decoding: bytes to prepared streams, those to pictures, and pictures to files.
 
 Archives, Ray's actors and the service all run these, so that one bad stream never fails another anywhere.
 """
 
-import io
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
-from msdec.errors import LimitError
+from msdec.engine.prepare import Prepared, prepare
+from msdec.engine.request import Request
+from msdec.engine.workers import AbandonedError, Workers
+from msdec.errors import MsdecError
+from msdec.files.metadata import Metadata
 from msdec.files.writing import Format, image_bytes
-from msdec.format.container import Parser
-from msdec.format.header import MAGIC
-from msdec.pipeline.items import Item, pending
+from msdec.pipeline.items import Chunk, Item
+from msdec.pipeline.streams import Streams
 
 if TYPE_CHECKING:
-    from msdec.api.decode import Decoder
+    from msdec.engine.engine import Picture
+    from msdec.engine.fleet import Fleet
 
 
 @dataclass(frozen=True)
 class Decode:
-    """The `Conversion` from streams to image files, or without a `format`, to tensors."""
+    """From streams to image files, or without a `format`, to pictures that stay on their device."""
 
-    format: Format | None
-    subimages: int | None = None
-    allow_partial: bool = False
-    max_pixels: int | None = None
-    input_suffixes = frozenset({".msh"})
+    request: Request
+    format: Format | None = None
 
     @property
-    def output_suffix(self) -> str | None:
-        return self.format and f".{self.format}"
+    def inputs(self) -> Streams:
+        return Streams(self.request.max_pixels, self.format and f".{self.format}")
 
-    def recognises(self, data: bytes) -> bool:
-        return data.startswith(MAGIC)
+    def to_pictures(
+        self, chunk: Chunk[bytes], fleet: "Fleet", workers: Workers, is_abandoned: Callable[[], bool] = lambda: False
+    ) -> Chunk["Picture"]:
+        return self.reconstruct(self.prepare(chunk), fleet, workers, is_abandoned)
 
-    def pixels(self, data: bytes) -> int:
-        parser = Parser(self.max_pixels)
-        parser.read(io.BytesIO(data).read, header_only=True)
-        header = parser.header or parser.summary()  # which raises
-        return header.width * header.height * header.channels
+    def to_files(
+        self, chunk: Chunk[bytes], fleet: "Fleet", workers: Workers, is_abandoned: Callable[[], bool] = lambda: False
+    ) -> Chunk[bytes]:
+        pictures = self.to_pictures(chunk, fleet, workers, is_abandoned)
+        if is_abandoned():
+            raise AbandonedError
+        return self.write(pictures)
 
-    def convert(self, items: list[Item], decoder: "Decoder", threads: int) -> list[Item]:
-        """Both stages. Reconstruction spreads over the `threads` only while other calls leave them idle."""
-        with decoder._reconstruct.sharing():
-            return self.finish(self.read_frames(items), decoder, threads)
+    def prepare(self, chunk: Chunk[bytes]) -> Chunk[Prepared]:
+        """The host's share, which needs no torch."""
+        return [item.then(partial(prepare, request=self.request)) for item in chunk]
 
-    def read_frames(self, items: list[Item]) -> list[Item]:
-        """Entropy decoding, which needs no torch."""
-        from msdec.entropy.frame import read_frame  # Numba takes longer to import than a bad header takes to refuse
+    def reconstruct(
+        self, chunk: Chunk[Prepared], fleet: "Fleet", workers: Workers, is_abandoned: Callable[[], bool] = lambda: False
+    ) -> Chunk["Picture"]:
+        streams = [item.content for item in chunk if item.content is not None]
+        results = iter(fleet.decode(streams, workers, to_host=self.format is not None, is_abandoned=is_abandoned))
 
-        for item in pending(items):
-            with item.isolated():
-                item.content = frame = read_frame(item.content, self.subimages, self.allow_partial, self.max_pixels)
-                header = frame.header
-                item.facts = {
-                    "width": header.width,
-                    "height": header.height,
-                    "subimages": header.subimages,
-                    "of": header.block**2,
-                }
-                if frame.problem:
-                    item.notes.append(f"decoded {header.subimages} of {header.block**2} subimages: {frame.problem}")
-        return items
+        def take_result(item: Item[Prepared]) -> Item["Picture"]:
+            return item.then(lambda _: _described(item, next(results)))
 
-    def finish(self, items: list[Item], decoder: "Decoder", threads: int) -> list[Item]:
-        """Reconstruct the frames together, and write each picture."""
-        from msdec.engine.transfer import download
+        return [take_result(item) for item in chunk]
 
-        for item in pending(items):
-            with item.isolated():
-                decoder._reconstruct.solver(item.content.header)
-        ready = pending(items)
-        try:
-            pictures = decoder._reconstruct([item.content for item in ready], threads)
-        except (LimitError, MemoryError):
-            for item in ready:  # out of memory: find out for whom
-                with item.isolated():
-                    if len(ready) == 1:
-                        raise
-                    self.finish([item], decoder, threads)
-            return items
-        for item, picture in zip(ready, download(pictures) if self.format else pictures, strict=True):
-            with item.isolated():
-                item.content = image_bytes(picture, self.format, item.content.header.icc) if self.format else picture  # type: ignore[arg-type]
-        return items
+    def write(self, chunk: Chunk["Picture"]) -> Chunk[bytes]:
+        return [item.then(self._file) for item in chunk]
+
+    def _file(self, picture: "Picture") -> bytes:
+        assert self.format is not None
+        return image_bytes(picture.image(), self.format, Metadata.of(picture.header))
+
+
+def _described(item: Item[Prepared], result: "Picture | MsdecError") -> "Picture":
+    if isinstance(result, MsdecError):
+        raise result
+    header, total = result.header, result.header.block**2
+    item.facts = {"width": header.width, "height": header.height, "subimages": header.subimages, "of": total}
+    if result.problem:
+        item.notes.append(f"decoded {header.subimages} of {total} subimages: {result.problem}")
+    return result

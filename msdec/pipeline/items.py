@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import StrEnum
-from pathlib import PurePosixPath
-from typing import Any, Protocol
+from typing import Any, Generic, TypeAlias, TypeVar
 
 from msdec.errors import LimitError, MsdecError
-from msdec.files.members import Member, safe_name
 
+T = TypeVar("T")
+R = TypeVar("R")
+
+CPU_CHUNK, DEVICE_CHUNK = 1 << 20, 1 << 23  # samples; a GPU needs larger batches to be busy
 _MOST_ITEMS = 256  # in a chunk
 
 
@@ -21,13 +23,18 @@ class Status(StrEnum):
 
 
 @dataclass
-class Item:
-    """One member on its way through. Each stage replaces `content` with its own result.
+class Item(Generic[T]):
+    """One member on its way through. A stage takes `Item[T]` to `Item[R]`.
 
     Attributes:
         name: In the output; None if there is no safe one.
-        is_input: Whether it is to be converted, and not just copied.
+        is_input: Whether it was taken up for converting, and not just for copying.
+        content: What the last stage made of it, while its status is CONVERTED.
+        verbatim: Its own bytes, if its status is COPIED.
         weight: Its pixels or its bytes, whichever is more, for bounding the work in flight.
+        modified: When it was last changed, in seconds since 1970, if that is known.
+        notes: Warnings about this member.
+        hints: Advice that a run gives once, however many members call for it.
         facts: What the report says of it.
     """
 
@@ -35,14 +42,41 @@ class Item:
     name: str | None = None
     is_input: bool = True
     status: Status = Status.CONVERTED
-    content: Any = None
+    content: T | None = None
+    verbatim: bytes | None = None
     weight: int = 0
+    modified: float | None = None
     error: MsdecError | None = None
     notes: list[str] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
     facts: dict[str, int] = field(default_factory=dict)
 
+    def then(self, stage: Callable[[T], R | None]) -> "Item[R]":
+        """The item after a stage, which takes its content over. A fault in the stage is this item's alone."""
+        result = None
+        if self.content is not None:
+            with self.isolated():
+                result = stage(self.content)
+        self.content = None
+        after: Item[Any] = Item(**vars(self))
+        after.content = result
+        return after
+
+    def result(self) -> T:
+        """The content of an item that was to be converted. Raises its error if it has failed."""
+        if self.error:
+            raise self.error
+        assert self.content is not None
+        return self.content
+
+    def keep_as(self, data: bytes) -> None:
+        """Copy these bytes through, in place of converting them."""
+        self.status, self.content, self.verbatim = Status.COPIED, None, data
+
     def fail(self, error: MsdecError) -> None:
-        self.status, self.content, self.error = Status.FAILED, None, type(error)(str(error))  # without its frames
+        self.status = Status.FAILED
+        self.content = self.verbatim = None
+        self.error = type(error)(str(error))  # without the frames of its traceback
 
     @contextmanager
     def isolated(self) -> Iterator[None]:
@@ -55,52 +89,13 @@ class Item:
             self.fail(LimitError("there is not enough memory for it"))
 
 
-Work = Callable[[list[Item]], list[Item]]  # takes a chunk through one or more stages
+Chunk: TypeAlias = list[Item[T]]
+Work: TypeAlias = Callable[[Chunk[T]], Chunk[R]]  # takes a chunk through one or more stages
 
 
-def pending(items: Iterable[Item]) -> list[Item]:
-    """Those that are still being converted."""
-    return [item for item in items if item.status is Status.CONVERTED]
-
-
-class Conversion(Protocol):
-    """Encoding or decoding, as the pipeline sees it."""
-
-    @property
-    def input_suffixes(self) -> frozenset[str]: ...
-
-    @property
-    def output_suffix(self) -> str | None:
-        """None keeps the member's name."""
-
-    def recognises(self, data: bytes) -> bool: ...
-
-    def pixels(self, data: bytes) -> int:
-        """About how large the picture is, without decoding it. It may raise for a bad header."""
-
-
-def plan(member: Member, conversion: Conversion, is_done: Callable[[str], bool] | None = None) -> Item:
-    """Decide what becomes of a member, and read it unless it is finished already."""
-    item = Item(member.origin)
-    with item.isolated():
-        path = PurePosixPath(member.name if member.named else safe_name(member.name))
-        if not member.named and path.suffix.lower() not in conversion.input_suffixes:
-            item.content = member.read()
-            item.is_input = conversion.recognises(item.content)
-        suffix = conversion.output_suffix if item.is_input else None
-        item.name = str(path).removesuffix(path.suffix) + suffix if suffix else str(path)
-        if is_done and is_done(item.name):
-            item.status, item.content = Status.SKIPPED, None
-            return item
-        item.content = member.read() if item.content is None else item.content
-        item.status = Status.CONVERTED if item.is_input else Status.COPIED
-        item.weight = max(len(item.content), conversion.pixels(item.content) if item.is_input else 0)
-    return item
-
-
-def chunked(items: Iterable[Item], weight: int) -> Iterator[list[Item]]:
+def chunked(items: Iterable[Item[T]], weight: int) -> Iterator[Chunk[T]]:
     """Runs of items of about `weight` in all."""
-    chunk: list[Item] = []
+    chunk: Chunk[T] = []
     total = 0
     for item in items:
         chunk.append(item)

@@ -1,65 +1,49 @@
 """The routes."""
 
 import asyncio
+import time
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from enum import StrEnum
 from http import HTTPStatus
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Depends, FastAPI, Query, Request, Response, WebSocket
+from fastapi import APIRouter, FastAPI, Query, Request, Response, WebSocket
 from fastapi.exceptions import RequestValidationError
 from fastapi.requests import HTTPConnection
 from fastapi.responses import FileResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from pydantic import BaseModel
+from pydantic import BaseModel, BeforeValidator
 from starlette.exceptions import HTTPException
 from starlette.staticfiles import StaticFiles
 
 import msdec
 from msdec.encoder.encode import Encoding
-from msdec.engine.options import Method
-from msdec.errors import LimitError, MsdecError
-from msdec.files.writing import Format
+from msdec.engine.request import Method
+from msdec.engine.workers import AbandonedError
+from msdec.errors import LimitError, MsdecError, SettingsError
+from msdec.evaluation.baselines import nearest_file
+from msdec.files.images.raster import ReadOptions
+from msdec.files.images.reading import read_raster
+from msdec.files.writing import Format, image_bytes
 from msdec.format.header import describe_header
-from msdec.format.settings import Bayer, Coder, Overflow
+from msdec.format.settings import Bayer, Coder, Overflow, choose
 from msdec.format.source import info
 from msdec.pipeline.decoding import Decode
 from msdec.pipeline.encoding import Encode
 from msdec.pipeline.items import Item
-from msdec.service.bodies import OPENAPI_BODY, read_file
-from msdec.service.config import BusyError, Config, SlowError
+from msdec.service.bodies import MOST_FILES, OPENAPI_BODY
+from msdec.service.config import BusyError, SlowError, UnhealthyError
 from msdec.service.guard import Guard, error_response
-from msdec.service.live import Sensors
-from msdec.service.metrics import Metrics
-from msdec.service.workers import Capacity, Workers
+from msdec.service.many import TarResponse, is_many
+from msdec.service.sensor_memory import SensorState
+from msdec.service.state import Service
 
 _PAGE = Path(__file__).with_name("page")
-_STATUS = {LimitError: 413, BusyError: 503, SlowError: 408}  # any other MsdecError is the caller's fault: 400
-
-
-class Service:
-    """The state behind the routes."""
-
-    def __init__(self, config: Config) -> None:
-        self.config, self.metrics, self.queue = config, Metrics(), Capacity(config.queue_pixels)
-        self.workers = Workers(config, self.metrics)
-        self.sensors = Sensors(config, self.workers, self.metrics)
-        self.metrics.queue_depth.set_function(lambda: self.queue.used)
-
-    async def picture(
-        self, data: bytes, stage: Decode, method: Method, demosaic: bool, claim: Callable[[int], None]
-    ) -> Response:
-        assert stage.format is not None
-        claim(weight := stage.pixels(data))
-        item = await self.workers.decode(
-            Item("", content=data, weight=max(weight, len(data))), (method, demosaic, stage)
-        )
-        if item.error:
-            raise item.error
-        counts = {"X-Subimages": str(item.facts["subimages"]), "X-Subimages-Total": str(item.facts["of"])}
-        return Response(
-            item.content, media_type=stage.format.media_type, headers=counts | {"Cache-Control": "no-store"}
-        )
+_STATUS = {LimitError: 413, BusyError: 503, UnhealthyError: 503, SlowError: 408}  # any other is the caller's fault
+_CLIENT_LEFT = 499  # nobody reads it, but the metrics count it
+_ENCODING_COST, _RIVAL_COST = 2, 40  # of a pixel; see `Scheduler.call`
 
 
 class Error(BaseModel):
@@ -69,7 +53,7 @@ class Error(BaseModel):
     message: str
 
 
-async def _service(connection: HTTPConnection) -> Service:
+def _service(connection: HTTPConnection) -> Service:
     return connection.app.state.service
 
 
@@ -77,112 +61,139 @@ def _binary(*media_types: str) -> dict[int | str, dict[str, Any]]:
     return {200: {"content": {kind: {"schema": {"type": "string", "format": "binary"}} for kind in media_types}}}
 
 
-State = Annotated[Service, Depends(_service)]
+def _in_any_case(kind: type[StrEnum]) -> BeforeValidator:
+    def member(value: object) -> object:
+        with suppress(SettingsError):  # which pydantic then words
+            return choose(kind, value, "")
+        return value
+
+    return BeforeValidator(member)
+
+
+AnyMethod = Annotated[Method, _in_any_case(Method)]
 router = APIRouter(responses={status: {"model": Error} for status in (400, 401, 403, 404, 408, 413, 422, 503)})
 
 
 @router.post(
     "/v1/decode",
     response_class=Response,
-    responses=_binary(*(it.media_type for it in Format)),
+    responses=_binary(*(it.media_type for it in Format), TarResponse.media_type),
     openapi_extra=OPENAPI_BODY,
 )
 async def decode(
-    service: State,
     request: Request,
-    method: Method = Method.MRF,
+    method: AnyMethod = Method.MRF,
     subimages: Annotated[int | None, Query(ge=1, le=16)] = None,
     allow_partial: bool = False,
-    format: Format = Format.PNG,
+    format: Annotated[Format, _in_any_case(Format)] = Format.PNG,
     demosaic: bool = False,
 ) -> Response:
-    """Decode a stream. The headers `X-Subimages` and `X-Subimages-Total` say how many were used, of how many."""
-    with service.queue.claim() as claim:
-        data = await read_file(request, service.config, service.metrics, claim)
-        stage = Decode(format, subimages, allow_partial, service.config.max_pixels)
-        return await service.picture(data, stage, method, demosaic, claim)
+    """Decode a stream. The headers `X-Subimages` and `X-Subimages-Total` say how many were used, of how many.
+
+    A tar, or a form of several files, is answered with a tar, in which a bad member becomes `NAME.error.json`.
+    """
+    service = _service(request)
+    stage = Decode(service.scheduler.request(method, demosaic, subimages, allow_partial), format)
+    with ExitStack() as held:
+        claim = held.enter_context(service.queue.claim())
+        uploads = await service.files(request, claim, MOST_FILES)
+        if not is_many(uploads):
+            return await service.picture(request, uploads[0].data, stage, claim)
+        held.enter_context(service.queue.waiting(claim))
+        return TarResponse(service, uploads, stage, held.pop_all())
 
 
 @router.post(
     "/v1/encode", response_class=Response, responses=_binary("application/octet-stream"), openapi_extra=OPENAPI_BODY
 )
 async def encode(
-    service: State,
     request: Request,
     bits: Annotated[int, Query(ge=2, le=6)] = 3,
     block: Annotated[int, Query(ge=2, le=4)] = 3,
-    overflow: Overflow = Overflow.CARRY,
-    coder: Coder = Coder.RANGE,
-    bayer: Bayer | None = None,
+    overflow: Annotated[Overflow, _in_any_case(Overflow)] = Overflow.CARRY,
+    coder: Annotated[Coder, _in_any_case(Coder)] = Coder.RANGE,
+    bayer: Annotated[Bayer | None, _in_any_case(Bayer)] = None,
     grey: bool = False,
     icc: bool = True,
     input_bits: Annotated[int | None, Query(ge=8, le=16)] = None,
+    metadata: bool = False,
 ) -> Response:
     """Encode an image file. The header `X-Warning` tells of anything that was dropped."""
-    limit = service.config.max_pixels
+    service = _service(request)
+    options: dict[str, Any] = {"grey": grey, "icc": icc, "input_bits": input_bits, "metadata": metadata}
     stage = Encode(
-        Encoding.checked(
-            bits, block, overflow, coder, bayer, grey=grey, icc=icc, input_bits=input_bits, max_pixels=limit
-        )
+        Encoding.checked(bits, block, overflow, coder, bayer, max_pixels=service.config.max_pixels, **options)
     )
     with service.queue.claim() as claim:
-        data = await read_file(request, service.config, service.metrics, claim)
-        claim(await asyncio.to_thread(stage.pixels, data))
-        (item,) = await service.workers.call(stage, [Item("", content=data)])
-    if item.error:
-        raise item.error
-    warning = {"X-Warning": "; ".join(item.notes)} if item.notes else None
-    return Response(item.content, media_type="application/octet-stream", headers=warning)
+        ((name, data),) = await service.files(request, claim)
+        claim(pixels := await asyncio.to_thread(stage.pixels, data))
+        (item,) = await service.unless_left(
+            request, _ENCODING_COST * pixels, lambda _: stage([Item(name, content=data)])
+        )
+    warning = {"X-Warning": "; ".join(item.notes).encode("ascii", "replace").decode()} if item.notes else None
+    return Response(item.result(), media_type="application/octet-stream", headers=warning)
 
 
 @router.post("/v1/info", openapi_extra=OPENAPI_BODY)
-async def describe(service: State, request: Request, allow_partial: bool = False) -> dict[str, Any]:
+async def describe(request: Request, allow_partial: bool = False) -> dict[str, Any]:
     """Describe a stream and verify its checksums, as `msdec info --json` does."""
+    service = _service(request)
     with service.queue.claim() as claim:
-        data = await read_file(request, service.config, service.metrics, claim)
-        return describe_header(
-            await asyncio.to_thread(info, data, allow_partial, max_pixels=service.config.max_pixels), len(data)
-        )
+        ((_, data),) = await service.files(request, claim)
+        header = await asyncio.to_thread(info, data, allow_partial, max_pixels=service.config.max_pixels)
+        return describe_header(header, len(data))
 
 
 @router.get("/v1/sensors")
-async def sensors(service: State) -> list[dict[str, Any]]:
-    """The connected sensors: each one's `name`, how many `frames` it has begun, and the latest one's `header`."""
-    return [
-        {"name": name, "frames": it.frames, "header": it.header and describe_header(it.header, len(it.latest))}
-        for name, it in sorted(service.sensors.states.items())
-        if it.connections
-    ]
+async def sensors(request: Request, asleep: bool = False) -> list[dict[str, Any]]:
+    """The connected sensors, and with `asleep` those that are remembered too; `docs/service.md` has the fields."""
+    states = sorted(_service(request).sensors.states.items())
+    return [_describe_sensor(name, state) for name, state in states if state.connections or asleep]
+
+
+def _describe_sensor(name: str, state: SensorState) -> dict[str, Any]:
+    return {
+        "name": name,
+        "frames": state.frames,
+        "header": state.header and describe_header(state.header, len(state.latest)),
+        "connected": state.connections > 0,
+        "age": round(time.monotonic() - state.heard, 1),
+        "stopped": state.stopped,
+        "bytes_sent": state.sent,
+        "bytes_saved": state.saved,
+        "picture": state.pictures if state.shown else None,
+    }
 
 
 @router.get("/v1/sensors/{name}/image", response_class=Response, responses=_binary("image/png"))
-async def sensor_image(service: State, name: str, method: Method = Method.FAST) -> Response:
-    """A connected sensor's latest frame, as far as it has arrived."""
-    if not (state := service.sensors.states.get(name)) or not state.latest:
+async def sensor_image(request: Request, name: str, method: AnyMethod = Method.FAST, best: bool = False) -> Response:
+    """A connected sensor's latest frame, as far as it has arrived; or with `best`, any sensor's last good picture."""
+    service = _service(request)
+    state = service.sensors.states.get(name) or SensorState()
+    stream = state.shown if best else state.latest if state.connections else b""
+    if not stream:
         raise HTTPException(404, "no connected sensor of that name has sent a subimage")
+    stage = Decode(service.scheduler.request(method, demosaic=True, partial=True), Format.PNG)
     with service.queue.claim() as claim:
-        return await service.picture(
-            state.latest, Decode(Format.PNG, max_pixels=service.config.max_pixels), method, True, claim
-        )
+        return await service.picture(request, stream, stage, claim)
 
 
 @router.websocket("/v1/live/{name}")
-async def live(service: State, socket: WebSocket, name: str) -> None:
-    await service.sensors.serve(socket, name)
+async def live(socket: WebSocket, name: str) -> None:
+    await _service(socket).sensors.serve(socket, name)
 
 
 @router.get("/healthz")
-async def health(service: State) -> dict[str, str]:
-    """200 once kernels and weights are warm."""
-    if not service.workers.is_warm:
-        raise BusyError("the server is warming up")
+async def health(request: Request) -> dict[str, str]:
+    """200 once kernels and weights are warm, for as long as every device works and the store can be written."""
+    await _service(request).check_health()
     return {"status": "ok"}
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
-async def metrics(service: State) -> Response:
+async def metrics(request: Request) -> Response:
     """Prometheus text."""
-    return Response(generate_latest(service.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+    return Response(generate_latest(_service(request).metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
 
 @router.get("/", include_in_schema=False)
@@ -190,25 +201,49 @@ async def page() -> Response:
     return FileResponse(_PAGE / "index.html")
 
 
-async def _as_json(_request: Request, error: Exception) -> Response:
-    if isinstance(error, MsdecError):
-        return error_response(_STATUS.get(type(error), 400), error.code, str(error))
-    if isinstance(error, RequestValidationError):
-        return error_response(422, "bad_setting", "; ".join(f"{it['loc'][-1]}: {it['msg']}" for it in error.errors()))
-    if isinstance(error, HTTPException):
-        return error_response(
-            error.status_code, HTTPStatus(error.status_code).name.lower(), error.detail, dict(error.headers or {})
+_page_router = APIRouter(include_in_schema=False)
+
+
+@_page_router.post("/v1/page/rival")
+async def rival(request: Request, codec: Literal["PNG", "JPEG", "WEBP"], size: int = 0) -> Response:
+    """For the page alone: an image as the encoder reads it, exactly, or in another codec's file of about `size`."""
+    service = _service(request)
+    reading = ReadOptions(max_pixels=service.config.max_pixels)
+
+    def work(go_on: Callable[[], None]) -> bytes:
+        pixels = read_raster(data, reading).pixels
+        return image_bytes(pixels, Format.PNG) if codec == "PNG" else nearest_file(pixels, codec, size, go_on)
+
+    with service.queue.claim() as claim:
+        ((_, data),) = await service.files(request, claim)
+        claim(pixels := await asyncio.to_thread(Encode(Encoding(reading=reading)).pixels, data))
+        return Response(
+            await service.unless_left(request, _RIVAL_COST * pixels, work), media_type=f"image/{codec.lower()}"
         )
-    return error_response(500, "internal", "the server failed; its log has the cause")
 
 
-def create_app(service: Service) -> FastAPI:
+async def _as_json(request: Request, error: Exception) -> Response:
+    scope = request.scope
+    if isinstance(error, MsdecError):
+        return error_response(scope, _STATUS.get(type(error), 400), error.code, str(error))
+    if isinstance(error, RequestValidationError):
+        message = "; ".join(f"{it['loc'][-1]}: {it['msg']}" for it in error.errors())
+        return error_response(scope, 422, "bad_setting", message)
+    if isinstance(error, HTTPException):
+        code = HTTPStatus(error.status_code).name.lower()
+        return error_response(scope, error.status_code, code, error.detail, dict(error.headers or {}))
+    _service(request).metrics.cancelled.inc()
+    return Response(status_code=_CLIENT_LEFT)
+
+
+def create_app(service: Service, connections: Callable[[], int] = lambda: 0) -> FastAPI:
     # FastAPI's own documentation pages load scripts from elsewhere.
     app = FastAPI(title="msdec", version=msdec.__version__, docs_url=None, redoc_url=None)
     app.state.service = service
     app.include_router(router)
+    app.include_router(_page_router)
     app.mount("/page", StaticFiles(directory=_PAGE))
-    app.add_middleware(Guard, config=service.config, metrics=service.metrics)
-    for kind in (MsdecError, RequestValidationError, HTTPException, Exception):
+    app.add_middleware(Guard, config=service.config, metrics=service.metrics, connections=connections)
+    for kind in (MsdecError, RequestValidationError, HTTPException, AbandonedError):
         app.add_exception_handler(kind, _as_json)
     return app

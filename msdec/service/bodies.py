@@ -1,7 +1,9 @@
-"""Reading a request's file, raw or from a form, within the limits of size and time."""
+"""Reading a request's files, raw or from a form, within the limits of size and time."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 from python_multipart.exceptions import FormParserError
 from starlette.datastructures import UploadFile
@@ -9,8 +11,13 @@ from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import ClientDisconnect, Request
 
 from msdec.errors import LimitError, SettingsError, describe
+from msdec.service.capacity import Claim
 from msdec.service.config import Config, SlowError
+from msdec.service.guard import note_ignored
 from msdec.service.metrics import Metrics
+
+MOST_FILES = 4096  # in a form
+_MOST_FIELDS = 16
 
 _BINARY = {"type": "string", "format": "binary"}
 OPENAPI_BODY = {
@@ -26,8 +33,13 @@ OPENAPI_BODY = {
 }
 
 
-async def read_file(request: Request, config: Config, metrics: Metrics, claim: Callable[[int], None]) -> bytes:
-    """Bytes count against the queue like pixels, as they arrive."""
+class Upload(NamedTuple):
+    name: str
+    data: bytes
+
+
+async def read_files(request: Request, config: Config, metrics: Metrics, claim: Claim, most: int) -> list[Upload]:
+    """At least one. Bytes count against the queue like pixels, as they arrive."""
     too_large = f"the body is over the limit of {config.max_body:,} bytes"
     if int(request.headers.get("content-length", 0)) > config.max_body:
         raise LimitError(too_large)
@@ -44,21 +56,42 @@ async def read_file(request: Request, config: Config, metrics: Metrics, claim: C
     try:
         async with asyncio.timeout(config.timeout):
             if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
-                return await _uploaded(MultiPartParser(request.headers, chunks(), max_files=1, max_fields=16))
-            return b"".join([chunk async for chunk in chunks()])
+                parser = MultiPartParser(request.headers, chunks(), max_files=most, max_fields=_MOST_FIELDS)
+                return await _uploaded(parser, request)
+            return [Upload("", b"".join([chunk async for chunk in chunks()]))]
     except (TimeoutError, ClientDisconnect):
         raise SlowError(f"the body did not arrive within {config.timeout:g} seconds") from None
 
 
-async def _uploaded(parser: MultiPartParser) -> bytes:
+async def _uploaded(parser: MultiPartParser, request: Request) -> list[Upload]:
     try:
         form = await parser.parse()
     except (MultiPartException, FormParserError, UnicodeError) as error:
         raise SettingsError(f"the form cannot be read: {describe(error)}") from None
+    uploads = []
     try:
-        for _, value in form.multi_items():
+        for field, value in form.multi_items():
             if isinstance(value, UploadFile):
-                return await value.read()
-        raise SettingsError("the form has no file; with curl, use -F file=@NAME")
+                uploads.append(Upload(value.filename or field, await value.read()))
+            else:
+                note_ignored(request.scope, "form field", field)
     finally:
         await form.close()
+    if not uploads:
+        raise SettingsError("the form has no file; with curl, use -F file=@NAME")
+    return uploads
+
+
+@contextmanager
+def watching(request: Request) -> Iterator[Callable[[], bool]]:
+    """For a request whose body has been read: a function, for any thread, that tells whether the client has left."""
+
+    async def until_it_leaves() -> None:
+        while (await request.receive())["type"] != "http.disconnect":
+            pass
+
+    watcher = asyncio.create_task(until_it_leaves())
+    try:
+        yield watcher.done
+    finally:
+        watcher.cancel()

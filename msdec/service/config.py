@@ -15,6 +15,10 @@ class BusyError(MsdecError):
     code: ClassVar[str] = "busy"
 
 
+class UnhealthyError(MsdecError):
+    code: ClassVar[str] = "unhealthy"
+
+
 class SlowError(MsdecError):
     code: ClassVar[str] = "timeout"
 
@@ -26,11 +30,14 @@ class Config:
     token: str | None = field(default=None, repr=False)
     allowed_hosts: tuple[str, ...] = ()
     store: Path | None = None
+    repack: bool = False
     stop: str = "never"
     device: str | None = None
     weights: Path | None = None
     params: Path | None = None
     threads: int | None = None
+    memory: int | None = None
+    sensor_memory: int = 512 << 20
     max_pixels: int = 1 << 26
     max_body: int = 1 << 26
     queue_pixels: int = 1 << 25

@@ -1,67 +1,93 @@
 """The server's side of a sensor's link. `docs/protocol.md` specifies it."""
 
 import asyncio
-import logging
-import secrets
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
-from typing import Any
+from dataclasses import replace
+from typing import TypeVar
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
+from msdec.engine.workers import Workers
 from msdec.entropy.frame import Levels
 from msdec.errors import LimitError, MsdecError, SettingsError, describe
-from msdec.files.atomic import sync_folder, write_atomically
-from msdec.format.container import Parser, stop_after
-from msdec.format.header import Header
+from msdec.format.container import Parser, end_record, stop_after
 from msdec.service.config import BusyError, Config, SlowError, check_sensor_name
+from msdec.service.log import Recurring
 from msdec.service.metrics import Metrics
+from msdec.service.sensor_memory import Charge, SensorMemory, SensorState, weigh
 from msdec.service.stop_rules import LiveFrame, find_rule
-from msdec.service.workers import Capacity, Workers
+from msdec.service.store import Store
 
-_log = logging.getLogger("msdec.service")
-_REMEMBERED = 8  # sensors that have gone, and their pixels, are remembered up to so many times the limits for live ones
+T = TypeVar("T")
 
-
-@dataclass
-class SensorState:
-    """What outlives a frame, and for a while a connection."""
-
-    connections: int = 0
-    frames: int = 0
-    header: Header | None = None  # of `latest`
-    latest: bytes = b""  # the frame in progress or the last one, as a valid stream
-    last_kept: bytes | None = None
-    kept_pixels: int = 0
-    memory: dict[str, Any] = field(default_factory=dict)
+_COPIES = 2  # of a frame's bytes while it comes in: as they came, and in the parser
+_LEVEL_BYTES = 2  # for each sample, with a coder's margins; at least `_LEAST_LEVEL_BYTES` for each row and column
+_LEAST_LEVEL_BYTES = 256
+_SAMPLES_PER_BYTE = 256  # a frame keeps its levels between messages only once it has sent this share of their size
+_SMALL_FRAME = 1 << 23  # samples; larger frames are worked on one at a time, apart from the others
+_ANSWERING_THREADS = 4
+_BRIEF_MESSAGE = 1 << 18  # bytes, whose checksums take less time than handing them to a thread
 
 
 class _Arrival:
-    """One frame as it comes in."""
+    """One frame as it comes in.
 
-    def __init__(self, max_pixels: int) -> None:
-        self.data, self.parser = bytearray(), Parser(max_pixels)
-        self.levels = Levels(self.parser)
+    Attributes:
+        levels: If there is room for them, each segment is decoded as it comes. Otherwise all are, once, at the end.
+        count: How many subimages have come, and are not known to be invalid.
+    """
+
+    def __init__(self, max_pixels: int, charge: Charge) -> None:
+        self.data = bytearray()
+        self.parser = Parser(max_pixels)
+        self.charge = charge
+        self.levels: Levels | None = None
+        self.count = 0
+        self.was_stopped = False
+
+    @property
+    def samples(self) -> int:
+        header = self.parser.header
+        return header.width * header.height * header.channels if header else 0
+
+    @property
+    def level_bytes(self) -> int:
+        header = self.parser.summary()
+        return _LEVEL_BYTES * self.samples + _LEAST_LEVEL_BYTES * (header.width + header.height)
+
+    def gives_up(self, message: bytes) -> bool:
+        """Whether it is the end record that would follow the last whole record, whatever has come since."""
+        ends = self.parser.ends
+        return bool(ends) and message == end_record(bytes(self.data[ends[-1] - 4 : ends[-1]]))
+
+    def verify(self) -> MsdecError | None:
+        """Decode what has not been, so that what is stored is sure to open."""
+        levels = self.levels or Levels(self.parser)
+        levels.catch_up()
+        self.count = levels.count
+        return levels.damage
 
     def stream(self) -> bytes:
-        return stop_after(self.data, self.parser, self.levels.count)
+        return stop_after(self.data, self.parser, self.count)
 
 
 class Sensors:
-    """All links. Only the event loop touches its state."""
+    """All links. Their work runs on threads of its own, so that an answer never waits behind a picture."""
 
-    def __init__(self, config: Config, workers: Workers, metrics: Metrics) -> None:
-        self._config, self._workers, self._metrics = config, workers, metrics
+    def __init__(self, config: Config, store: Store | None, metrics: Metrics) -> None:
+        self._config = config
+        self._store = store
+        self._metrics = metrics
         self._rule = find_rule(config.stop)
-        # Apart from the HTTP queue's, since a slow radio holds its share for a whole frame.
-        self._capacity = Capacity(max(config.queue_pixels, config.max_pixels))
-        self.states: dict[str, SensorState] = {}
+        self._memory = SensorMemory(config.sensor_memory, config.max_sensors)
+        self._small_frames = Workers(_ANSWERING_THREADS, urgent=True)
+        self._large_frames = Workers(1, urgent=True)
+        self._faults = Recurring()
+        self.states = self._memory.states
         metrics.sensors.set_function(self._connected)
-        if config.store:
-            config.store.mkdir(parents=True, exist_ok=True)
+        metrics.sensor_memory.set_function(lambda: self._memory.used)
 
     def _connected(self) -> int:
         return sum(state.connections for state in self.states.values())
@@ -72,50 +98,46 @@ class Sensors:
             check_sensor_name(name)
             if self._connected() >= self._config.max_sensors:
                 raise BusyError(f"{self._config.max_sensors} sensors are connected already")
-            self.states[name] = state = self.states.pop(name, None) or SensorState()  # the most recent goes last
-            state.connections += 1
-            try:
+            with self._memory.connection(name) as state:
                 while True:
                     await self._frame(socket, name, state)
-            finally:
-                state.connections -= 1
-                self._forget_old()
         except WebSocketDisconnect:
             pass
         except MsdecError as error:
             await _refuse(socket, error.code, str(error), 1013 if isinstance(error, BusyError) else 1008)
-        except Exception as error:  # the store's fault, or the stop rule's
-            _log.error("sensor %s: %s", name, describe(error))
+        except Exception as error:  # most likely the store's fault
+            self._metrics.server_errors.labels("internal").inc()
+            self._faults.log("frame", f"sensor {name} must send its frame again: {describe(error)}")
             await _refuse(socket, "internal", "the server could not keep the frame", 1011)
 
     async def _frame(self, socket: WebSocket, name: str, state: SensorState) -> None:
         """Receive one frame. However it ends, its whole subimages are stored, and only then is it acknowledged."""
-        arrival, deadline = _Arrival(self._config.max_pixels), time.monotonic() + self._config.timeout
-        message = await self._receive(socket, deadline)
-        with self._capacity.claim() as claim:
+        deadline = time.monotonic() + self._config.timeout
+        message = await self._receive(socket, state, deadline)
+        with self._memory.frame() as charge:
+            arrival = _Arrival(self._config.max_pixels, charge)
             try:
-                while True:
-                    before = arrival.levels.count
-                    await self._absorb(arrival, message, claim)
-                    if arrival.levels.count > before:
+                while not arrival.gives_up(message):
+                    before = arrival.count
+                    await self._absorb(arrival, message)
+                    if arrival.count > before:
                         deadline = time.monotonic() + self._config.timeout  # only progress earns more time
                         state.frames += before == 0
-                        state.latest = arrival.stream()
-                        state.header = replace(arrival.parser.summary(), icc=None)
-                        if not arrival.parser.finished and await self._should_stop(name, state, arrival):
-                            break
-                    if arrival.parser.finished:
+                        await self._consider(name, state, arrival)
+                    if arrival.parser.finished or arrival.was_stopped:
                         break
                     await _send(socket, "more")
-                    message = await self._receive(socket, deadline)
+                    message = await self._receive(socket, state, deadline)
             finally:
-                if arrival.levels.count:
-                    await self._keep(name, state, arrival)
+                damage = await self._keep(name, state, arrival) if arrival.count else None
+        if damage:
+            raise damage
         await _send(socket, "stop")
 
-    async def _receive(self, socket: WebSocket, deadline: float) -> bytes:
+    async def _receive(self, socket: WebSocket, state: SensorState, deadline: float) -> bytes:
         try:
-            message = await asyncio.wait_for(socket.receive(), deadline - time.monotonic())
+            async with asyncio.timeout(deadline - time.monotonic()):
+                message = await socket.receive()
         except TimeoutError:
             raise SlowError(f"no whole segment came within {self._config.timeout:g} seconds") from None
         if message["type"] == "websocket.disconnect":
@@ -123,44 +145,95 @@ class Sensors:
         if message.get("bytes") is None:
             raise SettingsError("a sensor sends binary messages only")
         self._metrics.received.inc(len(message["bytes"]))
+        state.sent += len(message["bytes"])
+        state.heard = time.monotonic()
         return message["bytes"]
 
-    async def _absorb(self, arrival: _Arrival, message: bytes, claim: Callable[[int], None]) -> None:
+    async def _work_on(self, arrival: _Arrival, work: Callable[[], T]) -> T:
+        workers = self._small_frames if arrival.samples <= _SMALL_FRAME else self._large_frames
+        return await asyncio.wrap_future(workers.submit(work))
+
+    async def _absorb(self, arrival: _Arrival, message: bytes) -> None:
         if (size := len(arrival.data) + len(message)) > self._config.max_body:
             raise LimitError(f"the frame is over the limit of {self._config.max_body:,} bytes")
-        claim(size)
+        self._memory.charge_data(arrival.charge, _COPIES * size)
         arrival.data += message
-        await self._workers.call(arrival.parser.feed, message)
-        if header := arrival.parser.header:
-            claim(header.width * header.height * header.channels)
-            await self._workers.call(arrival.levels.catch_up)  # so that what is stored is sure to open
-        if arrival.levels.damage:
-            raise arrival.levels.damage
+        if len(message) <= _BRIEF_MESSAGE:
+            arrival.parser.feed(message)
+        else:
+            await asyncio.wrap_future(self._small_frames.submit(arrival.parser.feed, message))
+        damage = arrival.parser.damage
+        if len(arrival.parser.payloads) > arrival.count:
+            has_earned_levels = arrival.samples <= _SAMPLES_PER_BYTE * size
+            if (
+                not arrival.levels
+                and has_earned_levels
+                and self._memory.charge_levels(arrival.charge, arrival.level_bytes)
+            ):
+                arrival.levels = Levels(arrival.parser)
+            if arrival.levels:
+                damage = await self._work_on(arrival, arrival.verify)
+            else:
+                arrival.count = len(arrival.parser.payloads)
+        if damage:
+            raise damage
 
-    async def _should_stop(self, name: str, state: SensorState, arrival: _Arrival) -> bool:
-        frame = LiveFrame(name, arrival.parser.summary(), state.latest, state.last_kept, state.memory)
-        if stops := bool(await self._workers.call(self._rule, frame)):
-            self._metrics.stopped.inc()
-        return stops
+    async def _consider(self, name: str, state: SensorState, arrival: _Arrival) -> None:
+        """Take note of a new subimage, and ask the rule whether it is the last that is wanted."""
+        _note_latest(state, arrival)
+        stream = state.latest
+        if not arrival.parser.finished and self._rule:
+            frame = LiveFrame(name, arrival.parser.summary(), stream, state.last_kept, state.memory)
+            arrival.was_stopped = await self._asks_to_stop(arrival, frame)
+            state.memory_bytes = weigh(state.memory)
+        if not arrival.was_stopped:
+            state.show(stream)
+        self._memory.trim()
 
-    async def _keep(self, name: str, state: SensorState, arrival: _Arrival) -> None:
-        stream, header = arrival.stream(), arrival.parser.summary()
+    async def _asks_to_stop(self, arrival: _Arrival, frame: LiveFrame) -> bool:
+        rule = self._rule
+        assert rule is not None
+        try:
+            return await self._work_on(arrival, lambda: bool(rule(frame)))
+        except (Exception, SystemExit) as error:
+            self._metrics.rule_errors.inc()
+            advice = "frames are kept whole meanwhile; mend it and restart, or use --stop never"
+            self._faults.log("rule", f"the stop rule {self._config.stop} raised for {frame.sensor}; {advice}", error)
+            return False
+
+    async def _keep(self, name: str, state: SensorState, arrival: _Arrival) -> MsdecError | None:
+        """Returns any damage that is found only now."""
+        damage = None if arrival.levels else await self._work_on(arrival, arrival.verify)
+        if not arrival.count:
+            state.latest, state.header = b"", None
+            state.show(state.last_kept or b"")
+            return damage
+        _note_latest(state, arrival)
+        stream = state.latest
         self._metrics.frames.inc()
-        if store := self._config.store:
-            path = store / name / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}-{secrets.token_hex(3)}.msh"
-            await asyncio.to_thread(write_atomically, path, stream, durable=True)
-            await asyncio.to_thread(sync_folder, store)  # the sensor's folder may be new
-        if arrival.levels.count == header.block**2:
-            state.last_kept, state.kept_pixels, state.memory = stream, header.width * header.height, {}
+        if self._store:
+            await self._store.keep(name, stream)
+        if arrival.count == arrival.parser.summary().block ** 2:
+            state.last_kept = stream
+            state.forget_rule_memory()
+        if arrival.was_stopped:
+            self._metrics.stopped.inc()
+            state.stopped += 1
+            state.saved += _unsent_bytes(arrival, state.last_kept)
+        state.show(state.last_kept or stream)
+        return damage
 
-    def _forget_old(self) -> None:
-        room, pixels = _REMEMBERED * self._config.max_sensors, _REMEMBERED * self._config.queue_pixels
-        for name, state in reversed(list(self.states.items())):
-            if not state.connections:
-                state.latest, state.header = b"", None
-                room, pixels = room - 1, pixels - state.kept_pixels - len(state.last_kept or b"")
-                if room < 0 or pixels < 0:
-                    del self.states[name]
+
+def _note_latest(state: SensorState, arrival: _Arrival) -> None:
+    state.latest = arrival.stream()
+    state.header = replace(arrival.parser.summary(), subimages=arrival.count, icc=None, fields=())
+
+
+def _unsent_bytes(arrival: _Arrival, last_kept: bytes | None) -> int:
+    """An estimate: the frame is as long as the last whole one, or else its other segments are like its last."""
+    if last_kept:
+        return max(len(last_kept) - len(arrival.data), 0)
+    return (arrival.parser.summary().block ** 2 - arrival.count) * len(arrival.parser.payloads[-1])
 
 
 async def _send(socket: WebSocket, text: str) -> None:

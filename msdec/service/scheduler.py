@@ -1,126 +1,124 @@
-"""The threads behind the event loop, and the bound on the work that waits for them."""
+"""Getting requests from the event loop to the engines, fairly.
+
+Note [Two lanes]
+----------------
+Brief work runs at once, beside whatever else is running, and the system shares the cores out. Long work takes turns
+in the process's pool, one unit at a time. So a small request never waits behind a large one, and a stream of small
+ones can slow a large one down but not stop it. On a GPU, both lanes take turns batch by batch.
+"""
 
 import asyncio
 import threading
+import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-import numpy as np
-
-from msdec.encoder.encode import encode
-from msdec.engine.options import DecoderOptions, Method
-from msdec.files.writing import Format
+from msdec.engine.fleet import Fleet
+from msdec.engine.request import Method, Request, requests_by_method
+from msdec.engine.workers import AbandonedError, Workers
 from msdec.pipeline.decoding import Decode
-from msdec.pipeline.executors.threads import DEVICE_CHUNK
-from msdec.pipeline.items import Item
-from msdec.service.config import BusyError, Config
+from msdec.pipeline.items import CPU_CHUNK, DEVICE_CHUNK, Chunk
+from msdec.pipeline.warming import warm_up
+from msdec.service.config import Config
 from msdec.service.metrics import Metrics
-from msdec.threads import thread_count
 
 T = TypeVar("T")
-_LEAST_PIXELS = 1 << 15  # what even the smallest request counts as, so that their number is bounded too
-_CPU_BATCH = 1 << 18  # samples; answers that leave in larger clumps let the queue run dry, and the CPU gains nothing
 
-Kind = tuple[Method, bool, Decode]  # requests of one kind can share a batch: method, demosaic, and the rest
-
-
-class Capacity:
-    """A budget of pixels. It belongs to the event loop, so it needs no lock."""
-
-    def __init__(self, limit: int) -> None:
-        self._limit, self.used = limit, 0
-
-    @contextmanager
-    def claim(self) -> Iterator[Callable[[int], None]]:
-        """Yields a function that raises this claim to so many pixels, or refuses. A claim that is alone always fits."""
-        held = 0
-
-        def raise_to(pixels: int) -> None:
-            nonlocal held
-            if (more := pixels - held) > 0:
-                if self.used > held and self.used + more > self._limit:
-                    raise BusyError("the server's queue is full; try again shortly")
-                self.used, held = self.used + more, pixels
-
-        try:
-            raise_to(_LEAST_PIXELS)
-            yield raise_to
-        finally:
-            self.used -= held
+_COSTS = {Method.HEURISTIC: 1, Method.FAST: 1, Method.MRF: 2, Method.NEURAL_LITE: 4, Method.NEURAL: 25}  # of a sample
+_BRIEF = 1 << 22  # in those costs; some tens of milliseconds
+_CPU_BATCH = 3 << 17  # samples; answers that leave in larger clumps let the queue run dry, and the CPU gains nothing
+_UNBOUNDED = 1 << 30  # tasks; `Capacity` bounds them
 
 
-class Workers:
-    """A free thread takes a request at once, along with any of its kind that queued up while all were busy."""
+@dataclass
+class _Order:
+    """Streams that one client waits for."""
+
+    chunk: Chunk[bytes]
+    has_left: Callable[[], bool]
+    weight: int
+    answer: Future[Chunk[bytes]] = field(default_factory=Future)
+    came: float = field(default_factory=time.monotonic)
+
+
+class Scheduler:
+    """A free thread takes an order at once, along with any of its kind that queued up while all were busy."""
 
     def __init__(self, config: Config, metrics: Metrics) -> None:
-        self._metrics, self._threads = metrics, thread_count(config.threads)
-        self._decoders = {
-            (method, demosaic): DecoderOptions(
-                method,
-                config.device,
-                config.weights if method is Method.NEURAL else None,
-                config.params if method is Method.MRF else None,
-                demosaic,
-            ).build()
-            for method in Method
-            for demosaic in (False, True)
-        }
-        self._batch_weight = _CPU_BATCH if self._decoders[Method.FAST, False].device.type == "cpu" else DEVICE_CHUNK
-        self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="msdec-service")
-        self._waiting: dict[Kind, deque[tuple[Item, Future[Item]]]] = defaultdict(deque)
+        self._metrics = metrics
+        self.fleet = Fleet.named(config.device)
+        self._long = Workers(config.threads, most_tasks=_UNBOUNDED)
+        self._brief = Workers(config.threads, urgent=True)
+        self.threads = self._long.threads
+        memory = config.memory
+        if memory and self.fleet.on_cpu:
+            memory = max(memory // (2 * self.threads), 1)  # each thread of each lane has a unit in hand
+        self._requests = requests_by_method(
+            list(Method), config.weights, config.params, max_pixels=config.max_pixels, memory=memory
+        )
+        for request in self._requests.values():
+            self.fleet.check(request)
+        self.chunk_weight = CPU_CHUNK if self.fleet.on_cpu else DEVICE_CHUNK
+        self._batch_weight = _CPU_BATCH if self.fleet.on_cpu else DEVICE_CHUNK
+        self._waiting: dict[tuple[Decode, Workers], deque[_Order]] = defaultdict(deque)
         self._lock = threading.Lock()
         self.is_warm = False
 
     def warm(self) -> None:
-        """Compile or load every kernel and network. Weights that do not cover a sample just fail that one."""
-        ramp = np.arange(48 * 48 * 3, dtype=np.uint8).reshape(48, 48, 3)
-        streams = [
-            encode(ramp),
-            encode(ramp[..., 0], overflow="wrap", coder="golomb"),
-            encode(ramp[..., 0] // 64, bayer="RGGB"),
-        ]
-        stage = Decode(Format.PNG)
-        for decoder in self._decoders.values():
-            stage.convert([Item("", content=stream) for stream in streams], decoder, 1)
+        warm_up(self.fleet, self._requests.values())
         self.is_warm = True
 
-    async def call(self, function: Callable[..., T], *arguments: object) -> T:
-        return await asyncio.wrap_future(self._pool.submit(function, *arguments))
+    def request(self, method: Method, demosaic: bool, subimages: int | None = None, partial: bool = False) -> Request:
+        return replace(self._requests[method], demosaic=demosaic, subimages=subimages, allow_partial=partial)
 
-    async def decode(self, item: Item, kind: Kind) -> Item:
-        future: Future[Item] = Future()
+    async def call(self, cost: int, function: Callable[[], T]) -> T:
+        """Any other work. `cost` is in samples, as `fast` decodes them."""
+        return await asyncio.wrap_future(self._lane(cost).submit(function))
+
+    def decode(self, stage: Decode, chunk: Chunk[bytes], has_left: Callable[[], bool]) -> asyncio.Future[Chunk[bytes]]:
+        """The finished items; or once the client has left, `AbandonedError` within a unit of work."""
+        order = _Order(chunk, has_left, sum(item.weight for item in chunk))
+        lane = self._lane(order.weight * _COSTS[stage.request.method])
         with self._lock:
-            self._waiting[kind].append((item, future))
-        self._pool.submit(self._serve, kind)
-        return await asyncio.wrap_future(future)
+            self._waiting[stage, lane].append(order)
+        lane.submit(self._serve, stage, lane)
+        return asyncio.wrap_future(order.answer)
 
-    def close(self) -> None:
-        self._pool.shutdown()
+    def _lane(self, cost: int) -> Workers:
+        """See Note [Two lanes]."""
+        return self._brief if cost <= _BRIEF else self._long
 
-    def _take(self, kind: Kind) -> list[tuple[Item, Future[Item]]]:
-        batch, weight = [], 0
+    def _take(self, stage: Decode, lane: Workers) -> list[_Order]:
+        orders: list[_Order] = []
+        weight = 0
         with self._lock:
-            queue = self._waiting[kind]
-            while queue and weight < self._batch_weight:
-                item, future = queue.popleft()
-                if future.set_running_or_notify_cancel():
-                    batch.append((item, future))
-                    weight += item.weight
-        return batch
+            queue = self._waiting[stage, lane]
+            while queue and (not orders or weight + queue[0].weight <= self._batch_weight):
+                order = queue.popleft()
+                if not order.answer.set_running_or_notify_cancel():
+                    continue
+                if order.has_left():
+                    order.answer.set_exception(AbandonedError())
+                else:
+                    orders.append(order)
+                    weight += order.weight
+        return orders
 
-    def _serve(self, kind: Kind) -> None:
-        if not (batch := self._take(kind)):  # an earlier call took this request along
+    def _serve(self, stage: Decode, lane: Workers) -> None:
+        if not (orders := self._take(stage, lane)):  # an earlier call took this order along
             return
-        self._metrics.batch_size.observe(len(batch))
-        method, demosaic, stage = kind
+        items = [item for order in orders for item in order.chunk]
+        self._metrics.batch_size.observe(len(items))
+        for order in orders:
+            self._metrics.waiting.labels(stage.request.method).observe(time.monotonic() - order.came)
         try:
-            stage.convert([item for item, _ in batch], self._decoders[method, demosaic], self._threads)
-        except Exception as error:  # the device's fault or ours; no request may be left waiting
-            for _, future in batch:
-                future.set_exception(error)
+            finished = iter(stage.to_files(items, self.fleet, lane, lambda: all(it.has_left() for it in orders)))
+        except Exception as error:  # abandoned, or the device's fault, or ours; no order may be left waiting
+            for order in orders:
+                order.answer.set_exception(error)
         else:
-            for item, future in batch:
-                future.set_result(item)
+            for order in orders:
+                order.answer.set_result([next(finished) for _ in order.chunk])

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
 
@@ -13,11 +12,12 @@ from websockets.sync.client import ClientConnection, connect
 
 from msdec.encoder.encode import Encoding
 from msdec.errors import MsdecError, SettingsError, describe
-from msdec.files.members import Input
+from msdec.files.inputs import Input
 from msdec.format.header import MAGIC
 from msdec.format.source import parse
 from msdec.pipeline.encoding import Encode
-from msdec.pipeline.items import Item, Status, plan
+from msdec.pipeline.items import Item, Status
+from msdec.pipeline.planning import plan
 from msdec.service.config import check_sensor_name
 
 _PATIENCE = 60  # seconds to wait for an answer
@@ -41,19 +41,20 @@ class Totals:
 class _Frames(Encode):
     """Streams count as inputs too, and pass unchanged."""
 
-    input_suffixes = Encode.input_suffixes | {".msh"}
+    def takes_suffix(self, suffix: str, is_included: bool) -> bool:
+        return suffix == ".msh" or super().takes_suffix(suffix, is_included)
 
     def recognises(self, data: bytes) -> bool:
         return data.startswith(MAGIC) or super().recognises(data)
 
 
-def read_frames(paths: Sequence[Path], encoding: Encoding) -> Iterator[Item]:
-    """Each image or stream among `paths`, as a stream."""
+def read_frames(inputs: Sequence[Input], encoding: Encoding) -> Iterator[Item[bytes]]:
+    """Each image or stream among `inputs`, as a stream."""
     stage = _Frames(encoding)
-    for member in (member for path in paths for member in Input(path).members()):
+    for member in (member for source in inputs for member in source.members()):
         item = plan(member, stage)
         if item.status is not Status.COPIED:
-            yield item if item.error or item.content.startswith(MAGIC) else stage([item])[0]
+            yield item if item.content is None or item.content.startswith(MAGIC) else stage([item])[0]
 
 
 class Sensor:
@@ -73,7 +74,10 @@ class Sensor:
         check_sensor_name(name)
         self._url = f"{_base(url)}/v1/live/{name}"
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self._rate, self._period, self._retries, self._report = rate, 1 / fps if fps else 0, retries, report
+        self._rate = rate
+        self._period = 1 / fps if fps else 0
+        self._retries = retries
+        self._report = report
         self._link: ClientConnection | None = None
         self._next_frame = 0.0
         self.totals = Totals()

@@ -11,13 +11,12 @@ import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from msdec.errors import MsdecError, describe
-from msdec.service.app import Service, create_app
+from msdec.service.app import create_app
 from msdec.service.config import Config
+from msdec.service.state import Service
 
-_MOST_HTTP_CONNECTIONS = 1024
 
-
-def _impatient(seconds: float) -> type[H11Protocol]:
+def _protocol_with_timeouts(seconds: float) -> type[H11Protocol]:
     class Protocol(H11Protocol):
         """uvicorn waits for ever on a request's headers, and on a client that does not read its response."""
 
@@ -28,8 +27,9 @@ def _impatient(seconds: float) -> type[H11Protocol]:
         def _watch(self, before: object) -> None:
             if self.transport.is_closing() or self.transport.get_protocol() is not self:  # now a WebSocket
                 return
-            waits_on_client = self.cycle is None or self.cycle.response_started
-            now = (id(self.cycle), self.transport.get_write_buffer_size()) if waits_on_client else object()
+            unsent = self.transport.get_write_buffer_size()
+            waits_on_client = self.cycle is None or self.cycle.response_complete or unsent > 0
+            now = (id(self.cycle), unsent) if waits_on_client else object()
             if now == before:
                 self.transport.abort()
             else:
@@ -57,13 +57,12 @@ def _listen(config: Config) -> socket.socket:
 def run(config: Config, report: Callable[[str], None]) -> None:
     """Serve until SIGTERM or Ctrl-C, and then finish the work in flight."""
     service = Service(config)
-    server = uvicorn.Server(
+    server: uvicorn.Server = uvicorn.Server(
         uvicorn.Config(
-            create_app(service),
-            http=_impatient(config.timeout),
+            create_app(service, lambda: len(server.server_state.connections)),
+            http=_protocol_with_timeouts(config.timeout),
             log_level="warning",
             access_log=False,
-            limit_concurrency=_MOST_HTTP_CONNECTIONS + config.max_sensors,
             ws_max_size=config.max_body,
             ws_per_message_deflate=False,
             ws_ping_interval=None,  # firmware need not answer pings; `timeout` finds dead links
@@ -73,7 +72,7 @@ def run(config: Config, report: Callable[[str], None]) -> None:
 
     def warm() -> None:
         try:
-            service.workers.warm()
+            service.scheduler.warm()
         except Exception as error:
             failures.append(error)
             server.should_exit = True
@@ -81,11 +80,11 @@ def run(config: Config, report: Callable[[str], None]) -> None:
     # uvicorn raises the signal again once it has shut down, which is then no longer a reason to fail.
     signal.signal(signal.SIGTERM, lambda *_: setattr(server, "should_exit", True))
     with _listen(config) as listener:
-        report(
-            f"serving on http://{f'[{config.host}]' if ':' in config.host else config.host}:{listener.getsockname()[1]}"
-        )
+        host = f"[{config.host}]" if ":" in config.host else config.host
+        report(f"serving on http://{host}:{listener.getsockname()[1]}")
         threading.Thread(target=warm).start()
         server.run([listener])
-    service.workers.close()
+    if service.store:
+        service.store.close()
     if failures:
         raise MsdecError(f"the decoder does not start: {describe(failures[0])}") from failures[0]

@@ -2,8 +2,10 @@
 
 import pkgutil
 import re
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,7 +31,7 @@ class LiveFrame:
         header: Its `subimages` is how many have arrived.
         data: Those, as a valid stream.
         last_kept: This sensor's latest frame that was not stopped or cut, as a stream.
-        memory: The rule's own, for this sensor. It is emptied whenever `last_kept` changes.
+        memory: The rule's own, for this sensor. It is emptied whenever `last_kept` changes, and if memory runs short.
     """
 
     sensor: str
@@ -42,20 +44,34 @@ class LiveFrame:
 StopRule = Callable[[LiveFrame], bool]
 
 
-def find_rule(name: str) -> StopRule:
+def find_rule(name: str) -> StopRule | None:
     if name == "never":
-        return lambda _: False
+        return None
     if name == "unchanged":
         return unchanged
     if match := re.fullmatch(r"after:([1-9]\d?)", name):
         return lambda frame: frame.header.subimages >= int(match[1])
     try:
-        if callable(rule := pkgutil.resolve_name(name)):
+        if callable(rule := _imported(name)):
             return rule
         cause = "not a function"
-    except (ImportError, AttributeError, ValueError) as error:
+    except Exception as error:  # importing runs the user's code
         cause = describe(error)
-    raise SettingsError(f"--stop must be never, after:K, unchanged or module:function, not {name!r} ({cause})")
+    raise SettingsError(
+        f"--stop must be never, after:K, unchanged or module:function, not {name!r} ({cause}); "
+        "a module is looked for in the working folder, and among the installed packages"
+    )
+
+
+def _imported(name: str) -> object:
+    """The working folder comes first for this one import, and then last, so that it hides nothing of msdec's."""
+    folder = str(Path.cwd())
+    sys.path.insert(0, folder)
+    try:
+        return pkgutil.resolve_name(name)
+    finally:
+        sys.path.remove(folder)
+        sys.path.append(folder)
 
 
 def unchanged(frame: LiveFrame) -> bool:
@@ -86,7 +102,8 @@ def unchanged(frame: LiveFrame) -> bool:
 def _expectations(stream: bytes) -> dict[str, Any]:
     """For each sample of the first subimage, its decoded value, and how far off that may be for no reason."""
     header = info(stream, max_pixels=MAX_SIDE**2)  # it has passed the server's own limit
-    picture, planes = decode(stream, "fast", "cpu", threads=1, max_pixels=MAX_SIDE**2).numpy(), []
+    picture = decode(stream, "fast", "cpu", threads=1, max_pixels=MAX_SIDE**2).numpy()
+    planes = []
     for plane in _planes(picture, header):
         around = sliding_window_view(np.pad(plane, 1, "edge"), (3, 3))[:: header.block, :: header.block]
         doubt = np.minimum(np.ptp(around, axis=(2, 3)) // 2, quantiser_of(header).step // 2)

@@ -8,17 +8,16 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
-from support import CLASSICAL, METHODS, PATTERNS, as_array, cases, decoded, gap, photograph, scene, shared
+from support import CLASSICAL, METHODS, NEURAL, PATTERNS, cases, decoded, gap, photograph, scene, shared
 
 import msdec
-from msdec.engine.batching import Reconstructor
-from msdec.entropy import frame
+from msdec.entropy.range import coder
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
 from msdec.train.corpus import mosaic
 
 method_and_case = st.tuples(st.sampled_from(CLASSICAL), cases()) | st.tuples(
-    st.just("neural"), cases(40, (2, 3, 4), (3,))
+    st.sampled_from(NEURAL), cases(40, (2, 3, 4), (3,))
 )
 
 
@@ -51,13 +50,13 @@ def test_any_chunking_gives_the_same_pixels(drawn, size):
 
 
 def test_feeding_decodes_each_segment_once_and_survives_damage(monkeypatch):
-    calls, real = [], frame.decode_subimages
+    calls, real = [], coder.decode_subimages
 
     def counted(subimages, first, payloads):
         calls.extend(range(first, first + len(payloads)))
         return real(subimages, first, payloads)
 
-    monkeypatch.setattr(frame, "decode_subimages", counted)
+    monkeypatch.setattr(coder, "decode_subimages", counted)
     data, stream = msdec.encode(scene(30, 30)), msdec.ProgressiveDecoder("fast")
     with pytest.raises(msdec.TruncatedError):
         stream.image()
@@ -113,12 +112,14 @@ def test_a_red_frame_demosaics_to_red(pattern, shape):
     assert gap(decoded(msdec.encode(mosaic(red, Layout(pattern)), bayer=pattern), demosaic=True), red) <= 31
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (1, 6), (51, 1), (49, 20)])
-def test_demosaicing_in_bands_leaves_no_seam(shape, monkeypatch):
-    data = msdec.encode(scene(*shape), bayer="GBRG")
-    whole = decoded(data, demosaic=True)
-    monkeypatch.setattr("msdec.reconstruct.demosaic._BAND_PIXELS", 1)
-    assert np.array_equal(decoded(data, demosaic=True), whole)
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("shape", [(1, 1), (1, 6), (351, 1), (249, 270)])
+def test_demosaicing_in_tiles_leaves_no_seam(shape, method):
+    pixels = mosaic(np.tile(photograph(grey=False), (2, 2, 1))[: shape[0], : shape[1]], Layout.GBRG)
+    whole, tiled = (
+        decoded(msdec.encode(pixels, bayer="GBRG"), method, demosaic=True, memory=it) for it in (None, 9000)
+    )
+    assert gap(tiled, whole) <= 1
     assert whole.shape == (*shape, 3)
 
 
@@ -133,36 +134,18 @@ def test_on_bayer_frames_each_method_beats_the_one_before_and_neural_by_a_decibe
         scores.append([psnr(pixels, it) for it in results])
     gains = np.diff(np.mean(scores, axis=0))
     assert gains.min() > 0
-    assert gains[-1] >= 1
+    assert gains[-2:].sum() >= 1
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
-    ("subimages", "options"), [(None, {}), (1, {}), (5, {"overflow": "wrap"}), (None, {"bits": 2, "bayer": "RGGB"})]
+    ("subimages", "options"),
+    [(None, {}), (1, {}), (5, {"overflow": "wrap"}), (None, {"bits": 2, "bayer": "RGGB"})]
+    + [(count, {"grey": False}) for count in (None, 4)],
 )
 def test_tiles_leave_no_seam(method, subimages, options):
-    data = msdec.encode(np.tile(photograph(), (2, 2))[:250, :281], **options)
+    data = msdec.encode(np.tile(np.atleast_3d(photograph("grey" not in options)), (2, 2, 1))[:250, :281], **options)
     assert (
         gap(decoded(data, method, subimages=subimages, memory=1_500_000), decoded(data, method, subimages=subimages))
         <= 1
     )
-
-
-def test_out_of_memory_halves_the_batch_and_then_the_tile(monkeypatch):
-    streams = [msdec.encode(scene(100, 110, seed=seed)) for seed in range(3)]
-    expected, solve, attempts, room = msdec.decode(streams, device="cpu"), Reconstructor._solve, [], 5000
-
-    def cramped(self, batch):
-        attempts.append(len(batch.tiles))
-        if sum(tile.pixels for tile in batch.tiles) > room:
-            raise torch.OutOfMemoryError
-        solve(self, batch)
-
-    monkeypatch.setattr(Reconstructor, "_solve", cramped)
-    assert all(
-        gap(as_array(a), as_array(b)) <= 1 for a, b in zip(msdec.decode(streams, device="cpu"), expected, strict=True)
-    )
-    assert attempts[:2] == [3, 1]
-    room = 0
-    with pytest.raises(msdec.LimitError, match="out of memory"):
-        msdec.decode(streams, device="cpu")

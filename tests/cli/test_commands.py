@@ -54,6 +54,12 @@ def test_round_trip(cli, suffix):
         ("decode a.msh -o out.png --params a.png", 2, "train mrf"),
         ("info cut.msh", 1, "cut after"),
         ("eval none", 1, "No such file"),
+        ("encode a.png -o out.msh --coder ans --bits 6", 2, "range"),
+        ("encode a.png -o s3://bucket/out.msh", 2, "outputs are local"),
+        ("serve --token-file none", 2, "write a secret into it"),
+        ("serve --token-file /dev/null", 2, "is empty"),
+        ("serve --stop none:such", 2, "working folder"),
+        ("serve --store a.png/frames", 1, "cannot be written"),
         ("serve --host 0.0.0.0", 2, "--no-token"),
     ],
 )
@@ -91,7 +97,7 @@ def test_the_light_commands_never_import_torch():
     code = """
 import sys
 from msdec.cli import main
-for command in ("--help", "train --help", "encode a.png -o b.msh", "info --verify b.msh"):
+for command in ("--help", "train --help", "encode a.png -o b.msh", "repack b.msh -o c.msh", "info --verify c.msh"):
     sys.argv = ["msdec", *command.split()]
     try:
         main()
@@ -113,7 +119,7 @@ def test_eval(cli):
         for row in csv.DictReader(Path("rows.csv").read_text().splitlines())
         if row["image"] == "mean"
     }
-    assert list(rows) == [*METHODS, "jpeg", "webp"]
+    assert list(rows) == [*METHODS, "jpeg", "webp", "avif"]
     assert len({row["bpp"] for row in rows.values()}) == 1
     assert float(rows["neural"]["psnr"]) > float(rows["mrf"]["psnr"]) > 30
     assert sorted(path.name for path in Path("plots").iterdir()) == [
@@ -124,7 +130,10 @@ def test_eval(cli):
 
 
 def test_bench(cli):
-    timings = {it["stage"]: it for it in json.loads(cli("bench a.png --method fast --repeats 1 --json").out)["timings"]}
+    Image.fromarray(scene(400, 500)).save("a.png")
+    results = json.loads(cli("bench a.png --method fast --repeats 1 --json").out)
+    timings = {it["stage"]: it for it in results["timings"]}
+    assert {("ans", "tensor"), ("range", "png")} <= {(it["coder"], it["output"]) for it in results["ceilings"]}
     assert timings["Pillow: decode WebP"]["times_webp"] == 1
     assert {"encode", "fast: whole decode", "fast: reconstruct, eager PyTorch"} <= timings.keys()
 
@@ -132,3 +141,10 @@ def test_bench(cli):
 def test_a_missing_extra_gives_the_install_command(cli, monkeypatch):
     monkeypatch.setattr("msdec.extras.find_spec", lambda _: None)
     assert 'pip install ".[hardware]"' in cli("hdl --width 9 -o a.v").err
+
+
+@pytest.mark.parametrize("name", ["=1+1.png", "+a.png", "@a.png", " =a.png"])
+def test_a_name_in_a_csv_stays_text(cli, name):
+    Path("a.png").rename(name)
+    assert cli("eval --method fast -o rows.csv", name).status == 0
+    assert next(csv.DictReader(Path("rows.csv").read_text().splitlines()))["image"] == f"'{name}"

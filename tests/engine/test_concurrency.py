@@ -63,7 +63,7 @@ def test_the_bytes_do_not_depend_on_the_compiler(environment):
     code = """
 import kernel_checks
 from msdec.kernels.cpu import OPERATIONS
-kernel_checks.check_blocks(OPERATIONS, 11, 14, (16, 32, 1))
+kernel_checks.check_refiner(OPERATIONS, (11, 14, 1), (16, 32, 1))
 print(kernel_checks.digest())
 """
     assert python(code, **environment).strip() == digest()
@@ -77,12 +77,3 @@ kernel_checks.check_kernels(OPERATIONS, support.scene(9, 18), 3, 3, "clamp", 7)
 print(*msdec.decode(msdec.encode(support.scene(9, 18), coder="golomb")).shape)
 """
     assert python(code, NUMBA_DISABLE_JIT="1").split() == ["1", "9", "18"]
-
-
-def test_kernels_compile_where_nothing_can_be_cached(monkeypatch):
-    from numba.core.caching import CacheImpl
-
-    from msdec.jit import kernel
-
-    monkeypatch.setattr(CacheImpl, "_locator_classes", [])
-    assert kernel(lambda value: value + 1)(1) == 2

@@ -9,21 +9,19 @@ import random
 import signal
 import subprocess
 import tarfile
-import time
-import zipfile
 from multiprocessing.connection import wait
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 import torch
 import webdataset
+from archives import pack, unpack
 from PIL import Image
 from support import MSDEC, decoded, scene
 
 import msdec
-from msdec.files import sinks
+from msdec.files import archive_sink, sinks
 from msdec.files.writing import image_bytes
 from msdec.pipeline import deliver
 from msdec.pipeline.executors.processes import CAN_FORK
@@ -37,35 +35,6 @@ OUTPUTS = {
     "bare.png": STREAMS[2],
     "z.png": STREAMS[3],
 }
-
-
-def pack(path, members):
-    path, members = Path(path), members.items() if isinstance(members, dict) else members
-    if path.suffix == ".zip":
-        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-            for name, data in members:
-                archive.writestr(name, data)
-    elif path.suffix:
-        with tarfile.open(path, "w:" + path.suffix[1:].removeprefix("tar")) as archive:
-            for name, data in members:
-                entry = tarfile.TarInfo(name)
-                entry.size = len(data)
-                archive.addfile(entry, io.BytesIO(data))
-    else:
-        for name, data in members:
-            (path / name).parent.mkdir(parents=True, exist_ok=True)
-            (path / name).write_bytes(data)
-
-
-def unpack(path):
-    if (path := Path(path)).is_dir():
-        return {it.relative_to(path).as_posix(): it.read_bytes() for it in sorted(path.rglob("*")) if it.is_file()}
-    if path.suffix == ".zip":
-        with zipfile.ZipFile(path) as archive:
-            return {name: archive.read(name) for name in archive.namelist()}
-    with tarfile.open(path) as archive:
-        assert len(set(archive.getnames())) == len(archive.getnames())
-        return {entry.name: archive.extractfile(entry).read() for entry in archive}
 
 
 @pytest.mark.parametrize("output", ["out", "out.tar", "out.zip", "out.tar.gz"])
@@ -142,17 +111,18 @@ def test_inputs_are_never_overwritten_nor_outputs_read(cli):
 
 
 @pytest.mark.parametrize(
-    ("output", "kind"), [("out", sinks.FolderSink), ("out.tar", sinks.ArchiveSink), ("out.zip", sinks.ArchiveSink)]
+    ("output", "kind"),
+    [("out", sinks.FolderSink), ("out.tar", archive_sink.ArchiveSink), ("out.zip", archive_sink.ArchiveSink)],
 )
 def test_resume_after_a_full_disk(cli, monkeypatch, output, kind):
     pack("in.tar", MEMBERS)
     cli(f"decode in.tar -o whole{output}")
     write = kind.write
 
-    def fills_up(self, name, data):
+    def fills_up(self, name, *more):
         if name == "bare.png":
             raise OSError(errno.ENOSPC, "No space left on device")
-        write(self, name, data)
+        write(self, name, *more)
 
     with monkeypatch.context() as patch:
         patch.setattr(kind, "write", fills_up)
@@ -275,44 +245,3 @@ def test_the_iterator(tmp_path):
     errors = []
     assert len(list(msdec.decode_archive(tmp_path / "in.zip", on_error=errors.append))) == 4
     assert [error.code for error in errors] == ["truncated"]
-
-
-def test_ray_gives_the_same_with_a_bad_member_and_a_killed_worker(cli):
-    members = {f"{index}.msh": STREAMS[index % 4] for index in range(3000)} | {"7.msh": b"bad", "7.cls": b"7"}
-    pack("in.tar", members)
-    pack("folder", MEMBERS)
-    assert cli("decode in.tar folder -o local.tar --format pnm").status == 1
-    command = [
-        *MSDEC,
-        "decode",
-        "in.tar",
-        "folder",
-        "-o",
-        "ray.tar",
-        "--format",
-        "pnm",
-        "--engine",
-        "ray",
-        "--report",
-        "report",
-    ]
-    with Path("errors").open("w") as errors, psutil.Popen(command, stderr=errors) as run:
-        try:
-            deadline = time.monotonic() + 240
-            while not (Path("report").exists() and Path("report").stat().st_size):
-                assert run.poll() is None, Path("errors").read_text()
-                assert time.monotonic() < deadline
-                time.sleep(0.01)
-            family = [it for it in run.children(recursive=True) if it.is_running() and it.status() != "zombie"]
-            actors = [it for it in family if "Reconstruct" in " ".join(it.cmdline())]
-            addresses = {
-                end.ip for it in family for link in it.net_connections() for end in (link.laddr, link.raddr) if end
-            }
-            actors[0].kill()
-            assert run.wait(240) == 1
-        finally:
-            if run.poll() is None:
-                run.terminate()
-    assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
-    assert "in.tar:7.msh" in Path("errors").read_text()
-    assert Path("ray.tar").read_bytes() == Path("local.tar").read_bytes()

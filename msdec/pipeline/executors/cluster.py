@@ -1,145 +1,186 @@
-"""The Ray engine: the pipeline's own stages on Ray Data, which does all scheduling, back-pressure and retrying.
+"""The Ray executor: the pipeline's own stages on Ray Data, which does all scheduling, back-pressure and retrying.
 
-Tasks read and entropy-decode, actors hold a warm `Decoder` each, and the driver writes the results in order. Every
-node must see the inputs, and any weights, at the same paths.
+Tasks read and prepare, actors hold a warm engine each, and the driver writes the results in order. Every node must see
+the inputs, and any weights, at the same paths. Only the driver need see the output.
 """
 
 import logging
-import os
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
-from msdec.engine.options import DecoderOptions
+from msdec.engine.workers import Workers
 from msdec.errors import MsdecError, SettingsError, describe
 from msdec.files.folders import walk
-from msdec.files.members import Input, file_member
+from msdec.files.inputs import Input
+from msdec.files.members import file_member
 from msdec.pipeline.decoding import Decode
-from msdec.pipeline.executors.threads import CPU_CHUNK, DEVICE_CHUNK
-from msdec.pipeline.items import Item, chunked, plan
+from msdec.pipeline.executors.attempts import Attempts, guarded
+from msdec.pipeline.executors.ray_start import start_ray
+from msdec.pipeline.executors.threads import with_repack_hint
+from msdec.pipeline.items import CPU_CHUNK, DEVICE_CHUNK, Item, Work, chunked
+from msdec.pipeline.planning import IsDone, Selection, plan
 
 _FILES_PER_TASK = 512
 _BLOCK_BYTES = 1 << 20  # Ray's default of 128 MB would be minutes of decoding in one task
+_MOST_RETRIES = 24  # of one task; finding each deadly member in a chunk takes two
 
-Batch = dict[str, np.ndarray]
+Row = dict[str, np.ndarray]
+_Source = str | list[tuple[str, Path]]  # a file or URL, or some of a folder's files
 
 
-def _pack(value: object) -> Batch:
-    """One row. Ray stores columns in Arrow, which takes bytes but not our objects."""
+def _pack(value: object) -> Row:
+    """Ray stores columns in Arrow, which takes bytes but not our objects."""
     return {"item": np.array([pickle.dumps(value, pickle.HIGHEST_PROTOCOL)], object)}
 
 
-def _unpack(batch: Batch) -> Any:
-    return pickle.loads(batch["item"][0])
+def _unpack(row: Row) -> Any:
+    return pickle.loads(row["item"][0])
 
 
 @dataclass(frozen=True)
 class _Read:
-    """Turns an archive, a file, or a run of a folder's files into chunks."""
+    """Turns a source into chunks."""
 
     decode: Decode
-    is_done: Callable[[str], bool]
-    weight: int
+    is_done: IsDone
+    selection: Selection
+    for_gpus: bool
 
-    def __call__(self, batch: Batch) -> Iterator[Batch]:
-        source = _unpack(batch)
-        members = Input(source).members() if isinstance(source, Path) else (file_member(*it) for it in source)
-        for chunk in chunked((plan(member, self.decode, self.is_done) for member in members), self.weight):
+    def rows(self, row: Row) -> Iterator[Row]:
+        source: _Source = _unpack(row)
+        members = Input(source).members() if isinstance(source, str) else (file_member(*it) for it in source)
+        items: Iterator[Item[bytes]] = (plan(it, self.decode.inputs, self.is_done, self.selection) for it in members)
+        if self.for_gpus:
+            items = with_repack_hint(items, self.decode.request.max_pixels)
+        for chunk in chunked(items, DEVICE_CHUNK if self.for_gpus else CPU_CHUNK):
             yield _pack(chunk)
 
 
+@dataclass(frozen=True)
+class _RemoteLedger:
+    """The `Ledger` in an actor."""
+
+    actor: Any
+
+    def begin(self, key: str) -> int:
+        import ray
+
+        return ray.get(self.actor.begin.remote(key))
+
+    def end(self, key: str) -> None:
+        self.actor.end.remote(key)
+
+    def run(self, work: Work[Any, Any], stage: str, row: Row) -> Row:
+        return _pack(guarded(work, stage, _unpack(row), self))
+
+
 class Reconstruct:
-    """The actor."""
+    """The actor. A GPU's leaves the writing of images to tasks, since that would keep the GPU waiting."""
 
-    def __init__(self, decode: Decode, options: DecoderOptions) -> None:
-        self._decode, self._decoder = decode, options.build()
+    def __init__(self, decode: Decode, device: str, writes: bool, ledger: _RemoteLedger) -> None:
+        from msdec.engine.fleet import Fleet
 
-    def __call__(self, batch: Batch) -> Batch:
-        return _pack(self._decode.finish(_unpack(batch), self._decoder, 1))
+        self._decode = decode
+        self._fleet = Fleet.named(device)
+        self._writes = writes
+        self._ledger = ledger
+
+    def __call__(self, row: Row) -> Row:
+        return self._ledger.run(self._work, "reconstructing", row)
+
+    def _work(self, chunk: list[Item[Any]]) -> list[Item[Any]]:
+        pictures = self._decode.reconstruct(chunk, self._fleet, Workers(1))
+        return self._decode.write(pictures) if self._writes else pictures
 
 
-def _sources(inputs: Sequence[Input], skip: Sequence[Path]) -> Iterator[Path | list[tuple[str, Path]]]:
+def _sources(inputs: Sequence[Input], skip: Sequence[Path]) -> Iterator[_Source]:
     for source in inputs:
         if source.is_pipe:
             raise SettingsError("Ray's workers cannot read a pipe; save it to a file that they all see")
-        if source.is_folder:
+        if source.url:
+            yield source.url
+        elif source.is_folder:
             files = walk(source.path.absolute(), skip)
-            yield from iter(lambda: list(islice(files, _FILES_PER_TASK)), [])  # noqa: B023
+            while some := list(islice(files, _FILES_PER_TASK)):
+                yield some
         else:
-            yield source.path.absolute()
+            yield str(source.path.absolute())
 
 
-def _start(address: str | None) -> Any:
-    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
-    if address is None:
-        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system, keeps a lone node on loopback
-    import ray
+def count_actors(resources: dict[str, float], device: str | None) -> tuple[int, bool]:
+    """How many actors to ask for, and whether they get GPUs. A cluster that has scaled to nothing grows for one."""
+    gpus = 0 if device == "cpu" else int(resources.get("GPU", 0))
+    if device == "cuda" and not gpus:
+        raise SettingsError("device 'cuda' is not available: the Ray cluster has no GPU")
+    return gpus or max(int(resources.get("CPU", 0)), 1), gpus > 0
 
-    local = {"include_dashboard": False, "_node_ip_address": "127.0.0.1"} if address is None else {}
+
+def decode_on_ray(
+    decode: Decode,
+    device: str | None,
+    inputs: Sequence[Input],
+    skip: Sequence[Path],
+    selection: Selection,
+    is_done: IsDone,
+    address: str | None,
+) -> Iterator[Item[bytes]]:
+    """The finished items, in the order that the local executor gives them. `is_done` must need no file."""
+    from msdec.engine.fleet import Fleet
+
+    if device not in (None, "cpu", "cuda"):
+        raise SettingsError("Ray assigns the GPUs, so --device must be cpu or cuda")
+    if weights := decode.request.weights:
+        decode = replace(
+            decode, request=replace(decode.request, weights=replace(weights, path=weights.path.absolute()))
+        )
+    Fleet.named("cpu").check(replace(decode.request, kernels=None))  # bad weights fail here, and not in every actor
+    if not (sources := [pickle.dumps(source) for source in _sources(inputs, skip)]):
+        return
+    ray = start_ray(address)
     try:
-        # With the dashboard off, Ray's API server only gathers usage statistics, and it asks the clouds' metadata
-        # addresses about the machine even when reporting is off. No option leaves it out.
-        with mock.patch("ray._private.node.Node.start_api_server"):
-            ray.init(address or "local", log_to_driver=False, logging_level=logging.ERROR, **local)
-    except (ConnectionError, ValueError) as error:
-        raise SettingsError(f"cannot join Ray at {address}: {describe(error)}") from error
+        actors, on_gpus = count_actors(ray.cluster_resources(), device)
+        stages = _stages(ray, sources, _Read(decode, is_done, selection, on_gpus), actors, writes_apart=on_gpus)
+        for row in stages.iter_batches(batch_size=1):
+            yield from _unpack(row)
+    except ray.exceptions.RayError as error:
+        raise MsdecError(f"Ray could not finish; --resume keeps what is done ({describe(error)})") from error
+    finally:
+        ray.shutdown()
+
+
+def _stages(ray: Any, sources: list[bytes], read: _Read, actors: int, writes_apart: bool) -> Any:
     context = ray.data.DataContext.get_current()
     context.execution_options.preserve_order = True
     context.target_max_block_size = _BLOCK_BYTES
     context.enable_progress_bars = context.print_on_execution_start = False
     logging.getLogger("ray.data").setLevel(logging.CRITICAL)
-    return ray
 
-
-def decode_on_ray(
-    decode: Decode,
-    options: DecoderOptions,
-    inputs: Sequence[Input],
-    skip: Sequence[Path],
-    is_done: Callable[[str], bool],
-    address: str | None,
-) -> Iterator[Item]:
-    """The finished items, in the order that the local engine gives them."""
-    if options.device not in (None, "cpu", "cuda"):
-        raise SettingsError("Ray assigns the GPUs, so --device must be cpu or cuda")
-    options = replace(
-        options,
-        weights=options.weights and options.weights.absolute(),
-        params=options.params and options.params.absolute(),
+    decode, ledger = read.decode, _RemoteLedger(_ledger_actor(ray))
+    tasks = {"batch_size": 1, "max_retries": _MOST_RETRIES}
+    # Unequal CPU shares keep Ray from fusing the stages, and so decoding a whole archive in one task.
+    rows = ray.data.from_items(sources, override_num_blocks=len(sources))
+    rows = rows.map_batches(lambda row: (yield from read.rows(row)), num_cpus=0.1, **tasks)
+    rows = rows.map_batches(lambda row: ledger.run(decode.prepare, "preparing", row), num_cpus=0.4, **tasks)
+    rows = rows.map_batches(
+        Reconstruct,
+        fn_constructor_args=(decode, "cuda" if read.for_gpus else "cpu", not writes_apart, ledger),
+        batch_size=1,
+        num_cpus=0.5,
+        num_gpus=int(read.for_gpus),
+        max_task_retries=_MOST_RETRIES,
+        compute=ray.data.ActorPoolStrategy(size=actors),
     )
-    replace(options, device="cpu").build()  # bad options fail here, and not once in every actor
-    if not (sources := [pickle.dumps(source) for source in _sources(inputs, skip)]):
-        return
-    ray = _start(address)
-    try:
-        resources = ray.cluster_resources()
-        gpus = 0 if options.device == "cpu" else int(resources.get("GPU", 0))
-        if options.device == "cuda" and not gpus:
-            raise SettingsError("device 'cuda' is not available: the Ray cluster has no GPU")
-        read = _Read(decode, is_done, DEVICE_CHUNK if gpus else CPU_CHUNK)
-        # Unequal CPU shares keep Ray from fusing the stages, and so decoding a whole archive in one task.
-        results = (
-            ray.data.from_items(sources, override_num_blocks=len(sources))
-            .map_batches(lambda batch: (yield from read(batch)), batch_size=1, num_cpus=0.1)
-            .map_batches(lambda batch: _pack(decode.read_frames(_unpack(batch))), batch_size=1, num_cpus=0.4)
-            .map_batches(
-                Reconstruct,
-                fn_constructor_args=(decode, replace(options, device="cuda" if gpus else "cpu")),
-                batch_size=1,
-                num_cpus=0.5,
-                num_gpus=1 if gpus else 0,
-                compute=ray.data.ActorPoolStrategy(size=gpus or max(int(resources["CPU"]), 1)),
-            )
-        )
-        for batch in results.iter_batches(batch_size=1):
-            yield from _unpack(batch)
-    except ray.exceptions.RayError as error:
-        raise MsdecError(f"Ray could not finish; --resume keeps what is done ({describe(error)})") from error
-    finally:
-        ray.shutdown()
+    if writes_apart:
+        rows = rows.map_batches(lambda row: ledger.run(decode.write, "writing", row), num_cpus=0.3, **tasks)
+    return rows
+
+
+def _ledger_actor(ray: Any) -> Any:
+    """If it is lost with its node, it starts again empty, which costs at most a few more retries."""
+    return ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=-1)(Attempts).remote()

@@ -14,18 +14,18 @@ from multiprocessing.connection import Connection
 from queue import SimpleQueue
 
 from msdec.errors import MsdecError
-from msdec.pipeline.items import Item, Work
+from msdec.pipeline.items import Chunk, R, T, Work
 
 CAN_FORK = sys.platform == "linux"  # macOS has the call, but its system libraries do not survive it
 
 
 @contextmanager
-def forked(work: Work, count: int) -> Iterator[Work]:
+def forked(work: Work[T, R], count: int) -> Iterator[Work[T, R]]:
     """`work`, done by `count` processes for as many calling threads. Enter it while no other thread is at work."""
     links: list[Connection] = []
     idle: SimpleQueue[Connection] = SimpleQueue()
 
-    def remotely(chunk: list[Item]) -> list[Item]:
+    def remotely(chunk: Chunk[T]) -> Chunk[R]:
         link = idle.get()
         try:
             link.send(chunk)
@@ -47,7 +47,7 @@ def forked(work: Work, count: int) -> Iterator[Work]:
         yield remotely
 
 
-def _serve(work: Work, link: Connection, inherited: list[Connection]) -> None:
+def _serve(work: Work[T, R], link: Connection, inherited: list[Connection]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     for parents_end in inherited:
         parents_end.close()

@@ -1,0 +1,68 @@
+"""A stand-in for a GPU that takes no time, to measure what is left for the host."""
+
+from dataclasses import replace
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from msdec.engine.catalogue import Catalogue
+from msdec.engine.devices import CPU
+from msdec.engine.engine import Engine
+from msdec.engine.request import Request
+from msdec.engine.transfer import Download
+from msdec.format.header import Header
+from msdec.kernels.payloads import DecodePayloads
+from msdec.reconstruct.methods import Solution
+from msdec.reconstruct.solvers import Solver
+
+_META = torch.device("meta")
+
+
+def idle_engine() -> Engine:
+    """It plans, stages and shares out batches as for a GPU. Its pictures are blank, and its launches cost nothing."""
+    return Engine(_META, _IdleCatalogue(CPU), _IdleLink())
+
+
+class _IdleCatalogue(Catalogue):
+    def solver(self, request: Request, header: Header) -> Solver:
+        return _idle_twin(super().solver(replace(request, kernels="torch"), header))
+
+    def mixes_sizes(self, request: Request) -> bool:
+        return True
+
+    def payload_decoder(self, request: Request) -> DecodePayloads:
+        return _decode_nothing
+
+
+@cache
+def _idle_twin(solver: Solver) -> Solver:
+    operations = replace(solver.operations, from_levels=lambda levels, *_: levels)
+    return replace(solver, operations=operations, method=lambda levels, _: Solution(levels))  # type: ignore[arg-type]
+
+
+def _decode_nothing(header: Header, stripes: Tensor, data: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    return torch.empty(shape, dtype=torch.uint8, device=_META), torch.empty(shape[0], dtype=torch.uint8, device=_META)
+
+
+class _IdleLink:
+    """Like torch's pinned allocator, it uses its buffers again."""
+
+    def __init__(self) -> None:
+        self._staged = self._zeros = torch.zeros(0, dtype=torch.uint8)
+
+    def staging_buffer(self, size: int) -> Tensor:
+        if len(self._staged) < size:
+            self._staged = torch.zeros(size, dtype=torch.uint8)
+        return self._staged[:size]
+
+    def upload(self, staged: Tensor) -> Tensor:
+        return torch.empty_like(staged, device=_META)
+
+    def download(self, tensor: Tensor) -> Download:
+        if len(self._zeros) < tensor.numel():
+            self._zeros = torch.zeros(tensor.numel(), dtype=torch.uint8)
+        return Download(self._zeros[: tensor.numel()])
+
+    def mark(self) -> None:
+        return None

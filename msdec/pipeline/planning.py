@@ -1,0 +1,74 @@
+"""The start of the pipeline: deciding whether a member is converted, copied or skipped."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import PurePosixPath
+from typing import Protocol, TypeAlias
+
+from msdec.files.members import Member
+from msdec.files.names import safe_name
+from msdec.pipeline.items import Item, Status
+
+IsDone: TypeAlias = Callable[[str], bool]
+
+
+class Conversion(Protocol):
+    """Encoding, decoding or repacking, as the pipeline sees it."""
+
+    @property
+    def output_suffix(self) -> str | None:
+        """None keeps the member's name."""
+
+    def takes_suffix(self, suffix: str, is_included: bool) -> bool:
+        """Whether a member is an input by its lower-case suffix alone. `is_included` says that a glob asked for it."""
+
+    def recognises(self, data: bytes) -> bool: ...
+
+    def pixels(self, data: bytes) -> int:
+        """About how large the picture is, without decoding it. It may raise for a bad header."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The globs of `--include` and `--exclude`. Each is tried on a member's path, and on every tail of that."""
+
+    include: tuple[str, ...] = ()
+    exclude: tuple[str, ...] = ()
+
+    def allows(self, name: str) -> bool:
+        return (not self.include or _matches(name, self.include)) and not _matches(name, self.exclude)
+
+
+EVERYTHING = Selection()
+
+
+def _matches(name: str, globs: tuple[str, ...]) -> bool:
+    return any(fnmatchcase(name, glob) or fnmatchcase(name, f"*/{glob}") for glob in globs)
+
+
+def plan(
+    member: Member, conversion: Conversion, is_done: IsDone | None = None, selection: Selection = EVERYTHING
+) -> Item[bytes]:
+    """Decide what becomes of a member, and read it unless it is finished already."""
+    item: Item[bytes] = Item(member.origin, modified=member.modified)
+    with item.isolated():
+        path = PurePosixPath(member.name if member.named else safe_name(member.name))
+        data = None
+        if not selection.allows(str(path)):
+            item.is_input = False
+        elif not member.named and not conversion.takes_suffix(path.suffix.lower(), bool(selection.include)):
+            data = member.read()
+            item.is_input = conversion.recognises(data)
+        suffix = conversion.output_suffix if item.is_input else None
+        item.name = str(path).removesuffix(path.suffix) + suffix if suffix else str(path)
+        if is_done and is_done(item.name):
+            item.status = Status.SKIPPED
+            return item
+        data = member.read() if data is None else data
+        if item.is_input:
+            item.content, item.weight = data, max(len(data), conversion.pixels(data))
+        else:
+            item.keep_as(data)
+            item.weight = len(data)
+    return item

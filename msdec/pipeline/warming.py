@@ -1,0 +1,24 @@
+"""Running every kernel once, so that it is compiled, or loaded from the cache, before it is needed."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from msdec.encoder.encode import encode
+from msdec.engine.fleet import Fleet
+from msdec.engine.prepare import prepare
+from msdec.engine.request import Request
+from msdec.engine.workers import Workers
+from msdec.format.settings import Coder
+
+
+def warm_up(fleet: Fleet, requests: Iterable[Request]) -> None:
+    """A CPU kernel serves every setting. Weights that do not cover a sample just fail that one."""
+    ramp = np.arange(48 * 48 * 3).reshape(48, 48, 3).astype(np.uint8)
+    streams = [encode(ramp, coder=coder) for coder in Coder]
+    streams += encode(ramp[..., 0], overflow="wrap"), encode(ramp[..., 0] // 64, bayer="RGGB")
+    for request in requests:
+        variants = [replace(request, max_pixels=None, demosaic=True, subimages=count) for count in (None, 4)]
+        for engine in fleet.engines:
+            engine.decode([prepare(stream, variant) for stream in streams for variant in variants], Workers(1))

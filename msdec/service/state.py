@@ -1,0 +1,80 @@
+"""What lies behind the routes."""
+
+import asyncio
+from collections.abc import Callable
+from typing import TypeVar
+
+from starlette.requests import Request
+from starlette.responses import Response
+
+from msdec.engine.workers import AbandonedError
+from msdec.format.source import read_payloads
+from msdec.pipeline.decoding import Decode
+from msdec.pipeline.items import Item
+from msdec.service.bodies import Upload, read_files, watching
+from msdec.service.capacity import Capacity, Claim
+from msdec.service.config import BusyError, Config, UnhealthyError
+from msdec.service.live import Sensors
+from msdec.service.metrics import Metrics
+from msdec.service.scheduler import Scheduler
+from msdec.service.store import Store
+
+T = TypeVar("T")
+
+_BRIEF_BODY = 1 << 18  # bytes, whose checksums take less time than handing them to a thread
+
+
+class Service:
+    """Raises if it could not serve: for a bad device, weights, stop rule or store."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.metrics = Metrics()
+        self.queue = Capacity(config.queue_pixels)
+        self.store = Store(config.store, config.repack, config.max_pixels) if config.store else None
+        self.sensors = Sensors(config, self.store, self.metrics)
+        self.scheduler = Scheduler(config, self.metrics)
+        self.metrics.queue_depth.set_function(lambda: self.queue.used)
+
+    async def check_health(self) -> None:
+        for engine in self.scheduler.fleet.engines:
+            if engine.fault:
+                raise UnhealthyError(f"{engine.device} has failed ({engine.fault}); restart the server")
+        if self.store and (fault := await asyncio.to_thread(self.store.fault)):
+            raise UnhealthyError(fault)
+        if not self.scheduler.is_warm:
+            raise BusyError("the server is warming up")
+
+    async def files(self, request: Request, claim: Claim, most: int = 1) -> list[Upload]:
+        return await read_files(request, self.config, self.metrics, claim, most)
+
+    async def picture(self, request: Request, data: bytes, stage: Decode, claim: Claim) -> Response:
+        """Its pixels are claimed only once the stream is known to have some."""
+        asked = stage.request
+
+        def samples() -> int:
+            header = read_payloads(data, asked.subimages, asked.allow_partial, asked.max_pixels).header
+            return header.width * header.height * header.channels
+
+        weight = max(samples() if len(data) <= _BRIEF_BODY else await asyncio.to_thread(samples), len(data))
+        claim(weight)
+        with watching(request) as has_left:
+            (item,) = await self.scheduler.decode(stage, [Item("", content=data, weight=weight)], has_left)
+        content = item.result()
+        assert stage.format is not None
+        counts = {"X-Subimages": str(item.facts["subimages"]), "X-Subimages-Total": str(item.facts["of"])}
+        return Response(content, media_type=stage.format.media_type, headers=counts | {"Cache-Control": "no-store"})
+
+    async def unless_left(self, request: Request, cost: int, work: Callable[[Callable[[], None]], T]) -> T:
+        """Do `work` on a thread. It is given a function to call between its steps, which ends it if nobody waits."""
+        with watching(request) as has_left:
+
+            def go_on() -> None:
+                if has_left():
+                    raise AbandonedError
+
+            def started() -> T:
+                go_on()
+                return work(go_on)
+
+            return await self.scheduler.call(cost, started)

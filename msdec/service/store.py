@@ -1,0 +1,69 @@
+"""The folder in which sensors' frames are kept."""
+
+import asyncio
+import secrets
+import tempfile
+import threading
+from datetime import UTC, datetime
+from pathlib import Path
+
+from msdec.encoder.repack import repack_stream
+from msdec.engine.workers import Workers
+from msdec.errors import MsdecError, describe
+from msdec.files.atomic import PARTIAL_SUFFIX, sync_folder, write_atomically
+from msdec.format.settings import Coder
+from msdec.service.log import Recurring
+
+_MOST_AWAITING_REPACK = 10_000  # later frames stay as they came, for `msdec repack`
+
+
+class Store:
+    """Raises if the folder cannot be written."""
+
+    def __init__(self, folder: Path, repacks: bool, max_pixels: int) -> None:
+        self._folder = folder
+        self._max_pixels = max_pixels
+        self._repacker = Workers(1) if repacks else None
+        self._room = threading.Semaphore(_MOST_AWAITING_REPACK)
+        self._is_closed = False
+        self._faults = Recurring()
+        if fault := self.fault():
+            raise MsdecError(f"{fault}; make it writable, or give --store another folder")
+
+    def fault(self) -> str | None:
+        """Why a frame could not be stored now, if it could not."""
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile(prefix=".", suffix=PARTIAL_SUFFIX, dir=self._folder, buffering=0) as probe:
+                probe.write(bytes(4096))
+        except OSError as error:
+            return f"the store {self._folder} cannot be written: {error.strerror}"
+        return None
+
+    async def keep(self, sensor: str, stream: bytes) -> None:
+        """Returns once the stream is on disk. Any repacking comes later, and replaces the file in one step."""
+        path = self._folder / sensor / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}-{secrets.token_hex(3)}.msh"
+        await asyncio.to_thread(self._write, path, stream)
+        if self._repacker and self._room.acquire(blocking=False):
+            self._repacker.submit(self._repack, path)
+
+    def close(self) -> None:
+        """Leave what is not yet repacked as it is."""
+        self._is_closed = True
+
+    def _write(self, path: Path, stream: bytes) -> None:
+        write_atomically(path, stream, durable=True)
+        sync_folder(self._folder)  # the sensor's folder may be new
+
+    def _repack(self, path: Path) -> None:
+        self._room.release()
+        if self._is_closed:
+            return
+        try:
+            header, repacked = repack_stream(path.read_bytes(), Coder.ANS, self._max_pixels)
+            if repacked and header.coder is not Coder.ANS and path.exists():
+                write_atomically(path, repacked, durable=True)
+        except FileNotFoundError:  # someone has taken it away already
+            pass
+        except (MsdecError, OSError, MemoryError) as error:
+            self._faults.log("repack", f"{path} stays as it came, since repacking failed: {describe(error)}")

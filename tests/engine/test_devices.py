@@ -1,0 +1,130 @@
+"""Devices that cannot be used, cores, and the pool of threads."""
+
+import threading
+import warnings
+from functools import cache
+
+import pytest
+import torch
+
+import msdec
+from msdec.engine import cores, devices, workers
+from msdec.engine.workers import Workers
+
+FORKED = "Cannot re-initialize CUDA in forked subprocess"
+TOO_OLD = "CUDA error: no kernel image is available for execution on the device"
+
+
+@pytest.fixture
+def gpus(monkeypatch):
+    """Two pretend GPUs. The dict says how each fails, if it does."""
+    faults, real = {}, {"empty": torch.empty, "ones": torch.ones}
+
+    class OnGpu:
+        def __init__(self, device):
+            self.device = torch.device("cuda", torch.device(device).index or 0)
+
+    def pretend(name):
+        def make(*size, device=None, **options):
+            if not str(device).startswith("cuda"):
+                return real[name](*size, device=device, **options)
+            fault = faults.get(OnGpu(device).device.index)
+            if fault == FORKED or (fault and name == "ones"):
+                raise RuntimeError(fault)
+            return OnGpu(device) if name == "empty" else real[name](*size)
+
+        return make
+
+    for name in real:
+        monkeypatch.setattr(torch, name, pretend(name))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    for name in ("_first_fault", "_has_working_cuda"):  # each with a memory of its own
+        monkeypatch.setattr(devices, name, cache(getattr(devices, name).__wrapped__))
+    return faults
+
+
+@pytest.mark.parametrize(("fault", "words"), [(TOO_OLD, "no kernel image"), (FORKED, "forked after CUDA started")])
+def test_an_unusable_default_gives_the_cpu_and_one_warning_and_a_named_one_an_error(gpus, fault, words):
+    gpus[0] = fault
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert [msdec.Decoder().device.type for _ in range(3)] == ["cpu"] * 3
+    assert [words in str(it.message) for it in caught] == [True]
+    with pytest.raises(msdec.SettingsError, match=words):
+        msdec.Decoder(device="cuda")
+
+
+def test_commands_take_every_gpu_that_works_or_those_named(gpus):
+    assert list(map(str, devices.find_devices(None))) == ["cuda:0", "cuda:1"]
+    assert list(map(str, devices.find_devices("cuda:1, cuda:1"))) == ["cuda:1"]
+    gpus[0] = FORKED
+    with pytest.warns(msdec.MsdecWarning, match="leaving out"):
+        assert list(map(str, devices.find_devices(None))) == ["cuda:1"]
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "quota"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 1.5),
+        ("0::/", {"cpu.max": "max 100000"}, None),
+        ("0::/a/b", {"a/cpu.max": "200000 100000", "a/b/cpu.max": "800000 100000"}, 2),
+        (
+            "3:cpu,cpuacct:/box",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "50000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
+            0.5,
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
+    ],
+)
+def test_a_containers_quota_is_read(tmp_path, membership, files, quota):
+    for name, text in {"proc/self/cgroup": membership, **{f"sys/fs/cgroup/{it}": files[it] for it in files}}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cores.cpu_quota(tmp_path) == quota
+
+
+def test_the_quota_bounds_the_default_thread_count(monkeypatch):
+    monkeypatch.delenv("MSDEC_THREADS", raising=False)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(cores, "cpu_quota", lambda: 2.5)
+    assert (cores.thread_count(), cores.thread_count(8)) == (3, 8)
+
+
+@pytest.fixture
+def fresh_pool(monkeypatch):
+    monkeypatch.setattr(workers, "_pool", workers._Pool())
+
+
+@pytest.mark.parametrize("callers", [1, 2, 4, 8])
+def test_more_callers_never_get_fewer_cores(fresh_pool, callers):
+    together, lock, arrivals = threading.Event(), threading.Lock(), []
+
+    def unit(_):
+        with lock:
+            arrivals.append(1)
+            if len(arrivals) >= 16:
+                together.set()
+        assert together.wait(60)
+
+    threads = [threading.Thread(target=Workers(16).map, args=[unit, range(32)]) for _ in range(callers)]
+    for thread in threads:
+        thread.start()
+    assert together.wait(60)
+    for thread in threads:
+        thread.join()
+    assert len(arrivals) == 32 * callers
+
+
+def test_a_short_task_overtakes_a_long_one_between_its_units(fresh_pool, monkeypatch):
+    monkeypatch.setattr(workers, "_TURN_SECONDS", 0)
+    one_core, order, queued = Workers(1, most_tasks=9), [], threading.Event()
+
+    def unit(index):
+        assert queued.wait(60)
+        order.append(index)
+
+    long = one_core.submit(one_core.map, unit, range(3))
+    one_core.submit(order.append, "short")
+    queued.set()
+    long.result(60)
+    assert order == [0, "short", 1, 2]

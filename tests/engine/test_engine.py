@@ -1,0 +1,247 @@
+"""Batches, tiles, memory, cancelling and several devices."""
+
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from archives import pack, unpack
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import METHODS, as_array, gap, scene
+
+import msdec
+from msdec.engine import run
+from msdec.engine.catalogue import Catalogue
+from msdec.engine.devices import CPU
+from msdec.engine.engine import Engine
+from msdec.engine.fleet import Fleet
+from msdec.engine.prepare import prepare
+from msdec.engine.request import Request
+from msdec.engine.transfer import Download, PlainLink, hand_over
+from msdec.engine.workers import AbandonedError, Workers
+from msdec.entropy.ans.stripes import stripes_of
+from msdec.entropy.frame import coded_levels
+from msdec.format.source import parse, read_payloads
+from msdec.pipeline.executors import threads
+
+STREAMS = [msdec.encode(scene(100, 110, seed=seed)) for seed in range(3)]
+SHORTAGES = [
+    torch.OutOfMemoryError(),
+    MemoryError(),
+    RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to allocate 9 bytes"),
+    RuntimeError("cuDNN error: CUDNN_STATUS_ALLOC_FAILED"),
+    RuntimeError("cuDNN error: CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED"),
+    RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`"),
+    RuntimeError("CUDA error: out of memory"),
+    RuntimeError("MPS backend out of memory (MPS allocated: 9 GB)"),
+]
+
+
+class LikeADevice(Catalogue):
+    """Pads its batches as a GPU's does."""
+
+    def mixes_sizes(self, request):
+        return True
+
+
+class Diary(PlainLink):
+    """A link that notes what it is asked for."""
+
+    def __init__(self):
+        super().__init__(CPU)
+        self.entries = []
+
+    def upload(self, staged):
+        self.entries.append("upload")
+        return staged
+
+    def download(self, tensor):
+        self.entries.append("download")
+        return Download(tensor, self)
+
+    def synchronize(self):
+        self.entries.append("wait")
+
+
+def stand_in(catalogue=LikeADevice):
+    return Engine(CPU, catalogue(CPU), Diary())
+
+
+def decode(engine, streams, method="mrf", **options):
+    request = replace(Request.checked(method, **options), kernels="torch")
+    return engine.decode([prepare(stream, request) for stream in streams], Workers(1), to_host=True)
+
+
+sizes = st.lists(st.tuples(st.integers(1, 45), st.integers(1, 45), st.integers(1, 12)), min_size=2, max_size=5)
+
+
+@settings(max_examples=40)
+@given(sizes, st.sampled_from(METHODS), st.sampled_from([None, "rgb", "GRBG"]), st.booleans())
+def test_a_picture_in_a_batch_of_mixed_sizes_and_prefixes_is_as_it_is_alone(sizes, method, layout, demosaic):
+    streams = []
+    for height, width, count in sizes:
+        whole = msdec.encode(scene(height, width, 3 if layout == "rgb" else 1), bayer={"GRBG": layout}.get(layout))
+        streams.append(whole[: parse(whole).ends[min(count, 9)]])
+    options = {"allow_partial": True, "demosaic": demosaic}
+    for stream, together in zip(streams, decode(stand_in(), streams, method, **options), strict=True):
+        assert gap(together.pixels, msdec.decode(stream, method, "cpu", **options)) <= 1
+
+
+def test_a_batch_has_one_copy_each_way_and_is_collected_after_the_next_is_queued():
+    engine = stand_in()
+    streams = [msdec.encode(scene(40 + index, 48 - index)) for index in range(6)]
+    pictures = decode(engine, streams, memory=3 * 48 * 48 * 96)
+    assert engine._link.entries == ["upload", "download", "upload", "download", "wait", "wait"]
+    assert all(it.pixels.untyped_storage().nbytes() == it.pixels.numel() for it in pictures)
+
+
+def test_a_large_ans_picture_is_decoded_once_on_the_device_and_tiled_there():
+    stream = msdec.encode(scene(150, 160), coder="ans")
+    levels, calls = torch.from_numpy(coded_levels(read_payloads(stream)).levels), []
+
+    class DecodesPayloads(LikeADevice):
+        def payload_decoder(self, request):
+            def decode_payloads(header, stripes, data, shape):
+                calls.append(len(stripes))
+                return torch.nn.functional.pad(levels, (0, shape[3] - 160, 0, shape[2] - 150))[None], torch.zeros(
+                    1
+                ).byte()
+
+            return decode_payloads
+
+    (picture,) = decode(stand_in(DecodesPayloads), [stream], memory=1_000_000)
+    assert calls == [len(stripes_of(picture.header))]
+    assert gap(picture.pixels, msdec.decode(stream, device="cpu")) <= 1
+
+
+def test_a_picture_keeps_only_its_own_memory():
+    assert all(it.untyped_storage().nbytes() == it.numel() for it in msdec.decode(STREAMS, device="cpu"))
+
+
+@pytest.mark.parametrize("shortage", SHORTAGES, ids=lambda it: str(it)[:30])
+def test_out_of_memory_halves_the_batch_and_then_the_tile(monkeypatch, shortage):
+    expected, launch, attempts, room = msdec.decode(STREAMS, device="cpu"), run.launch, [], 7000
+
+    def cramped(batch, *more):
+        attempts.append(len(batch.pieces))
+        if sum(piece.tile.pixels for piece in batch.pieces) > room:
+            raise shortage
+        return launch(batch, *more)
+
+    monkeypatch.setattr(run, "launch", cramped)
+    assert max(map(gap, msdec.decode(STREAMS, device="cpu"), expected)) <= 1
+    assert attempts[:2] == [3, 1]
+    room = 0
+    with pytest.raises(msdec.LimitError, match="out of memory"):
+        msdec.decode(STREAMS, device="cpu")
+
+
+def test_out_of_memory_while_demosaicing_is_recovered_from():
+    class Cramped(Catalogue):
+        def solver(self, request, header):
+            solver = super().solver(request, header)
+
+            def demosaic(mosaic, *more):
+                if mosaic.numel() > 20_000:
+                    raise torch.OutOfMemoryError
+                return solver.operations.demosaic(mosaic, *more)
+
+            return replace(solver, operations=replace(solver.operations, demosaic=demosaic))
+
+    stream = msdec.encode(scene(200, 200), bayer="RGGB")
+    (picture,) = decode(stand_in(Cramped), [stream], demosaic=True)
+    assert gap(picture.pixels, msdec.decode(stream, device="cpu", demosaic=True)) <= 1
+
+
+@pytest.mark.parametrize("memory", [None, 2_000_000])
+def test_no_room_for_one_output_fails_that_picture_alone(monkeypatch, memory):
+    empty = torch.empty
+
+    def cramped(shape, *more, **options):
+        if shape == (1, 200, 200):
+            raise torch.OutOfMemoryError
+        return empty(shape, *more, **options)
+
+    monkeypatch.setattr(torch, "empty", cramped)
+    large, small = decode(stand_in(), [msdec.encode(scene(200, 200)), STREAMS[0]], memory=memory)
+    assert (large.code, small.pixels.shape) == ("over_limit", (1, 100, 110))
+
+
+def test_another_fault_is_raised_and_marks_a_device_that_no_longer_works(monkeypatch):
+    def broken(*_):
+        raise RuntimeError("CUDA error: an illegal memory access was encountered")
+
+    monkeypatch.setattr(run, "launch", broken)
+    engine = stand_in()
+    for fault in (None, "illegal memory access"):
+        monkeypatch.setattr("msdec.engine.engine.fault_of", lambda _, fault=fault: fault)
+        with pytest.raises(RuntimeError, match="illegal"):
+            decode(engine, STREAMS)
+        assert engine.fault == fault
+
+
+def test_abandoned_work_ends_at_the_next_unit():
+    engine, prepared = stand_in(), prepare(msdec.encode(scene(300, 300)), Request(memory=1_000_000, kernels="torch"))
+    with pytest.raises(AbandonedError):
+        engine.decode([prepared], Workers(1), is_abandoned=lambda: engine._link.entries.count("upload") == 2)
+    assert engine._link.entries.count("upload") == 2
+
+
+def test_a_fleet_passes_over_a_busy_engine_and_a_failed_one():
+    entered, release = threading.Event(), threading.Event()
+
+    class StandIn:
+        def __init__(self, name, fault=None):
+            self.name, self.fault = name, fault
+
+        def decode(self, *_, **__):
+            if self.name == "slow":
+                entered.set()
+                release.wait(60)
+            return self.name
+
+    fleet, streams = (
+        Fleet([StandIn("failed", "gone"), StandIn("slow"), StandIn("quick")]),
+        [prepare(STREAMS[0], Request())],
+    )
+    first = threading.Thread(target=fleet.decode, args=[streams, None])
+    first.start()
+    assert entered.wait(60)
+    assert [fleet.decode(streams, None) for _ in range(3)] == ["quick"] * 3
+    release.set()
+    first.join()
+
+
+def test_the_command_shares_an_archive_out_and_hints_at_repacking_once(cli, monkeypatch):
+    pack("in.tar", {f"{index}.msh": STREAMS[index % 3] for index in range(12)})
+    cli("decode in.tar -o one.tar --method heuristic")
+    engines = {name: stand_in() for name in ("cuda:0", "cuda:1")}
+    monkeypatch.setenv("MSDEC_KERNELS", "torch")
+    monkeypatch.setattr("msdec.engine.devices.find_device", str)
+    monkeypatch.setattr("msdec.engine.fleet.engine_for", engines.get)
+    monkeypatch.setattr(Fleet, "on_cpu", False)
+    monkeypatch.setattr(threads, "DEVICE_CHUNK", 20_000)
+    monkeypatch.setattr(threads, "_HINT_AFTER", 50_000)
+    result = cli("decode in.tar -o two.tar --method heuristic --device cuda:0,cuda:1 --threads 1")
+    assert unpack("two.tar") == unpack("one.tar")
+    assert [engine._link.entries.count("upload") for engine in engines.values()] == [3, 3]
+    assert result.err.count("msdec repack") == 1
+
+
+def test_a_picture_from_another_thread_is_ordered_against_the_takers_stream(monkeypatch, tmp_path):
+    order = []
+
+    class Ready:
+        def wait(self, stream):
+            order.append(f"{stream} waits")
+
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: threading.current_thread().name)
+    monkeypatch.setattr(torch.Tensor, "record_stream", lambda _, stream: order.append(f"{stream} holds"), raising=False)
+    monkeypatch.setattr(PlainLink, "mark", lambda _: Ready())
+    (tmp_path / "a.msh").write_bytes(STREAMS[0])
+    ((_, picture),) = msdec.decode_archive(tmp_path, device="cpu", threads=2)
+    taker = threading.current_thread().name
+    assert order == [f"{taker} waits", f"{taker} holds"]
+    assert np.array_equal(as_array(hand_over(picture, None)), as_array(msdec.decode(STREAMS[0], device="cpu")))
