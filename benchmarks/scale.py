@@ -1,7 +1,11 @@
-"""Scaling: `python benchmarks/scale.py [cores] [members] [huge] [startup]`. Linux, on an idle machine."""
+"""Scaling: `python benchmarks/scale.py [cores] [members] [huge] [startup] [training]`. Linux, on an idle machine.
+
+With MSDEC_BASELINE set to another checkout, the section `baseline` times whole commands against that.
+"""
 
 import io
 import multiprocessing
+import os
 import subprocess
 import sys
 import tarfile
@@ -11,15 +15,20 @@ from collections.abc import Callable, Iterable
 from contextlib import chdir
 from functools import partial
 from itertools import cycle, islice
+from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image
 from skimage import data
 
 import msdec
 from msdec.cli import app
+from msdec.train.corpus import Corpus
+from msdec.train.crops import Cutter, Recipe
+from msdec.train.pairs import make_pairs, send
 
 ROUNDS = 3
 
@@ -84,6 +93,13 @@ def cores() -> None:
         separate = seconds(partial(side_by_side, [f"{decode} 1 half.tar -o {name}.tar" for name in "ab"]))
         bare = seconds(lambda: [len(decoder.decode(streams[at : at + 100])) for at in range(0, len(streams), 100)])
         print(f"two cores: {one / two:.2f}× one (two commands: {one / separate:.2f}×), {bare / two:.0%} of a Decoder")
+        one, two = (seconds(partial(iterate, threads)) for threads in (1, 2))
+        print(f"decode_archive, on threads: {one / two:.2f}× one core")
+
+
+def iterate(threads: int) -> None:
+    for _ in msdec.decode_archive("in.tar", device="cpu", threads=threads):
+        pass
 
 
 def members() -> None:
@@ -107,12 +123,19 @@ def time_a_pixel(job: Callable[[Any], object], small: object, large: object) -> 
 def huge() -> None:
     """Memory is that of the whole command, on every core. Time is that of the call, on one."""
     Image.fromarray(pixels := np.tile(data.astronaut(), (12, 16, 1))[:6000, :8000]).save("huge.ppm")
-    peak, ratio = apart("encode huge.ppm -o huge.msh")[1], time_a_pixel(msdec.encode, data.astronaut(), pixels)
-    print(f"48 MP RGB, encode: {peak / 1e9:.2f} GB, {ratio:.2f}× the time a pixel of 512×512")
-    for method in ("mrf", "neural"):
-        peak = apart(f"decode huge.msh -o out.png --method {method} --device cpu")[1]
-        ratio = time_a_pixel(msdec.Decoder(method, "cpu", threads=1), msdec.encode(data.astronaut()), "huge.msh")
-        print(f"48 MP RGB, {method}: {peak / 1e9:.2f} GB, {ratio:.2f}× the time a pixel of 512×512")
+    small = {coder: msdec.encode(data.astronaut(), coder=coder) for coder in ("range", "ans")}
+
+    def report(command: str, job: Callable[[Any], object], small: object, large: object) -> None:
+        peak, ratio = apart(command)[1], time_a_pixel(job, small, large)
+        print(f"48 MP RGB, {command}: {peak / 1e9:.2f} GB, {ratio:.2f}× the time a pixel of 512×512")
+
+    for coder in small:
+        encode = partial(msdec.encode, coder=coder)
+        report(f"encode huge.ppm -o {coder}.msh --coder {coder}", encode, data.astronaut(), pixels)
+    report("repack range.msh -o out.msh", msdec.repack, small["range"], "range.msh")
+    for coder, method in (("range", "mrf"), ("ans", "mrf"), ("ans", "neural")):
+        decoder = msdec.Decoder(method, "cpu", threads=1)
+        report(f"decode {coder}.msh -o out.png --method {method} --device cpu", decoder, small[coder], f"{coder}.msh")
 
 
 def startup() -> None:
@@ -129,8 +152,39 @@ def startup() -> None:
     print(f"whole process over `import torch`: encode {encode:.2f}×, decode {decode:.2f}×")
 
 
+def training() -> None:
+    """The loop's own thread, from asking for a batch to having sent it. A pause stands for the GPU's step."""
+    Image.fromarray(data.astronaut()).save("a.png")
+    corpus, cpu = Corpus([Path("a.png")], print), torch.device("cpu")
+    for name, channels in (("grey", 1), ("RGB", 3), ("Bayer", 4)):
+        batches, times = Cutter(corpus, Recipe(channels, 3, (2, 3, 4), 8, 0)).batches(0, 2), []
+        for _ in range(200):
+            began = time.perf_counter()
+            crops = send(next(batches), cpu)
+            times.append(time.perf_counter() - began)
+            time.sleep(0.01)
+        batches.close()
+        assert len(make_pairs(crops, 3).truth) == 8
+        print(f"training, {name}: {1000 * np.mean(times[20:]):.2f} ms a batch of eight crops")
+
+
+def baseline() -> None:
+    if "MSDEC_BASELINE" not in os.environ:
+        return
+    write_tar("in.tar", mixed_streams(2000))
+    Image.fromarray(data.camera()).save("a.png")
+    theirs = os.environ | {"PYTHONPATH": os.environ["MSDEC_BASELINE"]}
+    for command in ("--help", "encode a.png -o a.msh", "decode in.tar -o out.tar --method mrf"):
+        run = partial(
+            subprocess.run, [sys.executable, "-m", "msdec", *command.split()], capture_output=True, check=True
+        )
+        rounds = 1 + (ROUNDS if "decode" in command else 11)
+        ratios = [seconds(run) / seconds(partial(run, env=theirs)) for _ in range(rounds)]
+        print(f"msdec {command}: {median(ratios[1:]):.2f}× the baseline's time")
+
+
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (cores, members, huge, startup)}
+    sections = {section.__name__: section for section in (cores, members, huge, startup, training, baseline)}
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         for name in sys.argv[1:] or sections:
             sections[name]()

@@ -98,7 +98,7 @@ def check_payloads(decode, device):
     rng, flagged = random.Random(0), 0
     batches = [
         ([scene(13, 200), noise(7, 9), scene(1, 1)], {}, 2),
-        ([scene(14, 40, 3)], {"bits": 4, "overflow": "subtract"}, 1),
+        ([scene(14, 40, 3), scene(12, 60, 3) // 128 * 200], {"bits": 4, "overflow": "subtract"}, 1),
         ([scene(25, 41)], {"bits": 2, "overflow": "wrap", "bayer": "GRBG"}, 1),
         ([scene(12, 30)], {"overflow": "clamp"}, 9),
     ]

@@ -1,12 +1,11 @@
 """The `ans` coder for `reference_decoder.py`, from docs/format.md alone."""
 
-import math
 import struct
 from itertools import accumulate
 
 KINDS = [[0], [0, 1, 2], [0, 3, 4, 5], [0, 6, 7, 8], [0, 6, 7, 8], [0, 3, 4, 5]]
-SHAPES = [(25, 3), (16, 24), (3, 16), (16, 16), (1, 16), (2, 16), (1, 2)]
-FREQUENCIES = 9 * 36 * sum(map(math.prod, SHAPES))
+SHAPES = [(39, 3, "b"), (16, 24, "b"), (3, 16, "h"), (16, 16, "b"), (1, 16, "h"), (2, 16, "b"), (1, 2, "h")]
+FREQUENCIES = 12 * 36 * sum(rows * struct.calcsize(f"<{columns}{kind}") for rows, columns, kind in SHAPES)
 
 
 def clamp(value, least, most):
@@ -15,10 +14,11 @@ def clamp(value, least, most):
 
 def network(table, kind, number):
     arrays, start = [], 0
-    for rows, columns in SHAPES:
-        own = start + (kind * 36 + number) * rows * columns
-        arrays.append([table[own + row * columns : own + (row + 1) * columns] for row in range(rows)])
-        start += 9 * 36 * rows * columns
+    for rows, columns, entry in SHAPES:
+        row = struct.Struct(f"<{columns}{entry}")
+        own = start + (kind * 36 + number) * rows * row.size
+        arrays.append([row.unpack_from(table, own + index * row.size) for index in range(rows)])
+        start += 12 * 36 * rows * row.size
     return arrays
 
 
@@ -58,7 +58,8 @@ class Stripe:
             self.states, part = list(struct.unpack_from(f"<{self.lanes}I", part)), part[4 * self.lanes :]
         words = list(struct.unpack(f"<{len(part) // 2}H", part))[::-1]
         for number, p, places in self.order(t):
-            arrays = network(self.table, KINDS[self.frame.layout][p], number)
+            kind = KINDS[self.frame.layout][p]
+            arrays = network(self.table, kind + 9 * (family >= 6 and kind <= 2), number)
             for y, x in places:
                 context, candidates = self.model(arrays, p, y, x)
                 lane = (y // 6 * self.pitch + x // 6) % self.lanes
@@ -66,8 +67,7 @@ class Stripe:
         assert not words
 
     def rank(self, family, context, lane, words):
-        start = FREQUENCIES + (family * 1024 + context) * 17
-        f = self.table[start : start + 17]
+        f = struct.unpack_from("<17h", self.table, FREQUENCIES + (family * 1408 + context) * 34)
         sums = list(accumulate(f, initial=0))
         slot = self.states[lane] % 2**15
         rank = next(k for k in range(17) if slot < sums[k + 1])
@@ -80,7 +80,7 @@ class Stripe:
         taps, weights1, bias1, weights2, (bias2,), weights3, (bias3,) = arrays
 
         def anchor(q):
-            levels = [f.planes[q].get((y + dy, x + dx)) for _, dy, dx in taps[23:]]
+            levels = [f.planes[q].get((y + dy, x + dx)) for _, dy, dx in taps[23:25]]
             return next(it for it in [*levels, 2 ** (f.m - 1)] if it is not None)
 
         anchors, inputs = [anchor(q) for q in range(p + 1)], []
@@ -96,7 +96,13 @@ class Stripe:
         centre = (mean + 16) >> 5
         lean = mean - 32 * centre
         side, edge = 1 if lean >= 0 else -1, centre in (0, f.top) and not f.wraps
-        context = (32 * edge + clamp(o[1] >> 8, 0, 31)) * 16 + max(lean, -1 - lean)
+        scale, tilt = clamp(o[1] >> 8, 0, 31), max(lean, -1 - lean)
+        context = (32 * edge + scale) * 16 + tilt
+        paired = [f.planes[q].get((y + dy, x + dx)) for q, dy, dx in taps[25:]]
+        e = (paired[:3] == paired[7:10]) + 2 * (paired[3:7] == paired[10:])
+        if e and paired[0] is not None:
+            d = (paired[0] - centre) * side % 2**f.m if f.wraps else (paired[0] - centre) * side
+            context = 1024 + ((3 * d + e - 1) * 16 + (scale >> 1)) * 4 + (tilt >> 2) if d in (0, 1) else context
         candidates = [centre, *(centre + way * far for far in range(1, f.top + 1) for way in (side, -side))]
         return context, [it % 2**f.m for it in candidates] if f.wraps else [it for it in candidates if 0 <= it <= f.top]
 

@@ -11,8 +11,13 @@ RUN_BITS = [0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5, 5, 6, 6]
 
 
 @cache
+def table_file(name):
+    return (Path(__file__).parents[1] / "msdec/entropy" / name.split("-")[0] / name).read_bytes()
+
+
+@cache
 def table(name):
-    data = (Path(__file__).parents[1] / "msdec/entropy" / name.split("-")[0] / name).read_bytes()
+    data = table_file(name)
     return struct.unpack(f"<{len(data) // 2}h", data)
 
 
@@ -252,7 +257,7 @@ def decode_levels(data):
     header, *payloads = records(data)
     frame = Frame(header)
     if frame.coder == 2:
-        read_ans(frame, header, payloads, table("ans-1.bin"))
+        read_ans(frame, header, payloads, table_file("ans-1.bin"))
     for t, payload in enumerate(payloads if frame.coder < 2 else ()):
         samples = sorted((p, y, x) for p, y, xs in frame.rows(t) for x in xs)
         if frame.coder == 1 and len(payload) == len(samples):

@@ -7,6 +7,9 @@ from contextlib import contextmanager
 
 import httpx
 from support import MSDEC
+from websockets.sync.client import connect
+
+import msdec
 
 
 def wait_until(condition):
@@ -18,10 +21,10 @@ def wait_until(condition):
 
 
 @contextmanager
-def serving(*options, token=None):
+def serving(*options, token=None, folder=None):
     """Yields a client with the server's `process`, and its `url`."""
     with subprocess.Popen(
-        [*MSDEC, "serve", "--port", "0", *map(str, options)], stderr=subprocess.PIPE, text=True
+        [*MSDEC, "serve", "--port", "0", *map(str, options)], cwd=folder, stderr=subprocess.PIPE, text=True
     ) as process:
         try:
             url = re.search(r"http://\S+", process.stderr.readline())[0]
@@ -32,3 +35,22 @@ def serving(*options, token=None):
                 yield client
         finally:
             process.kill()
+
+
+def metric(client, name):
+    found = re.search(rf"^msdec_{re.escape(name)} (\S+)", client.get("/metrics").text, re.MULTILINE)
+    return float(found[1]) if found else 0
+
+
+def link(server, name, token=None, **options):
+    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    return connect(f"ws{server.url[4:]}/v1/live/{name}", additional_headers=headers, proxy=None, **options)
+
+
+def ask(socket, message):
+    socket.send(message)
+    return socket.recv(100)
+
+
+def stored(store, name):
+    return [msdec.info(path).subimages for path in sorted((store / name).glob("*.msh"))]

@@ -41,8 +41,14 @@ def open_url(url: str) -> IO[bytes]:
         return OsErrors.buffered(system.open(url, "rb", **({"block_size": 0} if url.startswith(_WEB) else {})))
     except Exception as error:  # each back end has its own kinds
         cause = error.__cause__ or error
-        reason = "no such file" if isinstance(cause, FileNotFoundError) else describe(cause)
-        raise OSError(0, f"cannot be opened: {reason.replace(url, without_secrets(url))}") from error
+        raise OSError(0, f"cannot be opened: {_reason(cause).replace(url, without_secrets(url))}") from error
+
+
+def _reason(error: BaseException) -> str:
+    if isinstance(error, FileNotFoundError):
+        return "no such file"
+    status = getattr(error, "status", None)  # aiohttp's own words would repeat the URL, with its secrets
+    return f"the server answered {status}" if status else describe(error)
 
 
 def files_below(url: str) -> list[tuple[str, str]] | None:

@@ -71,6 +71,12 @@ def test_it_is_smaller_than_range(grey, options):
     assert ours < 0.98 * theirs
 
 
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_flat_frame_of_any_value_costs_next_to_nothing(channels):
+    frames = (np.full((512, 512, channels), value, np.uint8) for value in range(0, 256, 3))
+    assert max(len(msdec.encode(frame, coder="ans")) for frame in frames) < 0.03 * 512 * 512 / 8
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (2, 900), (5000, 3), (64, 64, 3)])
 def test_nothing_costs_more_than_stored_levels(shape):
     pixels = np.where(noise(*shape) > 127, 255, 0).astype(np.uint8)
@@ -91,7 +97,8 @@ def test_the_table_keeps_every_sum_in_sixteen_bits_and_every_rank_possible():
     assert len(model.load_model(1).to_bytes()) < 10**6
 
 
-def test_fitting_gives_a_table_of_that_shape():
-    fitted = fit_model([photograph(grey=False)], 8, lambda _: None)
+def test_fitting_gives_a_table_of_that_shape(monkeypatch):
+    monkeypatch.setattr("msdec.train.ans.pictures.SIDE", 24)
+    fitted = fit_model([photograph(grey=False)], 24, lambda _: None)
     assert len(fitted.to_bytes()) == len(model.load_model(1).to_bytes())
     assert np.array_equal(fitted.networks.taps, model.load_model(1).networks.taps)

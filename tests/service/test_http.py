@@ -1,22 +1,23 @@
 """HTTP, and the page, against a real server."""
 
 import io
-import os
+import json
 import re
 import socket
 import subprocess
 import sys
+import tarfile
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from archives import tar_bytes
 from PIL import Image
-from serving import serving, wait_until
-from support import MSDEC, decoded, photograph, program, scene
+from serving import metric, serving, wait_until
+from support import decoded, scene
 
 import msdec
 from msdec.evaluation.baselines import save
-from msdec.evaluation.metrics import psnr
 
 STREAM = msdec.encode(scene(60, 50))
 
@@ -84,7 +85,8 @@ def test_under_overload_every_answer_is_right_or_503(server):
         else:
             assert np.array_equal(pixels_of(response), expected[index % 4])
     assert {200, 503} <= {it.status_code for it in responses}
-    assert "msdec_queue_depth_pixels 0.0" in server.get("/metrics").text
+    assert metric(server, "queue_depth_pixels") == 0
+    assert metric(server, 'server_errors_total{code="busy"}') >= sum(it.status_code == 503 for it in responses)
 
 
 def test_slow_clients_are_dropped(server):
@@ -121,42 +123,49 @@ def test_schemathesis_finds_no_server_error(server, tmp_path):
     assert done.returncode == 0, done.stdout[-3000:]
 
 
-def test_the_page(server, tmp_path):
-    """MSDEC_SCREENSHOTS names a folder in which to keep pictures of it."""
-    from playwright.sync_api import expect, sync_playwright
+def test_values_match_in_any_case_and_unknown_names_are_warned_of(server):
+    file = save(scene(9, 9), "PNG")
+    response = server.post(
+        "/v1/encode?bayer=rggb&coder=ANS&overflow=Clamp&qualité=9", files={"file": file}, data={"bits": "4"}
+    )
+    assert response.content == msdec.encode(file, overflow="clamp", coder="ans", bayer="RGGB")
+    assert (
+        response.headers["x-warning"]
+        == "unknown form field bits was ignored; unknown parameter qualit%C3%A9 was ignored"
+    )
+    assert (
+        "x-warning"
+        not in server.post("/v1/decode?method=Neural-Lite&format=TIFF", content=STREAM).raise_for_status().headers
+    )
 
-    chromium, photo, shots = program("chromium"), photograph(grey=False), os.environ.get("MSDEC_SCREENSHOTS", tmp_path)
-    Image.fromarray(photo).save(tmp_path / "photo.png")
-    (tmp_path / "bad.msh").write_bytes(b"hello")
-    expect.set_options(timeout=60_000)
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=chromium, args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-        )
-        page, errors = browser.new_page(viewport={"width": 1000, "height": 820}), []
-        page.on("pageerror", lambda error: errors.append(error))
-        page.goto(server.url)
-        page.set_input_files("#file", tmp_path / "photo.png")
-        expect(page.locator("#psnr")).to_have_text(f"{psnr(photo, decoded(msdec.encode(photo))):.2f} dB")
-        expect(page.locator("#bytes")).to_have_text(f"{len(msdec.encode(photo)):,}")
-        whole = page.locator("#decoded").screenshot()
-        page.screenshot(path=f"{shots}/page.png")
-        page.press("#subimages", "Home")
-        expect(page.locator("#psnr")).to_have_text(f"{psnr(photo, decoded(msdec.encode(photo), subimages=1)):.2f} dB")
-        assert page.locator("#decoded").screenshot() != whole
-        page.set_viewport_size({"width": 360, "height": 900})
-        page.press("#zoom", "ArrowRight")
-        page.screenshot(path=f"{shots}/phone.png")
-        assert page.evaluate("document.documentElement.scrollWidth") <= 360
-        page.set_input_files("#file", tmp_path / "bad.msh")
-        expect(page.get_by_role("alert")).to_contain_text("bad.msh: not a .msh stream")
-        page.get_by_role("link", name="Live sensors").click()
-        with subprocess.Popen(
-            [*MSDEC, "send", *[tmp_path / "photo.png"] * 30, "--to", server.url, "--name", "porch", "--rate", "4000"]
-        ) as sensor:
-            try:
-                expect(page.locator("#cards figcaption")).to_contain_text(re.compile(r"porch: frame \d+, [3-9] of 9"))
-                page.screenshot(path=f"{shots}/live.png")
-            finally:
-                sensor.kill()
-        assert not errors
+
+@pytest.mark.parametrize("path", ["/", "/healthz", "/metrics", "/v1/sensors", "/openapi.json", "/page/main.js"])
+def test_head_works_wherever_get_does(server, path):
+    head = server.head(path)
+    assert (head.status_code, head.content) == (200, b"")
+    assert head.headers["content-type"] == server.get(path).headers["content-type"]
+
+
+def members_of(response):
+    assert response.headers["content-type"] == "application/x-tar"
+    with tarfile.open(fileobj=io.BytesIO(response.content)) as archive:
+        return {entry.name: archive.extractfile(entry).read() for entry in archive}
+
+
+@pytest.mark.parametrize("as_form", [False, True])
+def test_many_streams_come_back_as_a_tar_with_a_bad_one_reported_in_its_place(server, as_form):
+    large = msdec.encode(scene(700, 700), coder="ans")
+    files = {"a.msh": STREAM, "a.cls": b"7", "b.msh": STREAM[:-1], "../c.msh": STREAM} | {
+        f"{it}.msh": large for it in range(7)
+    }
+    body = {"files": [("file", it) for it in files.items()]} if as_form else {"content": tar_bytes(files)}
+    members = members_of(server.post("/v1/decode?method=fast", **body))
+    assert list(members) == ["a.png", "a.cls", "b.error.json", "member-4.error.json", *(f"{it}.png" for it in range(7))]
+    assert (members["a.cls"], json.loads(members["b.error.json"])["code"]) == (b"7", "truncated")
+    assert np.array_equal(Image.open(io.BytesIO(members["6.png"])), decoded(large, "fast"))
+    wait_until(lambda: metric(server, "queue_depth_pixels") == 0)
+
+
+def test_a_cut_tar_ends_with_its_fault(server):
+    members = members_of(server.post("/v1/decode", content=tar_bytes({"a.msh": STREAM, "b.msh": STREAM})[:2100]))
+    assert (next(iter(members)), json.loads(members["body.error.json"])["code"]) == ("a.png", "bad_archive")

@@ -1,17 +1,21 @@
 """Live sensors, against a real server."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
-from serving import serving, wait_until
+from fuzz import assemble
+from reference_decoder import records
+from serving import ask, serving, stored, wait_until
+from serving import link as serving_link
 from skimage import data
 from support import pieces, scene
 from websockets.exceptions import InvalidStatus
-from websockets.sync.client import connect
 
 import msdec
+from msdec.format.container import end_record
 from msdec.service.sensor import Sensor
 
 STREAM = msdec.encode(scene(40, 40))
@@ -39,22 +43,7 @@ def server(tmp_path_factory):
         yield client
 
 
-def link(server, name, token=TOKEN, **options):
-    return connect(
-        f"ws{server.url[4:]}/v1/live/{name}",
-        additional_headers={"Authorization": f"Bearer {token}"},
-        proxy=None,
-        **options,
-    )
-
-
-def ask(socket, message):
-    socket.send(message)
-    return socket.recv(60)
-
-
-def stored(store, name):
-    return [msdec.info(path).subimages for path in sorted((store / name).glob("*.msh"))]
+link = partial(serving_link, token=TOKEN)
 
 
 def test_the_token_and_the_origin_guard_everything(server):
@@ -120,3 +109,39 @@ def test_acknowledged_frames_survive_a_kill_and_the_sensor_reconnects(tmp_path):
     assert stored(tmp_path, "cam") == [2, 2, 2, 9]
     assert "reconnecting" in messages[0]
     assert sensor.totals.stopped == 3
+
+
+@pytest.mark.parametrize(("whole", "part"), [(3, 0), (3, 4), (3, 25), (0, 0), (0, 9)])
+def test_the_end_record_gives_a_frame_up_even_inside_a_segment(server, whole, part):
+    sent = b"".join(pieces(STREAM)[: 1 + whole])
+    with link(server, name := f"quits{whole}-{part}") as socket:
+        assert ask(socket, STREAM[: len(sent) + part]) == "more"
+        assert ask(socket, end_record(sent)) == "stop"
+        assert ask(socket, STREAM) == "stop"
+    assert stored(server.store, name) == [whole, 9][not whole :]
+
+
+def test_closing_the_link_gives_up_a_frame_whose_header_is_not_whole(server):
+    with link(server, "early") as socket:
+        assert ask(socket, STREAM[:20]) == "more"
+    wait_until(lambda: not server.get("/v1/sensors").json())
+    assert stored(server.store, "early") == []
+
+
+@pytest.mark.parametrize("pixels", [scene(40, 40), np.zeros((3000, 3000), np.uint8)], ids=["at once", "at the end"])
+def test_a_forged_segment_is_never_stored(server, pixels):
+    header, *payloads = records(msdec.encode(pixels))
+    with link(server, name := f"forged{len(pixels)}") as socket:
+        assert ask(socket, assemble([header, *payloads[:2], b"x", *payloads[3:]])).startswith("error damaged")
+    assert stored(server.store, name) == [2]
+
+
+def test_the_best_picture_outlasts_a_stopped_frame_and_the_connection(server):
+    with link(server, "still") as socket:
+        assert [ask(socket, STREAM), ask(socket, b"".join(pieces(STREAM)[:2]))] == ["stop", "stop"]
+        assert server.get("/v1/sensors/still/image").headers["x-subimages"] == "1"
+    wait_until(lambda: not server.get("/v1/sensors").json())
+    assert server.get("/v1/sensors/still/image").status_code == 404
+    assert server.get("/v1/sensors/still/image?best=true").headers["x-subimages"] == "9"
+    (card,) = [it for it in server.get("/v1/sensors?asleep=true").json() if it["name"] == "still"]
+    assert (card["connected"], card["frames"], card["bytes_saved"]) == (False, 2, sum(map(len, pieces(STREAM)[2:])))

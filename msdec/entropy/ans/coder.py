@@ -6,8 +6,8 @@ import numpy as np
 
 from msdec.entropy.ans.decoding import decode_parts, new_decoder, slots_of
 from msdec.entropy.ans.definition import oriented
-from msdec.entropy.ans.encoding import codes_of, find_symbols, push_symbols
-from msdec.entropy.ans.model import PASSES, PASSES_PER_SUBIMAGE
+from msdec.entropy.ans.encoding import codes_of, family_costs, find_symbols, push_symbols
+from msdec.entropy.ans.model import FAMILIES_PER_STYLE, PASSES, PASSES_PER_SUBIMAGE, STYLES
 from msdec.entropy.ans.predict import new_scratch, program_for
 from msdec.entropy.ans.store import ABSENT, Store, copy_to, fill_from, mark_samples, new_store
 from msdec.entropy.ans.stripes import LEAST_STATE, LENGTH_BYTES, Stripe, find_parts, join_parts, stripes_of
@@ -28,15 +28,20 @@ def encode(header: Header, picture: np.ndarray, tables: np.ndarray, count: int) 
 
 def _encode_stripe(header: Header, stripe: Stripe, store: Store, count: int) -> list[bytes]:
     program, scratch = program_for(header.table, header.layout, quantiser_of(header)), new_scratch()
-    symbols = np.empty(len(store.levels) // (PASSES // PASSES_PER_SUBIMAGE), np.int16)
+    symbols = np.empty((len(STYLES), len(store.levels) // PASSES * PASSES_PER_SUBIMAGE), np.int16)
+    codes = codes_of(header.table)
     words = np.empty(max(stripe.samples), np.uint16)
     states = np.full(stripe.lanes, LEAST_STATE, np.uint32)
     parts = [b""] * count
     first_coded = None
     for subimage in reversed(range(count)):
         trial = states.copy()
-        length = find_symbols(program, store, scratch, subimage, symbols)
-        family, start = push_symbols(codes_of(header.table), symbols[:length], trial, words)
+        costs = []
+        for style in STYLES:
+            length = find_symbols(program, store, scratch, style, subimage, symbols[style])
+            costs += family_costs(codes, style, symbols[style, :length])
+        family = costs.index(min(costs))
+        start = push_symbols(codes, family, symbols[family // FAMILIES_PER_STYLE, :length], trial, words)
         parts[subimage] = bytes([family]) + words[start:].astype("<u2").tobytes()
         if len(parts[subimage]) + states.nbytes + LENGTH_BYTES <= stripe.samples[subimage]:
             states, first_coded = trial, subimage

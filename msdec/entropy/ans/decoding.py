@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdec.entropy.ans.model import FAMILIES, PASSES, PASSES_PER_SUBIMAGE, PRECISION, RANKS, starts_of
+from msdec.entropy.ans.model import (
+    FAMILIES,
+    FAMILIES_PER_STYLE,
+    PASSES,
+    PASSES_PER_SUBIMAGE,
+    PRECISION,
+    RANKS,
+    starts_of,
+)
 from msdec.entropy.ans.predict import BLOCK, Program, Scratch, begin_pass, level_of, load_block, predict_block
 from msdec.entropy.ans.store import ABSENT, COLUMNS, ROWS, Store
 from msdec.entropy.ans.stripes import LEAST_STATE, STATE_BYTES
@@ -104,13 +112,14 @@ def _read_coded(
     if place == _FAULT:
         return _FAULT
     starts, first_two = slots.starts[part[0]], slots.first_two[part[0]]
+    style = wide(part[0]) // FAMILIES_PER_STYLE
     for number in range(subimage * PASSES_PER_SUBIMAGE, (subimage + 1) * PASSES_PER_SUBIMAGE):
         for slab in range(number, len(store.passes), PASSES):
-            begin_pass(program, store, scratch, slab)
+            begin_pass(program, store, scratch, style, slab)
             own = store.levels[slab * store.span + store.origin :]
             for position in range(0, store.passes[slab, ROWS] * store.pitch, BLOCK):
                 present = load_block(own, position) != ABSENT
-                centre, side, context = predict_block(program, store, scratch, slab, position)
+                centre, side, context = predict_block(program, store, scratch, style, slab, position)
                 simd.store(decoder.contexts, 0, context)
                 rest = simd.mask_bits(present)
                 if decoder.lanes == BLOCK:

@@ -2,7 +2,8 @@
 
 Each sample is coded as its rank among the levels, from the one that the model expects outwards. The model reads the
 levels at a pass's taps, less a nearby *anchor* level, and gives a mean and a scale. Those pick a context, which has a
-static frequency for each rank.
+static frequency for each rank. So small a network cannot tell a region that is exactly flat from one that is nearly
+so. Hence there are further contexts, for where a nearby level of the same subimage seems to be repeated.
 """
 
 from collections.abc import Iterator, Sequence
@@ -59,7 +60,7 @@ def network_inputs(
     wraps = quantiser.overflow is Overflow.WRAP
     anchors = []
     for source in planes[: plane + 1]:
-        nearest, other = (at_pass(source, number, dy, dx) for _, dy, dx in taps[spec.DIFFERENCES :])
+        nearest, other = (at_pass(source, number, dy, dx) for _, dy, dx in taps[spec.DIFFERENCES : spec.FIRST_OF_PAIRS])
         anchors.append(np.where(nearest != ABSENT, nearest, np.where(other != ABSENT, other, half)))
     inputs = []
     for source, dy, dx in taps[: spec.DIFFERENCES]:
@@ -74,7 +75,26 @@ def network_inputs(
     return np.stack([*inputs, brightness * (spec.MOST_BRIGHTNESS >> quantiser.bits)]), anchors[plane]
 
 
-def predict(inputs: np.ndarray, anchor: np.ndarray, network: Networks, quantiser: Quantiser) -> Prediction:
+def predict(planes: np.ndarray, plane: int, number: int, network: Networks, quantiser: Quantiser) -> Prediction:
+    """For every sample of a pass."""
+    centre, side, context = _by_network(
+        *network_inputs(planes, plane, number, network.taps, quantiser), network, quantiser
+    )
+    levels = np.stack(
+        [at_pass(planes[source], number, dy, dx) for source, dy, dx in network.taps[spec.FIRST_OF_PAIRS :]]
+    )
+    agree = levels[: spec.PAIRS] == levels[spec.PAIRS :]
+    evidence = agree[: spec.PEER_PAIRS].all(0) + 2 * agree[spec.PEER_PAIRS :].all(0)
+    rank = (levels[0] - centre) * side
+    if quantiser.overflow is Overflow.WRAP:
+        rank %= quantiser.top + 1
+    scale, lean = context // spec.LEANS % spec.SCALES // 2, context % spec.LEANS // 4
+    repeat = spec.PLAIN_CONTEXTS + ((3 * rank + evidence - 1) * spec.REPEAT_SCALES + scale) * spec.REPEAT_LEANS + lean
+    repeats = (evidence > 0) & (levels[0] != ABSENT) & (rank >= 0) & (rank <= 1)
+    return Prediction(centre, side, np.where(repeats, repeat, context))
+
+
+def _by_network(inputs: np.ndarray, anchor: np.ndarray, network: Networks, quantiser: Quantiser) -> Prediction:
     def layer(values: np.ndarray, weights: np.ndarray, bias: np.ndarray) -> np.ndarray:
         """Exact in float32, since the sums are small, and far quicker than NumPy's integer product."""
         return (values.astype(np.float32) @ weights.T.astype(np.float32)).astype(np.int32) + bias
@@ -119,6 +139,7 @@ class _Coded:
         states += np.frombuffer(part[1:words_at], "<u4").tolist()
         self._states = states
         self._starts = starts[part[0]]
+        self.style = part[0] // spec.FAMILIES_PER_STYLE
         self.unread = np.frombuffer(part[words_at:], "<u2").tolist()[::-1]
 
     def rank(self, position: int, context: int) -> int:
@@ -172,11 +193,11 @@ def _read_stored(planes: np.ndarray, subimage: int, part: bytes, quantiser: Quan
 def _read_coded(planes: np.ndarray, subimage: int, code: _Coded, header: Header, stripe: Stripe) -> None:
     quantiser = quantiser_of(header)
     for number, plane in passes_of(subimage, len(planes)):
-        network = spec.load_model(header.table).networks.at(spec.KINDS[header.layout][plane], number)
+        network = spec.load_model(header.table).networks.at(spec.KINDS[header.layout][code.style][plane], number)
         for row, samples in enumerate(at_pass(planes[plane], number)):  # in turn, since taps may lie in the rows above
             around = planes[:, row * PERIOD : (row + 1) * PERIOD + 2 * BORDER]
             present = samples != ABSENT
-            prediction = predict(*network_inputs(around, plane, number, network.taps, quantiser), network, quantiser)
+            prediction = predict(around, plane, number, network, quantiser)
             centre, side, contexts = (values[0, present] for values in prediction)
             ranks = np.array([code.rank(position, it) for position, it in enumerate(contexts, row * stripe.pitch)], int)
             if ranks.max(initial=0) > quantiser.top:

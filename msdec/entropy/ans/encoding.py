@@ -5,15 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdec.entropy.ans.model import FAMILIES, PASSES, PASSES_PER_SUBIMAGE, PRECISION, RANKS, load_model, starts_of
+from msdec.entropy.ans.model import (
+    FAMILIES,
+    FAMILIES_PER_STYLE,
+    PASSES,
+    PASSES_PER_SUBIMAGE,
+    PRECISION,
+    RANKS,
+    load_model,
+    starts_of,
+)
 from msdec.entropy.ans.predict import BLOCK, Program, Scratch, begin_pass, load_block, predict_block, rank_of
 from msdec.entropy.ans.store import ABSENT, ROWS, Store
-from msdec.jit import inline, kernel, prefer_wide_vectors, simd, wide
+from msdec.jit import kernel, prefer_wide_vectors, simd, wide
 
 _COST_BITS = 10  # costs are in 1024ths of a bit
 
-_load_costs = simd.loader(FAMILIES)
-_fill_costs = simd.filler(np.int64, FAMILIES)
+_COSTS_AT_ONCE = 8  # a whole vector, of which a style's families are the first
+
+_load_costs = simd.loader(_COSTS_AT_ONCE)
 
 
 class Codes(NamedTuple):
@@ -33,7 +43,9 @@ def codes_of(table: int) -> Codes:
     frequencies = load_model(table).frequencies.reshape(FAMILIES, -1)
     starts = starts_of(table)[..., :-1].reshape(FAMILIES, -1)
     costs = (PRECISION << _COST_BITS) - _logarithms(frequencies.T.astype(np.int64, order="C"))
-    return Codes((starts | frequencies << 16).astype(np.uint32), costs.astype(np.uint16).ravel())
+    return Codes(
+        (starts | frequencies << 16).astype(np.uint32), np.pad(costs.astype(np.uint16).ravel(), (0, _COSTS_AT_ONCE))
+    )
 
 
 def _logarithms(counts: np.ndarray) -> np.ndarray:
@@ -49,17 +61,19 @@ def _logarithms(counts: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def find_symbols(program: Program, store: Store, scratch: Scratch, subimage: int, symbols: np.ndarray) -> int:
+def find_symbols(
+    program: Program, store: Store, scratch: Scratch, style: int, subimage: int, symbols: np.ndarray
+) -> int:
     """Fill int16 `symbols` with whole blocks, ABSENT between the rows. Returns how many it wrote."""
     prefer_wide_vectors()
     count = 0
     for number in range(subimage * PASSES_PER_SUBIMAGE, (subimage + 1) * PASSES_PER_SUBIMAGE):
         for slab in range(number, len(store.passes), PASSES):
-            begin_pass(program, store, scratch, slab)
+            begin_pass(program, store, scratch, style, slab)
             own = store.levels[slab * store.span + store.origin :]
             for position in range(0, store.passes[slab, ROWS] * store.pitch, BLOCK):
                 level = simd.convert(load_block(own, position), np.int16)
-                centre, side, context = predict_block(program, store, scratch, slab, position)
+                centre, side, context = predict_block(program, store, scratch, style, slab, position)
                 symbol = context * RANKS + rank_of(program, level, centre, side)
                 simd.store(symbols, count, simd.where(level == ABSENT, ABSENT, symbol))
                 count += BLOCK
@@ -67,9 +81,25 @@ def find_symbols(program: Program, store: Store, scratch: Scratch, subimage: int
 
 
 @kernel
-def push_symbols(codes: Codes, symbols: np.ndarray, states: np.ndarray, words: np.ndarray) -> tuple[int, int]:
-    """Code `symbols` with the family that suits them best. Returns it, and where the code begins in uint16 `words`."""
-    family = _cheapest_family(codes, symbols)
+def _add_costs(codes: Codes, style: int, symbols: np.ndarray, totals: np.ndarray) -> None:
+    sums = _load_costs(totals, 0)
+    for symbol in symbols:
+        if symbol != ABSENT:
+            costs = _load_costs(codes.costs, wide(symbol) * FAMILIES + style * FAMILIES_PER_STYLE)
+            sums = sums + simd.convert(costs, np.int64)
+    simd.store(totals, 0, sums)
+
+
+def family_costs(codes: Codes, style: int, symbols: np.ndarray) -> list[int]:
+    """What `symbols` would cost in each family of the style."""
+    totals = np.zeros(_COSTS_AT_ONCE, np.int64)
+    _add_costs(codes, style, symbols, totals)
+    return totals[:FAMILIES_PER_STYLE].tolist()
+
+
+@kernel
+def push_symbols(codes: Codes, family: int, symbols: np.ndarray, states: np.ndarray, words: np.ndarray) -> int:
+    """Code `symbols`. Returns where the code begins in uint16 `words`."""
     spans, place = codes.spans[family], len(words)
     for index in range(len(symbols) - 1, -1, -1):
         if symbols[index] != ABSENT:
@@ -82,16 +112,4 @@ def push_symbols(codes: Codes, symbols: np.ndarray, states: np.ndarray, words: n
                 state >>= 16
             quotient = wide(np.uint32(state) // np.uint32(frequency))
             states[lane] = (quotient << PRECISION) + state - quotient * frequency + (span & 0xFFFF)
-    return family, place
-
-
-@inline
-def _cheapest_family(codes: Codes, symbols: np.ndarray) -> int:
-    totals = _fill_costs(0)
-    for symbol in symbols:
-        if symbol != ABSENT:
-            totals = totals + simd.convert(_load_costs(codes.costs, wide(symbol) * FAMILIES), np.int64)
-    least = totals
-    for family in range(FAMILIES):
-        least = simd.minimum(least, simd.permute(totals, _fill_costs(family)))
-    return simd.lowest_bit(simd.mask_bits(totals == least))
+    return place

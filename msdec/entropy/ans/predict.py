@@ -1,4 +1,4 @@
-"""The model, for a block of 32 positions at a time: the twin of `definition.network_inputs` and `definition.predict`.
+"""The model, for a block of 32 positions at a time: the twin of `definition.predict`.
 
 Values travel in pairs, interleaved sample by sample, since the vector units multiply two bytes by two and add them.
 """
@@ -21,6 +21,8 @@ _PAIR = 2 * BLOCK  # bytes
 _MOST_DIFFERENCE, _MOST_BRIGHTNESS, _MOST_ACTIVATION = spec.MOST_DIFFERENCE, spec.MOST_BRIGHTNESS, spec.MOST_ACTIVATION
 _FIRST_SHIFT, _SECOND_SHIFT = spec.FIRST_SHIFT, spec.SECOND_SHIFT
 _MEAN_SHIFT, _SCALE_SHIFT = spec.MEAN_SHIFT, spec.SCALE_SHIFT
+_PAIRS, _PEER_PAIRS, _FIRST_OF_PAIRS = spec.PAIRS, spec.PEER_PAIRS, spec.FIRST_OF_PAIRS
+_PLAIN_CONTEXTS, _REPEAT_SCALES, _REPEAT_LEANS = spec.PLAIN_CONTEXTS, spec.REPEAT_SCALES, spec.REPEAT_LEANS
 
 # Where each layer begins in a slab's weights. A unit has its bias, and then a word for each pair of inputs.
 _SECOND = HIDDEN * (1 + INPUTS // 2)
@@ -33,10 +35,10 @@ _fill_words = simd.filler(np.int32, _PAIR // 4)
 
 
 class Program(NamedTuple):
-    """The model for one layout and quantiser, by slab.
+    """The model for one layout and quantiser, by style and slab.
 
     Attributes:
-        taps: Shape (slabs, TAPS, 3): the slab of each, and how many rows and columns away it is.
+        taps: Shape (styles, slabs, TAPS, 3): the slab of each, and how many rows and columns away it is.
         weights: int32. Each holds a bias twice, or a pair of weights twice, and so fills a vector with one load.
     """
 
@@ -65,38 +67,38 @@ def new_scratch() -> Scratch:
 
 @cache
 def program_for(table: int, layout: Layout, quantiser: Quantiser) -> Program:
-    networks = spec.load_model(table).networks.at(list(spec.KINDS[layout]))
+    networks = spec.networks_for(table, layout)
     planes, offsets = networks.taps[..., 0], networks.taps[..., 1:]
     cells, within = np.divmod(spec.CORNERS[:, None] + offsets, PERIOD)
     slabs = planes * PASSES + spec.PASS_AT[within[..., 0], within[..., 1]]
-    taps = np.concatenate([slabs[..., None], cells], -1).reshape(-1, TAPS, 3).astype(np.int64)
+    taps = np.concatenate([slabs[..., None], cells], -1).reshape(len(spec.STYLES), -1, TAPS, 3).astype(np.int64)
     layers = (
-        _packed(networks.first, networks.first_bias[:, :, quantiser.bits - ANS_BITS.start]),
+        _packed(networks.first, networks.first_bias[..., quantiser.bits - ANS_BITS.start, :]),
         _packed(networks.second, networks.second_bias),
         _packed(networks.last, networks.last_bias),
     )
-    return Program(taps, np.concatenate(layers, 1), quantiser.bits, quantiser.top, quantiser.overflow is Overflow.WRAP)
+    return Program(taps, np.concatenate(layers, 2), quantiser.bits, quantiser.top, quantiser.overflow is Overflow.WRAP)
 
 
 def _packed(weights: np.ndarray, bias: np.ndarray) -> np.ndarray:
     halves = np.concatenate([bias[..., None].astype(np.int16), weights.astype(np.int8, order="C").view(np.int16)], -1)
-    return np.stack([halves, halves], -1).view(np.int32).reshape(len(weights) * PASSES, -1)
+    return np.stack([halves, halves], -1).view(np.int32).reshape(len(weights), weights.shape[1] * PASSES, -1)
 
 
 @inline
-def begin_pass(program: Program, store: Store, scratch: Scratch, slab: int) -> None:
+def begin_pass(program: Program, store: Store, scratch: Scratch, style: int, slab: int) -> None:
     for index in range(TAPS):
-        source, rows, columns = program.taps[slab, index]
+        source, rows, columns = program.taps[style, slab, index]
         scratch.offsets[index] = source * store.span + store.origin + rows * store.pitch + columns
         scratch.offsets[TAPS + index] = source // PASSES * BLOCK
 
 
 @inline
-def predict_block(program: Program, store: Store, scratch: Scratch, slab: int, position: int) -> tuple:
+def predict_block(program: Program, store: Store, scratch: Scratch, style: int, slab: int, position: int) -> tuple:
     """The centres, the sides and the contexts of the block at `position`, as int16."""
     anchor = _find_anchors(program, store, scratch, slab // PASSES, position)
     _find_inputs(program, store, scratch, anchor, position)
-    weights = program.weights[slab]
+    weights = program.weights[style, slab]
     _hidden_layer(scratch.inputs, INPUTS // 2, weights, _FIRST_SHIFT, scratch.hidden)
     _hidden_layer(scratch.hidden, HIDDEN // 2, weights[_SECOND:], _SECOND_SHIFT, scratch.inputs)
     mean, scale = _last_layer(scratch.inputs, weights[_LAST:])
@@ -106,10 +108,34 @@ def predict_block(program: Program, store: Store, scratch: Scratch, slab: int, p
         mean = _clipped(mean, 0, (program.top << TICK_BITS) - 1)
     centre = (mean + LEANS) >> TICK_BITS
     lean = mean - (centre << TICK_BITS)
-    context = _clipped(scale >> _SCALE_SHIFT, 0, SCALES - 1) * LEANS + simd.maximum(lean, -1 - lean)
+    side, lean = (lean >> 15) | 1, simd.maximum(lean, -1 - lean)
+    scale = _clipped(scale >> _SCALE_SHIFT, 0, SCALES - 1)
+    context = scale * LEANS + lean
     if not program.wraps:
         context = simd.where((centre == 0) | (centre == program.top), context + SCALES * LEANS, context)
-    return centre, (lean >> 15) | 1, context
+
+    level, evidence = _repeated_level(store, scratch, position)
+    rank = (level - centre) * side
+    if program.wraps:
+        rank = rank & program.top
+    repeat = ((3 * rank + evidence - 1) * _REPEAT_SCALES + (scale >> 1)) * _REPEAT_LEANS + (lean >> 2)
+    return centre, side, simd.where((evidence > 0) & ((rank >> 1) == 0), repeat + _PLAIN_CONTEXTS, context)
+
+
+@inline
+def _repeated_level(store: Store, scratch: Scratch, position: int) -> tuple:
+    """A nearby level of the same subimage, and the evidence, 0 to 3, that the sample repeats it."""
+    peers_differ = neighbours_differ = _fill_bytes(0)
+    for pair in range(_PAIRS):
+        first = load_block(store.levels, position + scratch.offsets[_FIRST_OF_PAIRS + pair])
+        second = load_block(store.levels, position + scratch.offsets[_FIRST_OF_PAIRS + _PAIRS + pair])
+        if pair < _PEER_PAIRS:
+            peers_differ = peers_differ | (first ^ second)
+        else:
+            neighbours_differ = neighbours_differ | (first ^ second)
+    level = load_block(store.levels, position + scratch.offsets[_FIRST_OF_PAIRS])
+    evidence = simd.where(peers_differ == 0, _fill_bytes(1), 0) + simd.where(neighbours_differ == 0, _fill_bytes(2), 0)
+    return simd.convert(level, np.int16), simd.convert(simd.where(level == ABSENT, 0, evidence), np.int16)
 
 
 @inline

@@ -40,9 +40,12 @@ _COLUMNS = tl.constexpr(table.COLUMNS)
 _INPUTS = tl.constexpr(32)  # the network's, padded
 _WEIGHTS = tl.constexpr((_INPUTS + 2 * _HIDDEN) * _HIDDEN)  # for each slab: a pass of a plane
 # A slab's places, each a row of 32: the channel, row and column of its taps; of their first and second anchors; the
-# same for the slab's own first sample; and its biases. All are in pixels of the picture, from the sample's cell.
-_TAP, _NEAREST, _OTHER, _OWN, _BIASES = map(tl.constexpr, (0, 3, 6, 9, 12))
-_PLACES = tl.constexpr(15)
+# same for the two sides of its pairs, and for its own first sample; and its biases. All are in pixels of the picture,
+# from the sample's cell.
+_TAP, _NEAREST, _OTHER, _FIRST_OF_PAIRS, _SECOND_OF_PAIRS, _OWN, _BIASES, _PLACES = map(tl.constexpr, range(0, 24, 3))
+_PAIRS, _PEER_PAIRS = tl.constexpr(spec.PAIRS), tl.constexpr(spec.PEER_PAIRS)
+_PLAIN_CONTEXTS, _FAMILIES_PER_STYLE = tl.constexpr(spec.PLAIN_CONTEXTS), tl.constexpr(spec.FAMILIES_PER_STYLE)
+_REPEAT_SCALES, _REPEAT_LEANS = tl.constexpr(spec.REPEAT_SCALES), tl.constexpr(spec.REPEAT_LEANS)
 _SLOT_MASK = tl.constexpr((1 << spec.PRECISION) - 1)
 _ABSENT = tl.constexpr(-1)
 
@@ -63,12 +66,11 @@ def decode_payloads(header: Header, stripes: Tensor, data: Tensor, shape: tuple[
 
 @cache
 def _model_on(device: torch.device, number: int, layout: Layout, bits: int) -> tuple[Tensor, Tensor, Tensor]:
-    networks = spec.load_model(number).networks.at(list(spec.KINDS[layout]))
-    planes = len(layout.planes)
-    weights = np.zeros((planes, spec.PASSES, _INPUTS.value + 2 * spec.HIDDEN, spec.HIDDEN), np.float16)
-    weights[..., : spec.INPUTS, :] = networks.first.swapaxes(2, 3)
-    weights[..., _INPUTS.value : -spec.HIDDEN, :] = networks.second.swapaxes(2, 3)
-    weights[..., -spec.HIDDEN :, :2] = networks.last.swapaxes(2, 3)
+    networks = spec.networks_for(number, layout)
+    weights = np.zeros((*networks.first.shape[:3], _INPUTS.value + 2 * spec.HIDDEN, spec.HIDDEN), np.float16)
+    weights[..., : spec.INPUTS, :] = networks.first.mT
+    weights[..., _INPUTS.value : -spec.HIDDEN, :] = networks.second.mT
+    weights[..., -spec.HIDDEN :, :2] = networks.last.mT
     arrays = _places(networks, layout, bits), weights, spec.starts_of(number)
     places, packed, starts = (torch.from_numpy(array).to(device) for array in arrays)
     return places, packed, starts
@@ -76,25 +78,28 @@ def _model_on(device: torch.device, number: int, layout: Layout, bits: int) -> t
 
 def _places(networks: spec.Networks, layout: Layout, bits: int) -> np.ndarray:
     origins = np.array([(channel, rows.start or 0, columns.start or 0) for channel, rows, columns in layout.planes])
-    spacing = 2 if layout.is_bayer else 1
-    own = np.arange(len(origins))[:, None, None]
-    # The input after the differences is the brightness, which needs the anchor of the slab's own plane.
-    sources = networks.taps[:, :, : spec.INPUTS, 0].copy()
-    sources[..., spec.DIFFERENCES :] = own
-
-    def located(planes: np.ndarray, offsets: np.ndarray | int) -> np.ndarray:
-        in_plane = spacing * (spec.CORNERS[:, None] + offsets)
-        return np.moveaxis(origins[planes] + np.pad(in_plane, [(0, 0)] * (in_plane.ndim - 1) + [(1, 0)]), -1, -2)
-
+    own_plane = np.arange(len(origins))[:, None, None]
     offsets = networks.taps[..., 1:]
-    places = np.zeros((len(origins), spec.PASSES, _PLACES.value, _INPUTS.value), np.int32)
-    places[:, :, _TAP.value : _NEAREST.value, : spec.INPUTS] = located(sources, offsets[:, :, : spec.INPUTS])
-    places[:, :, _NEAREST.value : _OTHER.value, : spec.INPUTS] = located(sources, offsets[:, :, -2:-1])
-    places[:, :, _OTHER.value : _OWN.value, : spec.INPUTS] = located(sources, offsets[:, :, -1:])
-    places[:, :, _OWN.value : _BIASES.value, :1] = located(own, 0)
-    biases = networks.first_bias[:, :, bits - ANS_BITS.start], networks.second_bias, networks.last_bias
+    # The input after the differences is the brightness, which needs the anchor of the slab's own plane.
+    sources = networks.taps[..., : spec.INPUTS, 0].copy()
+    sources[..., spec.DIFFERENCES :] = own_plane
+    places = np.zeros((*sources.shape[:3], _PLACES.value, _INPUTS.value), np.int32)
+
+    def put(row: tl.constexpr, planes: np.ndarray, in_plane: np.ndarray | int) -> None:
+        pixels = (spec.CORNERS[:, None] + in_plane) * (2 if layout.is_bayer else 1)
+        located = origins[planes] + np.insert(pixels, 0, 0, axis=-1)
+        places[..., row.value : row.value + 3, : located.shape[-2]] = located.mT
+
+    put(_TAP, sources, offsets[..., : spec.INPUTS, :])
+    put(_NEAREST, sources, offsets[..., spec.DIFFERENCES, None, :])
+    put(_OTHER, sources, offsets[..., spec.DIFFERENCES + 1, None, :])
+    for row, first in ((_FIRST_OF_PAIRS, spec.FIRST_OF_PAIRS), (_SECOND_OF_PAIRS, spec.SECOND_OF_PAIRS)):
+        side = networks.taps[..., first : first + spec.PAIRS, :]
+        put(row, side[..., 0], side[..., 1:])
+    put(_OWN, own_plane, 0)
+    biases = networks.first_bias[..., bits - ANS_BITS.start, :], networks.second_bias, networks.last_bias
     for row, bias in enumerate(biases, _BIASES.value):
-        places[:, :, row, : bias.shape[-1]] = bias
+        places[..., row, : bias.shape[-1]] = bias
     return places
 
 
@@ -139,7 +144,9 @@ def decode_kernel(
             fault |= malformed
             has_states |= 1
         for turn in range(planes * _STEPS):
-            slab = turn % planes * _PASSES + subimage * _STEPS + turn // planes
+            slab = (
+                (family // _FAMILIES_PER_STYLE * planes + turn % planes) * _PASSES + subimage * _STEPS + turn // planes
+            )
             own = places + slab * _PLACES * _INPUTS
             channel, first_y, first_x = _place_of(own, _OWN, 0)
             rows, columns = (height - first_y + step - 1) // step, (width - first_x + step - 1) // step
@@ -155,6 +162,7 @@ def decode_kernel(
                     else:
                         inputs, anchor = _inputs(canvas, quantiser, own, y, x)
                         centre, side, context = _predict(inputs, anchor, weights + slab * _WEIGHTS, own, quantiser)
+                        context = _with_repeats(canvas, quantiser, own, y, x, centre, side, context)
                         bounds = starts + (family * _CONTEXTS + context) * (_RANKS + 1)
                         lane = (row * pitch + left + index) % lanes
                         rank, place = _read_ranks(bounds, states + lane, lanes, count, data, place, end)
@@ -236,7 +244,7 @@ def _layer(values: tl.tensor, weights: tl.tensor, bias: tl.tensor, INPUTS: tl.co
 
 @triton.jit
 def _predict(inputs: tl.tensor, anchor: tl.tensor, weights: tl.tensor, own: tl.tensor, quantiser: tl.tuple) -> tuple:
-    """As `definition.predict`."""
+    """The network's share of `definition.predict`."""
     _, top, wraps, _ = quantiser
     biases = own + _BIASES * _INPUTS
     hidden = clamp(_layer(inputs, weights, biases, _INPUTS) >> _FIRST_SHIFT, 0, _MOST_ACTIVATION)
@@ -251,6 +259,32 @@ def _predict(inputs: tl.tensor, anchor: tl.tensor, weights: tl.tensor, own: tl.t
     lean = mean - (centre << _TICK_BITS)
     at_end = ((centre == 0) | (centre == top)).to(tl.int32) * (1 - wraps)
     return centre, tl.where(lean < 0, -1, 1), (at_end * _SCALES + scale) * _LEANS + tl.maximum(lean, -1 - lean)
+
+
+@triton.jit
+def _with_repeats(
+    canvas: tl.tuple,
+    quantiser: tl.tuple,
+    own: tl.tensor,
+    y: tl.tensor,
+    x: tl.tensor,
+    centre: tl.tensor,
+    side: tl.tensor,
+    context: tl.tensor,
+) -> tl.tensor:
+    """The rest of `definition.predict`."""
+    _, top, wraps, _ = quantiser
+    pair = tl.arange(0, _INPUTS)[None, :]
+    firsts = _look(canvas, quantiser, own, _FIRST_OF_PAIRS, y, x)
+    differences = firsts ^ _look(canvas, quantiser, own, _SECOND_OF_PAIRS, y, x)
+    peers_agree = tl.max(tl.where(pair < _PEER_PAIRS, tl.abs(differences), 0), 1) == 0
+    neighbours_agree = tl.max(tl.where((pair >= _PEER_PAIRS) & (pair < _PAIRS), tl.abs(differences), 0), 1) == 0
+    evidence = peers_agree.to(tl.int32) + 2 * neighbours_agree.to(tl.int32)
+    level = tl.sum(tl.where(pair == 0, firsts, 0), 1)
+    rank = tl.where(wraps != 0, (level - centre) * side & top, (level - centre) * side)
+    scale, lean = context // _LEANS % _SCALES // 2, context % _LEANS // 4
+    repeat = ((3 * rank + evidence - 1) * _REPEAT_SCALES + scale) * _REPEAT_LEANS + lean + _PLAIN_CONTEXTS
+    return tl.where((evidence > 0) & (level != _ABSENT) & (rank >> 1 == 0), repeat, context)
 
 
 @triton.jit

@@ -3,11 +3,11 @@
 export const element = (id) => document.getElementById(id);
 
 /** The response to a request, or an Error in the server's own words. With a body it is a POST. */
-export async function request(path, body) {
+export async function request(path, body, signal) {
   const token = element("token").value.trim();
   const headers = token ? { Authorization: `Bearer ${token}` } : {};
-  const response = await fetch(path, { method: body ? "POST" : "GET", body, headers }).catch(() => {
-    throw new Error("The server cannot be reached.");
+  const response = await fetch(path, { method: body ? "POST" : "GET", body, headers, signal }).catch((error) => {
+    throw signal?.aborted ? error : new Error("The server cannot be reached.");
   });
   if (response.ok) return response;
   if (response.status === 401) {
@@ -23,8 +23,15 @@ export function showError(message) {
   element("error").hidden = !message;
 }
 
-/** Point an attribute at a blob, and free the one that it pointed at before. */
+/** Point an attribute at a blob or at nothing, and free the blob that it pointed at before. */
 export function attach(target, attribute, blob) {
   URL.revokeObjectURL(target[attribute]);
-  target[attribute] = URL.createObjectURL(blob);
+  if (blob) target[attribute] = URL.createObjectURL(blob);
+  else target.removeAttribute(attribute);
+}
+
+export const bitmapOf = (blob) => createImageBitmap(blob, { colorSpaceConversion: "none" });
+
+export function draw(canvas, bitmap) {
+  Object.assign(canvas, { width: bitmap.width, height: bitmap.height }).getContext("2d").drawImage(bitmap, 0, 0);
 }

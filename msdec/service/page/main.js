@@ -1,7 +1,7 @@
 // Wires the page's controls to its two views.
 
-import { element, showError } from "./api.js";
-import { decode, open, zoom } from "./picture.js";
+import { element, request, showError } from "./api.js";
+import { fillMenus, open, refresh, stopPlaying, togglePlaying } from "./comparison.js";
 import { refreshSensors } from "./sensors.js";
 
 const POLL_MILLISECONDS = 200;
@@ -30,6 +30,12 @@ function choose(file) {
   open((lastFile = file));
 }
 
+async function openSample() {
+  const sample = new File([await (await request("page/sample.png")).blob()], "astronaut.png");
+  sample.credit = "Eileen Collins, by NASA; public domain.";
+  if (!lastFile) open((lastFile = sample));
+}
+
 addEventListener("hashchange", switchView);
 addEventListener("dragover", (event) => event.preventDefault());
 addEventListener("drop", (event) => {
@@ -37,18 +43,21 @@ addEventListener("drop", (event) => {
   choose(event.dataTransfer.files[0]);
 });
 element("file").addEventListener("change", (event) => choose(event.target.files[0]));
-element("subimages").addEventListener("input", decode);
-element("method").addEventListener("change", decode);
-element("zoom").addEventListener("input", zoom);
+element("play").addEventListener("click", togglePlaying);
+for (const control of ["left", "right", "bits", "coder", "subimages"]) {
+  element(control).addEventListener("input", () => {
+    stopPlaying();
+    refresh();
+  });
+}
 element("login").addEventListener("submit", (event) => {
   event.preventDefault();
   element("login").hidden = true;
   if (lastFile) open(lastFile);
 });
 
-const panes = document.querySelectorAll(".pane");
-panes.forEach((pane, index) => pane.addEventListener("scroll", () => panes[1 - index].scrollTo(pane.scrollLeft, pane.scrollTop)));
-
 element("send-command").textContent = `msdec send photos/ --to ${location.origin} --rate 10000`;
+fillMenus();
 switchView();
 poll();
+openSample().catch((error) => showError(error.message));

@@ -1,42 +1,61 @@
-// The view of the connected sensors. Pictures are fetched only while someone is looking.
+// The view of the sensors. Pictures are fetched only while someone is looking, and drawn only once they have come.
 
-import { attach, element, request } from "./api.js";
+import { bitmapOf, draw, element, request } from "./api.js";
 
 const cards = new Map();
 
 export async function refreshSensors() {
-  const sensors = await (await request("v1/sensors")).json();
+  const sensors = await (await request("v1/sensors?asleep=true")).json();
+  element("no-sensors").hidden = sensors.length > 0 || cards.size > 0;
   for (const [name, card] of cards) {
     if (sensors.some((sensor) => sensor.name === name)) continue;
-    URL.revokeObjectURL(card.image.src);
-    card.figure.remove();
-    cards.delete(name);
+    describe(card, { ...card.sensor, connected: false, age: (performance.now() - card.heard) / 1000 }); // forgotten
   }
-  element("no-sensors").hidden = sensors.length > 0;
-  await Promise.all(sensors.map(update));
+  for (const sensor of sensors) {
+    if (!cards.has(sensor.name)) cards.set(sensor.name, newCard(sensor.name));
+    const card = Object.assign(cards.get(sensor.name), { sensor, heard: performance.now() - 1000 * sensor.age });
+    describe(card, sensor);
+    if (sensor.picture !== null && sensor.picture !== card.picture && !card.isFetching) fetchPicture(card, sensor);
+  }
 }
 
 function newCard(name) {
-  const [figure, image, bar, caption] = ["figure", "img", "progress", "figcaption"].map((tag) => document.createElement(tag));
-  image.alt = `The latest frame of ${name}`;
-  bar.ariaLabel = "Subimages received";
-  caption.textContent = `${name}: waiting for a frame`;
-  figure.append(image, bar, caption);
+  const tags = ["figure", "canvas", "progress", "figcaption", "strong", "span", "span"];
+  const [figure, canvas, bar, caption, title, state, totals] = tags.map((tag) => document.createElement(tag));
+  Object.assign(canvas, { role: "img", ariaLabel: `The last good picture of ${name}` });
+  Object.assign(bar, { ariaLabel: "Subimages received", value: 0 });
+  title.textContent = name;
+  caption.append(title, state, totals);
+  figure.append(canvas, bar, caption);
   element("cards").append(figure);
-  return { figure, image, bar, caption };
+  return { figure, canvas, bar, state, totals };
 }
 
-async function update({ name, frames, header }) {
-  if (!cards.has(name)) cards.set(name, newCard(name));
-  const card = cards.get(name);
-  const text = header && `${name}: frame ${frames}, ${header.subimages} of ${header.block ** 2} subimages, ${header.bytes} bytes`;
-  if (!text || text === card.caption.textContent) return;
+function describe(card, { connected, age, header, frames, stopped, bytes_sent: sent, bytes_saved: saved }) {
+  const activity = header ? `latest frame: ${header.subimages} of ${header.block ** 2} subimages` : "waiting for a frame";
+  const share = Math.round((100 * saved) / Math.max(sent + saved, 1));
+  const savings = saved ? `about ${saved.toLocaleString("en")} radio bytes saved (${share}%)` : "0 radio bytes saved";
+  card.figure.classList.toggle("asleep", !connected);
+  card.state.textContent = connected ? activity : `asleep, last heard ${ago(age)}`;
+  card.totals.textContent = `${frames} frame${frames === 1 ? "" : "s"}, ${stopped} stopped early; ${savings}`;
+  if (header) Object.assign(card.bar, { max: header.block ** 2, value: header.subimages });
+}
+
+function ago(seconds) {
+  const [unit, length] = [["day", 86400], ["hour", 3600], ["minute", 60]].find((it) => seconds >= it[1]) ?? ["second", 1];
+  return new Intl.RelativeTimeFormat("en").format(-Math.floor(seconds / length), unit);
+}
+
+/** If it fails, the card keeps the picture that it has, and the next poll tries again. */
+async function fetchPicture(card, { name, picture }) {
+  card.isFetching = true;
   try {
-    attach(card.image, "src", await (await request(`v1/sensors/${encodeURIComponent(name)}/image`)).blob());
-  } catch (error) {
-    if (error.code === "not_found") return; // it has just left
-    throw error;
+    const response = await request(`v1/sensors/${encodeURIComponent(name)}/image?best=true`);
+    draw(card.canvas, await bitmapOf(await response.blob()));
+    card.picture = picture;
+  } catch {
+    card.picture = undefined;
+  } finally {
+    card.isFetching = false;
   }
-  Object.assign(card.bar, { max: header.block ** 2, value: header.subimages });
-  card.caption.textContent = text;
 }

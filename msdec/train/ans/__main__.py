@@ -15,32 +15,47 @@ from msdec.files.atomic import write_atomically
 from msdec.files.folders import find_images
 from msdec.train.ans.frequencies import fit_frequencies
 from msdec.train.ans.networks import RealNetworks, train
+from msdec.train.ans.pictures import Crops, crops_by_style
 from msdec.train.ans.taps import choose_taps
 from msdec.train.corpus import Corpus, Report
 
-_STEPS = 72_000  # for the first plane; the other kinds start from its networks
-_LATER_SHARE = 8  # they get this many times fewer steps
+_STEPS = 72_000  # for the first plane of photographs
+# By style, the shares of those for its first plane, and for each later one, which starts from the first's networks.
+_SHARES = (1, 1 / 8), (1 / 3, 1 / 6)
 _STEPS_PER_COUNTED_PICTURE = 25
-_LARGEST_SIDE = 1024
+_LARGEST_SIDE = 4096
 
 
 def fit_model(images: Sequence[np.ndarray], steps: int, report: Report) -> Model:
     """`images` are uint8 (H, W, 3)."""
-    random = np.random.default_rng(0)
-    first_plane = RealNetworks(torch.Generator().manual_seed(0))
+    crops = crops_by_style(images)
     fitted: dict[int, Networks] = {}
+    for style in spec.STYLES:
+        fit_networks(crops[style], style, steps, fitted, report)
+    return with_frequencies(fitted, crops, steps // _STEPS_PER_COUNTED_PICTURE + 1)
+
+
+def fit_networks(crops: Crops, style: int, steps: int, fitted: dict[int, Networks], report: Report) -> None:
+    """Add the style's kinds to `fitted`, unless they are there."""
+    random = np.random.default_rng(style)
+    first_plane = RealNetworks(torch.Generator().manual_seed(style))
     for layout, kinds in spec.KINDS.items():
-        for plane, kind in enumerate(kinds):
+        for plane, kind in enumerate(kinds[style]):
             if kind in fitted:
                 continue
-            taps = np.stack([choose_taps(layout, plane, number) for number in range(spec.PASSES)])
-            networks = _started_from(first_plane, fitted[0].taps, taps, plane) if plane else first_plane
-            bits = train(networks, images, layout, plane, taps, steps // _LATER_SHARE if plane else steps, random)
-            report(f"{layout}, plane {plane}: {bits:.4f} bits a sample")
+            taps = np.stack([choose_taps(layout, style, plane, number) for number in range(spec.PASSES)])
+            networks = _started_from(first_plane, fitted[kinds[style][0]].taps, taps, plane) if plane else first_plane
+            bits = train(networks, crops, layout, plane, taps, int(steps * _SHARES[style][plane > 0]), random)
+            report(f"style {style}, {layout}, plane {plane}: {bits:.4f} bits a sample")
             fitted[kind] = networks.in_whole_numbers(taps)
+
+
+def with_frequencies(fitted: dict[int, Networks], crops: Sequence[Crops], pictures: int) -> Model:
     stacked = Networks._make(map(np.stack, zip(*(fitted[kind] for kind in range(spec.KIND_COUNT)), strict=True)))
     assert spec.largest_sum(stacked) < 1 << 15
-    return Model(stacked, fit_frequencies(stacked, images, steps // _STEPS_PER_COUNTED_PICTURE + 1, random))
+    random = np.random.default_rng(len(spec.STYLES))
+    families = [fit_frequencies(stacked, style, crops[style], pictures, random) for style in spec.STYLES]
+    return Model(stacked, np.concatenate(families))
 
 
 def _started_from(trained: RealNetworks, its_taps: np.ndarray, taps: np.ndarray, plane: int) -> RealNetworks:

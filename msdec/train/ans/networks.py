@@ -1,6 +1,6 @@
 """Training the 36 networks of one kind of plane together, in floating point and then in whole numbers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from msdec.entropy.ans import model as spec
 from msdec.entropy.ans.definition import at_pass, network_inputs
 from msdec.entropy.ans.model import HIDDEN, INPUTS, PASSES, Networks
 from msdec.format.settings import ANS_BITS, Layout, Overflow, Quantiser
-from msdec.train.ans.pictures import random_levels
+from msdec.train.ans.pictures import Crops, random_levels
 
 _BATCH = 512  # samples for each network
 _RATE = 0.006
@@ -38,13 +38,13 @@ class _Samples(NamedTuple):
 
 
 def _batches(
-    images: Sequence[np.ndarray], layout: Layout, plane: int, taps: np.ndarray, random: np.random.Generator
+    crops: Crops, layout: Layout, plane: int, taps: np.ndarray, random: np.random.Generator
 ) -> Iterator[_Samples]:
     centre = np.array([spec.MOST_DIFFERENCE] * spec.DIFFERENCES + [spec.MOST_BRIGHTNESS // 2], np.int8)
     while True:
         groups = []
         for quantiser, count in _MIX:
-            planes = random_levels(images, layout, quantiser, count, random)
+            planes = random_levels(crops, layout, quantiser, count, random)
             rows = []
             for number in range(PASSES):
                 inputs, anchor = network_inputs(planes, plane, number, taps[number], quantiser)
@@ -148,7 +148,7 @@ class RealNetworks(torch.nn.Module):
 
 def train(
     networks: RealNetworks,
-    images: Sequence[np.ndarray],
+    crops: Crops,
     layout: Layout,
     plane: int,
     taps: np.ndarray,
@@ -158,7 +158,7 @@ def train(
     """Returns the bits a sample over the last steps."""
     optimiser = torch.optim.Adam(networks.parameters(), betas=(0.9, 0.99), fused=True)
     costs = []
-    for step, samples in zip(range(steps), _batches(images, layout, plane, taps, random), strict=False):
+    for step, samples in zip(range(steps), _batches(crops, layout, plane, taps, random), strict=False):
         optimiser.param_groups[0]["lr"] = _RATE * min((step + 1) / 100, 1 - step / steps)
         bits = networks.bits(samples, rounded=step >= steps * (1 - _ROUNDED_SHARE))
         optimiser.zero_grad()

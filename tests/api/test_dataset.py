@@ -1,0 +1,101 @@
+"""A data set that one can train on."""
+
+import runpy
+
+import pytest
+import torch
+import webdataset
+from archives import pack
+from support import ROOT, scene
+from torch.utils.data import DataLoader
+
+import msdec
+
+STREAMS = [msdec.encode(scene(12 + seed, 15, seed=seed)) for seed in range(4)]
+KEYS = [f"{shard}/{index}" for shard in range(3) for index in range(8)]
+
+
+@pytest.fixture
+def shards(tmp_path):
+    for shard in range(3):
+        members = {}
+        for index in range(8):
+            own = {"cls": b"%d" % index, "msh": STREAMS[index % 4], "json": b'{"a": 1}', "seg.png": b"mask"}
+            members |= {f"{shard}/{index}.{extension}": data for extension, data in own.items()}
+        pack(tmp_path / f"s-{shard:02}.tar", members)
+    (tmp_path / "README.txt").write_text("shards")
+    return tmp_path
+
+
+@pytest.mark.parametrize("pattern", ["", "s-*.tar", "s-{00..02}.tar"])
+def test_folders_globs_and_braces_give_names_and_pictures(shards, pattern):
+    names, pictures = zip(*msdec.ArchiveDataset(shards / pattern, "fast"), strict=True)
+    assert list(names) == [f"{key}.msh" for key in KEYS]
+    assert torch.equal(pictures[1], msdec.decode(STREAMS[1], "fast", "cpu"))
+
+
+def test_a_folder_with_streams_is_still_just_those(shards):
+    (shards / "loose.msh").write_bytes(STREAMS[0])
+    assert [name for name, _ in msdec.ArchiveDataset(shards)] == ["loose.msh"]
+
+
+def test_finding_nothing_is_warned_of(tmp_path):
+    with pytest.warns(msdec.MsdecWarning, match="no .msh stream"):
+        assert list(msdec.ArchiveDataset(tmp_path)) == []
+
+
+@pytest.mark.parametrize("decode", [True, False])
+def test_whole_samples_less_any_with_a_bad_member(shards, decode):
+    pack(
+        shards / "t.tar", {"a.msh": STREAMS[0][:-1], "a.cls": b"1", "b.msh": STREAMS[0], "b.cls": b"one", "c.cls": b"1"}
+    )
+    errors = []
+    samples = list(msdec.ArchiveDataset(shards, samples=True, decode=decode, on_error=errors.append))
+    assert ([it["__key__"] for it in samples], [it.code for it in errors]) == (KEYS, ["truncated", "bad_archive"])
+    stream = samples[5].pop("msh")
+    assert samples[5] == {"__key__": "0/5", "cls": 5, "json": {"a": 1}, "seg.png": b"mask"}
+    assert torch.equal(stream, msdec.decode(STREAMS[1], device="cpu")) if decode else stream == STREAMS[1]
+
+
+@pytest.mark.parametrize(("ranks", "workers"), [(2, 0), (2, 2), (4, 2)])
+@pytest.mark.filterwarnings("error::msdec.MsdecWarning")
+def test_ranks_and_workers_yield_each_sample_once(shards, ranks, workers):
+    keys = []
+    for rank in range(ranks):
+        dataset = msdec.ArchiveDataset(shards, samples=True, decode=False, shuffle=5, rank=rank, world_size=ranks)
+        keys += [it["__key__"] for it in DataLoader(dataset, None, num_workers=workers) if len(it) == 5]
+    assert sorted(keys) == KEYS
+
+
+def test_the_order_follows_the_seed_and_the_epoch_even_in_persistent_workers(shards):
+    def orders(seed):
+        dataset = msdec.ArchiveDataset(shards, "heuristic", shuffle=True, seed=seed)
+        loader = DataLoader(dataset, None, num_workers=1, persistent_workers=True)
+        return [dataset.set_epoch(epoch) or tuple(name for name, _ in loader) for epoch in (0, 1, 0)]
+
+    first, second, again = orders(0)
+    assert first == again
+    assert len({first, second, orders(1)[0], tuple(sorted(first))}) == 4
+
+
+def test_a_decoder_for_webdataset(shards):
+    pipeline = webdataset.WebDataset(str(shards / "s-00.tar"), shardshuffle=False).decode(
+        msdec.WebDatasetDecoder("fast")
+    )
+    picture, label = list(pipeline.to_tuple("msh", "cls"))[2]
+    assert (label, torch.equal(picture, msdec.decode(STREAMS[2], "fast", "cpu"))) == (2, True)
+
+
+def test_the_example_learns(tmp_path):
+    for shard in range(2):
+        members = {}
+        for index in range(32):
+            stripes = scene(30 + index, 1, seed=index).repeat(40, 1)
+            members |= {
+                f"{index}.msh": msdec.encode(stripes.T if index % 2 else stripes),
+                f"{index}.cls": b"%d" % (index % 2),
+            }
+        pack(tmp_path / f"{shard}.tar", members)
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        assert runpy.run_path(ROOT / "examples/classifier.py")["main"](str(tmp_path), 2, 14) > 0.9
