@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -113,5 +113,5 @@ def torch_threads(count: int) -> Iterator[None]:
     """Let torch use at most `count` threads for this thread's work; `torch.set_num_threads` would change everyone's."""
     if os.getpid() != _IMPORTING_PROCESS:  # after a fork, OpenMP would wait for ever on the parent's threads
         count = 1
-    with _openmp().limit(limits=min(count, torch.get_num_threads())):
+    with _openmp().limit(limits=count) if count < torch.get_num_threads() else nullcontext():
         yield

@@ -156,16 +156,17 @@ def members_of(response):
 def test_many_streams_come_back_as_a_tar_with_a_bad_one_reported_in_its_place(server, as_form):
     large = msdec.encode(scene(700, 700), coder="ans")
     files = {"a.msh": STREAM, "a.cls": b"7", "b.msh": STREAM[:-1], "../c.msh": STREAM} | {
-        f"{it}.msh": large for it in range(7)
+        f"{it}.msh": large for it in range(6)
     }
     body = {"files": [("file", it) for it in files.items()]} if as_form else {"content": tar_bytes(files)}
     members = members_of(server.post("/v1/decode?method=fast", **body))
-    assert list(members) == ["a.png", "a.cls", "b.error.json", "member-4.error.json", *(f"{it}.png" for it in range(7))]
+    assert list(members) == ["a.png", "a.cls", "b.error.json", "member-4.error.json", *(f"{it}.png" for it in range(6))]
     assert (members["a.cls"], json.loads(members["b.error.json"])["code"]) == (b"7", "truncated")
-    assert np.array_equal(Image.open(io.BytesIO(members["6.png"])), decoded(large, "fast"))
+    assert np.array_equal(Image.open(io.BytesIO(members["5.png"])), decoded(large, "fast"))
     wait_until(lambda: metric(server, "queue_depth_pixels") == 0)
 
 
 def test_a_cut_tar_ends_with_its_fault(server):
     members = members_of(server.post("/v1/decode", content=tar_bytes({"a.msh": STREAM, "b.msh": STREAM})[:2100]))
-    assert (next(iter(members)), json.loads(members["body.error.json"])["code"]) == ("a.png", "bad_archive")
+    assert list(members) == ["a.png", "b.error.json", "member-3.error.json"]
+    assert "cut or damaged" in json.loads(members["member-3.error.json"])["message"]

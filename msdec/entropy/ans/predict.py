@@ -14,6 +14,7 @@ from msdec.entropy.ans.store import ABSENT, Store
 from msdec.entropy.ans.stripes import MOST_LANES
 from msdec.format.settings import ANS_BITS, Layout, Overflow, Quantiser
 from msdec.jit import inline, simd
+from msdec.jit.aligned import aligned_empty
 from msdec.jit.simd import Lanes
 
 BLOCK = MOST_LANES
@@ -60,7 +61,7 @@ class Scratch(NamedTuple):
 
 def new_scratch() -> Scratch:
     def blocks(count: int) -> np.ndarray:
-        return np.empty(count * BLOCK, np.int8)
+        return aligned_empty(count * BLOCK, dtype=np.int8)
 
     return Scratch(np.empty(2 * TAPS, np.int64), blocks(4), blocks(INPUTS), blocks(HIDDEN))
 
@@ -99,8 +100,8 @@ def predict_block(program: Program, store: Store, scratch: Scratch, style: int, 
     anchor = _find_anchors(program, store, scratch, slab // PASSES, position)
     _find_inputs(program, store, scratch, anchor, position)
     weights = program.weights[style, slab]
-    _hidden_layer(scratch.inputs, INPUTS // 2, weights, _FIRST_SHIFT, scratch.hidden)
-    _hidden_layer(scratch.hidden, HIDDEN // 2, weights[_SECOND:], _SECOND_SHIFT, scratch.inputs)
+    _hidden_layer(scratch.inputs, weights, _FIRST_SHIFT, scratch.hidden)
+    _hidden_layer(scratch.hidden, weights[_SECOND:], _SECOND_SHIFT, scratch.inputs)
     mean, scale = _last_layer(scratch.inputs, weights[_LAST:])
 
     mean = (simd.convert(anchor, np.int16) << TICK_BITS) + (mean >> _MEAN_SHIFT)
@@ -219,8 +220,9 @@ def _activated(first: Lanes, second: Lanes, shift: int) -> Lanes:
 
 
 @inline
-def _hidden_layer(inputs: np.ndarray, pairs: int, weights: np.ndarray, shift: int, outputs: np.ndarray) -> None:
+def _hidden_layer(inputs: np.ndarray, weights: np.ndarray, shift: int, outputs: np.ndarray) -> None:
     """Four units at a time, whose sums fill half of AVX2's registers."""
+    pairs = len(inputs) // _PAIR  # given a constant, LLVM unrolls all of it, and runs out of registers
     size = 1 + pairs
     for group in range(HIDDEN // 4):
         own = weights[4 * group * size :]

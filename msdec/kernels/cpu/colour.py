@@ -9,8 +9,9 @@ import numpy as np
 from torch import Tensor
 
 from msdec.jit import inline, kernel, prefer_wide_vectors
+from msdec.jit.aligned import aligned_zeros
 from msdec.jit.simd import Lanes, loader, store
-from msdec.kernels.cpu.planes import aligned_zeros, planes, shaped_as
+from msdec.kernels.cpu.planes import planes, shaped_as
 from msdec.reconstruct.colour import DOUBT, RIDGE, ROUNDS
 from msdec.reconstruct.observation import Observation
 

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from msdec.format.settings import Layout
 from msdec.jit import inline, kernel, unsigned
+from msdec.jit.aligned import aligned_zeros
 from msdec.jit.simd import loader, store, where
-from msdec.kernels.cpu.planes import aligned_zeros, planes
+from msdec.kernels.cpu.planes import planes
 from msdec.reconstruct.demosaic import COLUMN, CORNERS, CROSS, OWN, REACH, ROW, filter_for
 
 _LANES = 16

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from msdec.format.settings import Quantiser
 from msdec.jit import inline, kernel, prefer_wide_vectors
+from msdec.jit.aligned import aligned_zeros
 from msdec.kernels.cpu.observation import bin_of
-from msdec.kernels.cpu.planes import aligned_zeros, planes, shaped_as
+from msdec.kernels.cpu.planes import planes, shaped_as
 from msdec.reconstruct.mrf import DIRECTIONS, plan_descent, shift_weight, smoothness
 from msdec.reconstruct.mrf_params import MrfParams
 from msdec.reconstruct.observation import Observation, shift_map

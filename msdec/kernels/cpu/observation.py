@@ -6,9 +6,13 @@ import numpy as np
 from torch import Tensor
 
 from msdec.format.settings import Layout, Quantiser
-from msdec.jit import inline, kernel
+from msdec.jit import inline, kernel, simd, wide
+from msdec.jit.aligned import aligned_empty
 from msdec.kernels.cpu.planes import planes, shaped_as
 from msdec.reconstruct.observation import Observation
+
+_LANES = 32
+_load = simd.loader(_LANES)
 
 
 def from_levels(
@@ -44,19 +48,28 @@ def _intervals(
     high: np.ndarray,
 ) -> None:
     count, height, width = levels.shape
-    black, white, below, above = np.int16(0), np.int16(255), np.int16(open_below), np.int16(open_above)
+    whole = width - width % _LANES
     for plane in range(count):
         for y in range(height):
+            line, lows, highs = levels[plane, y], low[plane, y], high[plane, y]
             first, last = edges[y % len(edges), 0], edges[y % len(edges), 1]
-            for x in range(width):
-                level = np.int16(levels[plane, y, x])
-                start, end = np.int16(level * step + first[x]), np.int16(level * step + last[x])
-                low[plane, y, x] = black if level == below else max(black, min(start, white))
-                high[plane, y, x] = white if level == above else max(black, min(end, white))
+            for x in range(0, whole, _LANES):
+                level = simd.convert(_load(line, x), np.int16)
+                simd.store(lows, x, _as_bytes(simd.where(level == open_below, 0, level * step + _load(first, x))))
+                simd.store(highs, x, _as_bytes(simd.where(level == open_above, 255, level * step + _load(last, x))))
+            for x in range(whole, width):
+                own = wide(line[x])
+                lows[x] = 0 if own == open_below else max(0, min(own * step + wide(first[x]), 255))
+                highs[x] = 255 if own == open_above else max(0, min(own * step + wide(last[x]), 255))
+
+
+@inline
+def _as_bytes(values: simd.Lanes) -> simd.Lanes:
+    return simd.convert(simd.minimum(simd.maximum(values, 0), 255), np.uint8)
 
 
 def likeliest(seen: Observation, guide: Tensor) -> Tensor:
-    result = np.empty(seen.low.numel(), np.float32)
+    result = aligned_empty(seen.low.numel())
     low, high, guides = (planes(it).ravel() for it in (seen.low, seen.high, guide))
     _likeliest(low, high, guides, np.float32(seen.quantiser.step - 1), result)
     return shaped_as(result, seen.low)

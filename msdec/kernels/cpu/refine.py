@@ -8,10 +8,10 @@ import torch
 
 from msdec.format.settings import Layout
 from msdec.jit import inline, kernel, prefer_wide_vectors, unsigned
+from msdec.jit.aligned import aligned_empty, aligned_zeros
 from msdec.jit.simd import Lanes, loader, maximum, minimum, store, where
 from msdec.kernels.cpu.matrices import LANES
 from msdec.kernels.cpu.observation import bin_of
-from msdec.kernels.cpu.planes import aligned_empty, aligned_zeros
 from msdec.kernels.cpu.settle import settle
 from msdec.kernels.cpu.winograd import Layer, convolve, padded_count, prepare_layer
 from msdec.kernels.stem import joined_stem

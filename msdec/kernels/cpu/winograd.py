@@ -11,8 +11,8 @@ import numpy as np
 from torch import Tensor
 
 from msdec.jit import inline, kernel, prefer_wide_vectors
+from msdec.jit.aligned import aligned_empty, aligned_zeros
 from msdec.kernels.cpu.matrices import LANES, ROWS, add, multiply, panels, two_sided
-from msdec.kernels.cpu.planes import aligned_empty, aligned_zeros
 
 _PATCH, _WINDOW = 4, 6
 

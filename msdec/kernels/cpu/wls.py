@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from msdec.jit import inline, kernel, prefer_wide_vectors
+from msdec.jit.aligned import aligned_empty
 from msdec.kernels.cpu.planes import planes, shaped_as
 from msdec.kernels.cpu.transpose import transpose
 from msdec.reconstruct.wls import MAX_EXPONENT, Smoothing
@@ -35,7 +36,7 @@ def smooth(values: Tensor, guide: Tensor, smoothing: Smoothing, _extents: Tensor
     height, width = result.shape[1:]
     strip = min(_STRIP, height)
     shapes = (3, width + 1, strip), (strip + 1, width), (height, width), (2, 2, max(width, strip))
-    scratch = _Scratch._make(np.empty(shape, np.float32) for shape in shapes)
+    scratch = _Scratch._make(aligned_empty(*shape) for shape in shapes)
     scratch.turned.fill(0)
     _smooth(
         result, planes(guide), np.array(smoothing.schedule, np.float32), np.float32(_LOG2_E / smoothing.sigma), scratch

@@ -3,7 +3,7 @@
 import { bitmapOf, draw, request } from "./api.js";
 
 export const METHODS = ["neural", "neural-lite", "mrf", "fast", "heuristic"];
-export const RIVALS = { JPEG: "JPEG of equal size", WEBP: "WebP of equal size" };
+export const RIVALS = { JPEG: "JPEG", WEBP: "WebP" };
 const MOST_KEPT = 6; // answers; a large picture's are large
 
 export class Versions {
