@@ -25,6 +25,7 @@ CASES = [
     ((1, 1), 3, 3, "carry", 9),
     ((7, 1, 3), 2, 2, "clamp", 3),
     ((1, 9), 3, 3, "carry", 2),
+    ((14, 40, 3), 3, 3, "carry", 9),
     ((19, 35), 4, 4, "subtract", 16),
 ]
 
@@ -53,6 +54,7 @@ def check_kernels(operations, pixels, bits, block, overflow, subimages, device="
     assert torch.equal(seen.low, fused.low)
     assert torch.equal(seen.high, fused.high)
     start = heuristic(seen)
+    assert torch.equal(*(it.stack_planes(start[:, :1], block, seen.extents) for it in (operations, DEFINITIONS)))
     mosaic = start[:, :1].contiguous()
     layout = list(Layout)[2 + (bits + block) % 4]
     calls = {
@@ -64,12 +66,17 @@ def check_kernels(operations, pixels, bits, block, overflow, subimages, device="
         "finish": lambda: (seen, start + 0.3 + 1 / 512),  # no mean of these is a tie, which might round either way
         "demosaic": lambda: (mosaic, layout, seen.extents, (mosaic % 7 - 3.0).repeat(1, 3, 1, 1) if bits % 2 else None),
     }
+    if block == 3:
+        page = np.where(np.indices(pixels.shape).sum(0) % 23 < 2, 20, 200 + pixels // 250)
+        drawing = DEFINITIONS.from_levels(*observation_arguments(page, bits, block, overflow, 9, device, ragged))
+        calls["drawn"] = lambda: (drawing, 0.7)
     if start.shape[1] == 3:
         calls["share_colour"] = lambda: (seen, start + 0.25)
     for name, make in calls.items():
         ours, definition = (getattr(it, name)(*make()) for it in (operations, DEFINITIONS))
         # Variances are differences of large squares in float32.
-        assert_close(name, ours, definition, seen.extents, 0.02 if name == "share_colour" else 1e-3)
+        extents = None if name == "drawn" else seen.extents
+        assert_close(name, ours, definition, extents, 0.02 if name == "share_colour" else 1e-3)
 
 
 def check_refiner(operations, shape, trunk, settings=(3, 3, "carry", 9), device="cpu", ragged=False):
@@ -97,10 +104,10 @@ def check_payloads(decode, device):
     """An `ans` decoder on a device, against the CPU's, on sound and on forged streams. Returns how many it flagged."""
     rng, flagged = random.Random(0), 0
     batches = [
-        ([scene(13, 200), noise(7, 9), scene(1, 1)], {}, 2),
-        ([scene(14, 40, 3), scene(12, 60, 3) // 128 * 200], {"bits": 4, "overflow": "subtract"}, 1),
-        ([scene(25, 41)], {"bits": 2, "overflow": "wrap", "bayer": "GRBG"}, 1),
-        ([scene(12, 30)], {"overflow": "clamp"}, 9),
+        ([scene(7, 200), noise(7, 9), scene(1, 1)], {}, 2),
+        ([scene(8, 40, 3), scene(7, 50, 3) // 128 * 200], {"bits": 4, "overflow": "subtract"}, 1),
+        ([scene(15, 41)], {"bits": 2, "overflow": "wrap", "bayer": "GRBG"}, 1),
+        ([scene(6, 30)], {"overflow": "clamp"}, 9),
     ]
     for pictures, options, count in batches:
         streams = [read_payloads(msdec.encode(it, coder="ans", **options), count) for it in pictures]

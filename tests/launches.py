@@ -49,11 +49,18 @@ class Launch(NamedTuple):
 
 
 def spilled_bytes(compiled, folder):
-    import triton
+    from triton.backends.nvidia.compiler import get_ptxas
 
     (source := folder / "kernel.ptx").write_text(ptx := compiled.asm["ptx"])
     architecture = re.search(r"\.target (\w+)", ptx)[1]
-    command = [triton.knobs.nvidia.ptxas.path, "-v", f"-arch={architecture}", source, "-o", folder / "kernel.o"]
+    command = [
+        get_ptxas(compiled.metadata.target.arch).path,
+        "-v",
+        f"-arch={architecture}",
+        source,
+        "-o",
+        folder / "kernel.o",
+    ]
     log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     return sum(map(int, re.search(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log).groups()))
 
@@ -62,6 +69,10 @@ class CountingLink(PlainLink):
     def __init__(self, queued):
         super().__init__(META)
         self.queued = queued
+
+    def upload(self, staged):
+        self.queued.append("upload")
+        return torch.empty_like(staged, device=META)
 
     def download(self, tensor):
         self.queued.append("download")
@@ -77,6 +88,8 @@ class Operations(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         result = operation(*args, **kwargs or {})
+        if "convolution" in str(operation) and args[0].is_contiguous(memory_format=torch.channels_last):
+            result = result.contiguous(memory_format=torch.channels_last)  # as cuDNN gives it, and `meta` does not
         is_on_device = isinstance(result, torch.Tensor) and result.is_meta
         if is_on_device and not operation.is_view and not re.search("empty|_unsafe_view", str(operation)):
             self.queued.append(str(operation))

@@ -13,7 +13,16 @@ from msdec.kernels.select import operations_for, payload_decoder_for, select_ker
 from msdec.reconstruct import solvers
 from msdec.reconstruct.mosaic import PLANES
 from msdec.reconstruct.neural.network import Refiner
-from msdec.reconstruct.neural.weights import MODELS, SHIPPED, SHIPPED_LITE, Weights, describe_coverage, load_weights
+from msdec.reconstruct.neural.weights import (
+    LITE_MRF_SHARES,
+    MODELS,
+    MRF_SHARES,
+    SHIPPED,
+    SHIPPED_LITE,
+    Weights,
+    describe_coverage,
+    load_weights,
+)
 from msdec.reconstruct.solvers import Solver, Task
 
 if TYPE_CHECKING:
@@ -58,7 +67,10 @@ class Catalogue:
             return solvers.fast_solver(task, operations)
         if request.method is Method.MRF:
             return solvers.mrf_solver(task, operations, request.params_for(task.quantiser.bits))
-        return solvers.neural_solver(task, operations, self._network(request, task))
+        network = self._network(request, task)
+        mrf_shares = LITE_MRF_SHARES if request.method is Method.NEURAL_LITE else MRF_SHARES
+        mrf_share = 0 if request.weights else mrf_shares[network.architecture.channels]
+        return solvers.neural_solver(task, operations, network, mrf_share)
 
     def _network(self, request: Request, task: Task) -> Refiner:
         """A user's weights alone, or else the shipped ones. A user's grey ones may serve a mosaic, plane by plane."""

@@ -10,7 +10,7 @@ from msdec.format.settings import Coder
 DIGESTS = {
     (Coder.GOLOMB, 1): "52a812da55b826a4665542a9a33c593eab34f9e58f00c7d022d8a6f85198a152",
     (Coder.RANGE, 1): "899e44eca966c57037852c324b93ef87ed0f65fef200bee5ff0681b7f9cc54a9",
-    (Coder.ANS, 1): "2be57df73d6277172f1534df8f9b7011ac6ba46a633f7f205a27515cb79df692",
+    (Coder.ANS, 1): "7538672e639d41f9081e30e34fa7ce73e7fe4804ba813ab5fa608c9c9d2fe336",
 }
 
 

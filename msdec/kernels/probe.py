@@ -33,6 +33,8 @@ def trials(device: torch.device) -> dict[str, tuple[Callable[[Operations], Tenso
     quantiser = Quantiser()
     seen = sample_observation(quantiser, 3, 9, device)
     start = heuristic(seen)
+    ruled = (torch.arange(2 * _WIDTH, device=device) % 11 == 0).byte().expand(1, 1, _HEIGHT, -1) * 6 + 1
+    drawing = Observation.from_levels(ruled, quantiser, 9)
     params = replace(MrfParams.default(), steps=3)
 
     def bounds(operations: Operations) -> Tensor:
@@ -45,6 +47,7 @@ def trials(device: torch.device) -> dict[str, tuple[Callable[[Operations], Tenso
         parameter.copy_(torch.arange(parameter.numel(), device=device).square().sin().view_as(parameter) / 16)
 
     return {
+        "stack_planes": (lambda it: it.stack_planes(start[:, :1], quantiser.block, None), 0),
         "from_levels": (bounds, 0),
         "intersect": (lambda it: it.intersect(seen, neighbours(quantiser.block)), 0),
         "likeliest": (lambda it: it.likeliest(seen, start), 0),
@@ -53,6 +56,7 @@ def trials(device: torch.device) -> dict[str, tuple[Callable[[Operations], Tenso
         "share_colour": (lambda it: it.share_colour(seen, start.float()), 0.02),
         "finish": (lambda it: it.finish(seen, start + 0.3), 0),
         "refine": (lambda it: it.refine(seen, network, False).estimate, 0.25),  # in half precision
+        "drawn": (lambda it: it.drawn(drawing, 1), 1e-3),
         "project": (lambda it: it.project(seen, start * 1.5 - 60), 0),
         "demosaic": (lambda it: it.demosaic(start[:, :1], Layout.RGGB, None, None), 0),
     }

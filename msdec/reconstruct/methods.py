@@ -1,9 +1,11 @@
 """The methods, each put together from the hot operations. All take an observation and give a `Solution`."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
+from msdec.reconstruct.drawings import blended
 from msdec.reconstruct.heuristic import heuristic, papers_heuristic
 from msdec.reconstruct.mrf_params import MrfParams
 from msdec.reconstruct.neural.network import Refiner
@@ -12,6 +14,7 @@ from msdec.reconstruct.operations import Operations
 from msdec.reconstruct.wls import SMOOTHING
 
 _GUIDE_CONFIDENCE = 0.01  # decides a missing pixel that edges cut off from every received one
+HELPER_STEPS = 5  # of the MRF that helps a network with drawings, which need few
 
 
 class Solution(NamedTuple):
@@ -44,8 +47,16 @@ def mrf(seen: Observation, operations: Operations, params: MrfParams) -> Solutio
     return _finished(seen, operations.descend(seen, heuristic(seen, operations.intersect), params), operations)
 
 
-def neural(seen: Observation, operations: Operations, network: Refiner, demosaic: bool = False) -> Solution:
+def neural(
+    seen: Observation, operations: Operations, network: Refiner, demosaic: bool = False, mrf_share: float = 0
+) -> Solution:
+    """`mrf_share` is the MRF's say where a whole stream shows a drawing; see `drawings.py`."""
     estimate, correction = operations.refine(seen, network, demosaic)
+    if mrf_share and seen.complete:
+        weights = operations.drawn(seen, mrf_share)
+        if not weights.is_cpu or weights.numpy().any():  # asking a GPU would mean waiting for it
+            params = replace(MrfParams.default(seen.quantiser.bits), steps=HELPER_STEPS)
+            estimate = blended(estimate, mrf(seen, operations, params).picture, weights, seen.quantiser.block)
     return Solution(operations.project(seen, estimate), correction)
 
 

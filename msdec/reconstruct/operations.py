@@ -8,8 +8,10 @@ from torch import Tensor
 from msdec.format.settings import Layout, Quantiser
 from msdec.reconstruct.colour import share_colour
 from msdec.reconstruct.demosaic import demosaic
+from msdec.reconstruct.drawings import drawn
 from msdec.reconstruct.flat import finish
 from msdec.reconstruct.heuristic import Offsets, intersect
+from msdec.reconstruct.mosaic import stack_planes
 from msdec.reconstruct.mrf import descend
 from msdec.reconstruct.mrf_params import MrfParams
 from msdec.reconstruct.neural.network import Refined, Refiner
@@ -26,6 +28,7 @@ class Operations:
     network's weights no longer change. The CPU's kernels take no extents.
     """
 
+    stack_planes: Callable[[Tensor, int, Tensor | None], Tensor]
     from_levels: Callable[[Tensor, Quantiser, int, Layout | None, Tensor | None], Observation]
     intersect: Callable[[Observation, Offsets], Tensor]
     likeliest: Callable[[Observation, Tensor], Tensor]
@@ -34,11 +37,13 @@ class Operations:
     share_colour: Callable[[Observation, Tensor], Tensor]
     finish: Callable[[Observation, Tensor], Tensor]
     refine: Callable[[Observation, Refiner, bool], Refined]
+    drawn: Callable[[Observation, float], Tensor]
     project: Callable[[Observation, Tensor], Tensor]
     demosaic: Callable[[Tensor, Layout, Tensor | None, Tensor | None], Tensor]
 
 
 DEFINITIONS = Operations(
+    stack_planes=stack_planes,
     from_levels=Observation.from_levels,
     intersect=intersect,
     likeliest=likeliest,
@@ -47,6 +52,7 @@ DEFINITIONS = Operations(
     share_colour=share_colour,
     finish=finish,
     refine=refine,
+    drawn=drawn,
     project=Observation.project,
     demosaic=demosaic,
 )

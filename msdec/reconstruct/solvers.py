@@ -9,10 +9,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.format.settings import Layout, Quantiser
-from msdec.reconstruct import colour, demosaic, flat, methods, wls
+from msdec.reconstruct import colour, demosaic, drawings, flat, methods, wls
 from msdec.reconstruct.extents import rescaled
 from msdec.reconstruct.methods import Solution
-from msdec.reconstruct.mosaic import PLANES, interleave_planes, plane_extents, stack_planes
+from msdec.reconstruct.mosaic import PLANES, interleave_planes, plane_extents
 from msdec.reconstruct.mrf_params import MrfParams
 from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.observation import Observation
@@ -66,7 +66,7 @@ class Solver:
         if not self.task.layout.is_bayer:
             return self._solve(levels, subimages, extents).picture
         if self.joins_planes:
-            planes = stack_planes(levels, self.task.quantiser.block, extents)
+            planes = self.operations.stack_planes(levels, self.task.quantiser.block, extents)
             planes, correction = self._solve(planes, subimages, rescaled(extents, 2))
             mosaic = interleave_planes(planes, *levels.shape[2:])
         else:
@@ -105,14 +105,15 @@ def mrf_solver(task: Task, operations: Operations, params: MrfParams) -> Solver:
     return _classical(task, operations, partial(methods.mrf, params=params), params.steps + _finishing_reach(task))
 
 
-def neural_solver(task: Task, operations: Operations, network: Refiner) -> Solver:
+def neural_solver(task: Task, operations: Operations, network: Refiner, mrf_share: float) -> Solver:
     shape = network.architecture
     per_pixel = _BYTES_PER_SAMPLE * shape.channels + 4 * (2 * shape.width + 2 * shape.hidden) // shape.block**2
     joins_planes = shape.channels == PLANES
     if joins_planes:
         per_pixel //= PLANES
-    method = partial(methods.neural, network=network, demosaic=task.demosaics and shape.demosaics)
-    return Solver(task, operations, method, shape.reach, per_pixel, joins_planes)
+    method = partial(methods.neural, network=network, demosaic=task.demosaics and shape.demosaics, mrf_share=mrf_share)
+    reach = max(shape.reach, (drawings.RADIUS + 2) * shape.block) if mrf_share else shape.reach  # the MRF's is less
+    return Solver(task, operations, method, reach, per_pixel, joins_planes)
 
 
 def _classical(task: Task, operations: Operations, method: Callable[..., Solution], reach: int) -> Solver:

@@ -95,8 +95,17 @@ def test_a_batch_of_mixed_sizes_queues_little_however_large_it_is(triton, method
         few, many = (decode(mixed_streams(count, coder=coder), method) for count in (2, 64))
         left_there = decode(mixed_streams(64, coder=coder), method, to_host=False)
     assert len(few) == len(many) <= most
-    assert (many.count("aten._to_copy.default"), many.count("download")) == (1, 1)
+    assert (many.count("upload"), many.count("download")) == (1, 1)
     assert len(left_there) <= len(many) + 64
+
+
+@pytest.mark.parametrize("options", [{"channels": 3}, {"bayer": "RGGB"}])
+@pytest.mark.parametrize(("method", "most"), [("fast", 15), ("mrf", 30), ("neural", 59)])
+def test_colour_queues_as_little(triton, options, method, most):
+    streams = [msdec.encode(scene(30, 40, options.get("channels", 1)), coder="ans", bayer=options.get("bayer"))]
+    with recording() as decode:
+        decode(streams, method)
+        assert len(decode(streams, method)) <= most
 
 
 def test_new_sizes_compile_nothing_new(triton):

@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
-from support import NEURAL, PATTERNS, RULES, as_array, decoded, photograph, scene
+from support import NEURAL, PATTERNS, RULES, as_array, decoded, gap, photograph, scene
 
 import msdec
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
 from msdec.reconstruct.demosaic import demosaic
-from msdec.reconstruct.neural.weights import SHIPPED, read_tensors, write_tensors
+from msdec.reconstruct.drawings import drawn
+from msdec.reconstruct.neural.weights import SHIPPED, SHIPPED_LITE, read_tensors, write_tensors
 from msdec.train.corpus import mosaic, to_grey
 
 
@@ -106,3 +107,25 @@ def test_the_network_demosaics_better_than_the_filter_does():
     stream = msdec.encode(mosaic(pixels, Layout.GRBG), bayer="GRBG")
     filtered = demosaic(msdec.decode(stream, "neural", "cpu")[None], Layout.GRBG, None, None)
     assert psnr(pixels, decoded(stream, "neural", demosaic=True)) > psnr(pixels, as_array(filtered[0])) + 0.3
+
+
+@pytest.mark.parametrize("layout", ["grey", "rgb", "RGGB"])
+def test_on_crisp_text_the_mrf_helps_and_on_a_photograph_it_stays_out(layout):
+    page = np.full((150, 240, 3), 198, np.uint8)
+    for row in range(9):
+        cv2.putText(
+            page, "File  Edit  View  Options  Help", (5, 14 + 16 * row), cv2.FONT_HERSHEY_PLAIN, 0.8, (9, 9, 120)
+        )
+    stream, photo = (
+        msdec.encode(
+            {"grey": to_grey(it), "rgb": it, "RGGB": mosaic(it, Layout.RGGB)}[layout],
+            bayer={"RGGB": layout}.get(layout),
+        )
+        for it in (page, photograph(grey=False))
+    )
+    assert drawn(msdec.observe(stream, "cpu"), 1).mean() > 0.5
+    assert drawn(msdec.observe(photo, "cpu"), 1).max() == 0
+    whole = decoded(stream, "neural-lite")
+    assert gap(decoded(stream, "neural-lite", memory=2_000_000), whole) <= 1
+    alone = decoded(stream, "neural-lite", weights=SHIPPED_LITE[{"grey": 1, "rgb": 3, "RGGB": 4}[layout]])
+    assert psnr(decoded(stream), whole) > psnr(decoded(stream), alone) + 3

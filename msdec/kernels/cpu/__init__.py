@@ -2,15 +2,18 @@
 
 from msdec.kernels.cpu.colour import share_colour
 from msdec.kernels.cpu.demosaic import demosaic
+from msdec.kernels.cpu.drawings import drawn
 from msdec.kernels.cpu.flat import finish
 from msdec.kernels.cpu.heuristic import intersect
 from msdec.kernels.cpu.mrf import descend
 from msdec.kernels.cpu.observation import from_levels, likeliest, project
 from msdec.kernels.cpu.refine import refine
 from msdec.kernels.cpu.wls import smooth
+from msdec.reconstruct.mosaic import stack_planes
 from msdec.reconstruct.operations import Operations
 
 OPERATIONS = Operations(
+    stack_planes=stack_planes,
     from_levels=from_levels,
     intersect=intersect,
     likeliest=likeliest,
@@ -19,6 +22,7 @@ OPERATIONS = Operations(
     share_colour=share_colour,
     finish=finish,
     refine=refine,
+    drawn=drawn,
     project=project,
     demosaic=demosaic,
 )

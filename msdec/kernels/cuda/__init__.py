@@ -2,8 +2,10 @@
 
 from msdec.kernels.cuda.colour import share_colour
 from msdec.kernels.cuda.demosaic import demosaic
+from msdec.kernels.cuda.drawings import drawn
 from msdec.kernels.cuda.flat import finish
 from msdec.kernels.cuda.heuristic import intersect
+from msdec.kernels.cuda.mosaic import stack_planes
 from msdec.kernels.cuda.mrf import descend
 from msdec.kernels.cuda.observation import from_levels, likeliest, project
 from msdec.kernels.cuda.refine import refine
@@ -11,6 +13,7 @@ from msdec.kernels.cuda.wls import smooth
 from msdec.reconstruct.operations import Operations
 
 OPERATIONS = Operations(
+    stack_planes=stack_planes,
     from_levels=from_levels,
     intersect=intersect,
     likeliest=likeliest,
@@ -19,6 +22,7 @@ OPERATIONS = Operations(
     share_colour=share_colour,
     finish=finish,
     refine=refine,
+    drawn=drawn,
     project=project,
     demosaic=demosaic,
 )

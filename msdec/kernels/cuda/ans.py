@@ -5,6 +5,7 @@ the tensor cores, and lets each rANS state decode its sample. Half precision hol
 the sums are exact in float32. Each access is masked by the stripe's size or the part's end, whatever the bytes say.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -54,13 +55,13 @@ def decode_payloads(header: Header, stripes: Tensor, data: Tensor, shape: tuple[
     """See `DecodePayloads`."""
     quantiser, device = quantiser_of(header), stripes.device
     places, weights, starts = _model_on(device, header.table, header.layout, header.bits)
-    levels = torch.zeros(shape, dtype=torch.uint8, device=device)
-    faults = torch.zeros(shape[0], dtype=torch.uint8, device=device)
+    zeros = torch.zeros(math.prod(shape) + shape[0], dtype=torch.uint8, device=device)
+    levels, faults = zeros[: -shape[0]].view(shape), zeros[-shape[0] :]
     states = torch.empty((len(stripes), MOST_LANES), dtype=torch.int64, device=device)
     settings = len(header.layout.planes), 2 if header.layout.is_bayer else 1, header.bits, quantiser.top
     rules = int(header.overflow is Overflow.WRAP), int(header.overflow is Overflow.SUBTRACT)
     tensors = levels, faults, states, stripes, data, places, weights, starts
-    start(decode_kernel, (len(stripes),), *tensors, *shape[1:], *settings, *rules, num_warps=4, num_stages=1)
+    start(decode_kernel, (len(stripes),), *tensors, *shape[1:], *settings, *rules, num_warps=8, num_stages=1)
     return levels, faults
 
 

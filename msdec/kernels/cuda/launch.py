@@ -4,7 +4,7 @@ Note [Sizes are not specialised]
 --------------------------------
 Triton compiles a kernel anew for each integer that is 1 or a multiple of 16, and for each pointer that is unaligned.
 With pictures of every size that would go on for a long time, so `kernel` turns it off for all integer arguments and
-for the table of extents. Settings that shape a kernel's loops, such as N, are constants, and are few.
+for the small tables. Settings that shape a kernel's loops, such as N, are constants, and are few.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ WARPS = 4
 
 def kernel(function: Callable[..., None]) -> Any:
     """See Note [Sizes are not specialised]."""
-    sizes = [name for name, kind in function.__annotations__.items() if kind is int or name == "extents"]
+    sizes = [name for name, kind in function.__annotations__.items() if kind is int or name in ("extents", "faults")]
     return triton.jit(function, do_not_specialize=sizes)
 
 

@@ -1,7 +1,7 @@
 """A refiner on a GPU: cuDNN's convolutions, between a kernel for their inputs and one for their outputs."""
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 from msdec.format.settings import Layout, Quantiser
 from msdec.kernels.cuda.launch import clamp, extent, for_each_pixel, kernel, locate, parts_of, within
 from msdec.kernels.cuda.observation import bin_of, interval, subimage_at
+from msdec.kernels.cuda.residual import add_mixed
 from msdec.kernels.cuda.settle import settle
 from msdec.kernels.probe import sample_observation
 from msdec.kernels.stem import joined_stem
@@ -81,8 +82,9 @@ def _run(seen: Observation, layers: _Layers, demosaic: bool) -> Refined:
     )
     with torch.autocast("cuda" if seen.low.is_cuda else "cpu", enabled=False):  # whatever the caller has set
         features = F.conv2d(inputs.permute(0, 3, 1, 2), *layers.stem).mul_(inside)
+        residual: Any
         for residual in network.blocks:
-            features = residual(features, inside)
+            features = add_mixed(features, residual.gather(features), residual.mix.weight, residual.mix.bias, inside)
         outputs = network.head(features).permute(0, 2, 3, 1).contiguous()
         colours = F.conv2d(features, *layers.colours, padding=1) if demosaic and layers.colours else None
     estimate = torch.empty(seen.low.shape, dtype=torch.float32, device=seen.low.device)

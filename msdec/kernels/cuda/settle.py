@@ -9,21 +9,29 @@ from msdec.kernels.cuda.flat import has_room, window_mean
 from msdec.kernels.cuda.launch import extent, for_each_pixel, kernel, locate, parts_of, within
 from msdec.reconstruct.observation import Observation
 
+Bounds = tuple[Tensor, Tensor]  # lows and highs
+
+
+def tile_bounds(seen: Observation) -> Bounds:
+    """The interval that each tile's pixels have in common; its low is above its high if there is none."""
+    block = seen.quantiser.block
+    low, high, _ = parts_of(seen)
+    return _common((low, high), (0, 0), (block, block), block)
+
+
+def _common(bounds: Bounds, before: tuple[int, int], sides: tuple[int, int], stride: int = 1) -> Bounds:
+    batch, channels, height, width = bounds[0].shape
+    grid = batch, channels, triton.cdiv(height, stride), triton.cdiv(width, stride)
+    results = bounds[0].new_empty(grid), bounds[0].new_empty(grid)
+    for_each_pixel(common_kernel, grid, *bounds, *results, stride, *before, *sides, height, width)
+    return results
+
 
 def settle(estimate: Tensor, seen: Observation, sight: int) -> Tensor:
     block = seen.quantiser.block
-    low, high, extents = parts_of(seen)
-    batch, channels, height, width = estimate.shape
-    grid = batch, channels, triton.cdiv(height, block), triton.cdiv(width, block)
-
-    def common(bounds: tuple[Tensor, ...], stride: int, before: tuple[int, int], sides: tuple[int, int]) -> tuple:
-        results = tuple(torch.empty(grid, dtype=torch.uint8, device=estimate.device) for _ in range(2))
-        for_each_pixel(common_kernel, grid, *bounds, *results, stride, *before, *sides, *bounds[0].shape[2:])
-        return results
-
-    own = common((low, high), block, (0, 0), (block, block))
-    near = common(own, 1, (1, 1), (3, 3))
-    far = common(common(own, 1, (sight, 0), (2 * sight + 1, 1)), 1, (0, sight), (1, 2 * sight + 1))
+    extents, own = parts_of(seen)[2], tile_bounds(seen)
+    near = _common(own, (1, 1), (3, 3))
+    far = _common(_common(own, (sight, 0), (2 * sight + 1, 1)), (0, sight), (1, 2 * sight + 1))
     result = torch.empty_like(estimate)
     narrow = seen.quantiser.step // block**2
     for_each_pixel(settle_kernel, result.shape, estimate, extents, *near, *far, result, narrow, BLOCK=block)

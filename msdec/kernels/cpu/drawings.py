@@ -1,0 +1,110 @@
+"""Where a picture is drawn: each row of tiles is sorted into kinds, and running sums count them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from msdec.jit import inline, kernel, narrow, unsigned
+from msdec.kernels.cpu.planes import planes
+from msdec.reconstruct.drawings import DOUBT, RADIUS, SOFT_WEIGHT, STEEPNESS
+from msdec.reconstruct.observation import Observation
+
+_REPEATS, _SOFTS, _HARDS = range(3)
+
+
+class _Scratch(NamedTuple):
+    """For one picture.
+
+    Attributes:
+        lines: The greatest low and 255 − high down a row of tiles, uint8 of shape (2, whole width).
+        tiles: Each tile's low and gap, after one that is outside; int32 of shape (2, 1 + columns).
+        counts: Of each kind in each tile, between zeros; int32 of shape (rows, 3, columns + 2·RADIUS).
+        down: Those, summed down the window's rows.
+        sums: And across its columns; shape (3, columns).
+    """
+
+    lines: np.ndarray
+    tiles: np.ndarray
+    counts: np.ndarray
+    down: np.ndarray
+    sums: np.ndarray
+
+
+def drawn(seen: Observation, share: float) -> Tensor:
+    block = seen.quantiser.block
+    count, _, height, width = seen.low.shape
+    rows, columns = -(-height // block), -(-width // block)
+    padded = columns + 2 * RADIUS
+    shapes = (2, 1 + columns), (rows, 3, padded), (3, padded), (3, columns)
+    scratch = _Scratch(np.empty((2, columns * block), np.uint8), *(np.empty(shape, np.int32) for shape in shapes))
+    lows, highs = (planes(it).reshape(it.shape) for it in (seen.low, seen.high))
+    weights = np.empty((count, 1, rows, columns), np.float32)
+    for low, high, own in zip(lows, highs, weights, strict=True):
+        _count_kinds(low, high, block, seen.quantiser.step, scratch)
+        _weigh(scratch, np.float32(DOUBT * len(low)), np.float32(share), own[0])
+    return torch.from_numpy(weights)
+
+
+@kernel
+def _count_kinds(low: np.ndarray, high: np.ndarray, block: int, step: int, scratch: _Scratch) -> None:
+    scratch.counts.fill(0)
+    lows, gaps = scratch.tiles[0], scratch.tiles[1]
+    for channel in range(len(low)):
+        for row in range(len(scratch.counts)):
+            _bound_row(low[channel], high[channel], row, block, scratch)
+            counts = scratch.counts[row]
+            repeats, softs, hards = counts[_REPEATS, RADIUS:], counts[_SOFTS, RADIUS:], counts[_HARDS, RADIUS:]
+            for x in range(len(gaps) - 1):
+                gap, before = gaps[x + 1], gaps[x]
+                both_flat = (gap <= 0) & (gap > -255) & (before <= 0) & (before > -255)
+                is_alike = lows[x + 1] == lows[x]
+                repeats[x] += both_flat & is_alike
+                softs[x] += (both_flat > is_alike) | ((gap > 0) & (gap <= narrow(step // 4)))
+                hards[x] += gap > narrow(step)
+
+
+@inline
+def _bound_row(low: np.ndarray, high: np.ndarray, row: int, block: int, scratch: _Scratch) -> None:
+    greatest, room = scratch.lines[0], scratch.lines[1]
+    scratch.lines.fill(0)
+    for y in range(row * block, min((row + 1) * block, len(low))):
+        for x in range(low.shape[1]):
+            greatest[x] = max(greatest[x], low[y, x])
+            room[x] = max(room[x], np.uint8(high[y, x] ^ np.uint8(255)))
+    scratch.tiles[1, 0] = -255
+    for column in range(scratch.tiles.shape[1] - 1):
+        tile_low = tile_room = np.uint8(0)
+        for x in range(column * block, (column + 1) * block):
+            tile_low, tile_room = max(tile_low, greatest[unsigned(x)]), max(tile_room, room[unsigned(x)])
+        scratch.tiles[0, column + 1] = tile_low
+        scratch.tiles[1, column + 1] = narrow(tile_low) + narrow(tile_room) - 255
+
+
+@kernel
+def _weigh(scratch: _Scratch, doubt: np.float32, share: np.float32, weights: np.ndarray) -> None:
+    rows, columns = weights.shape
+    down, sums = scratch.down.reshape(-1), scratch.sums
+    down.fill(0)
+    for row in range(-RADIUS, rows):
+        if row + RADIUS < rows:
+            _add(scratch.counts[row + RADIUS].reshape(-1), 1, down)
+        if row > RADIUS:
+            _add(scratch.counts[row - RADIUS - 1].reshape(-1), -1, down)
+        if row < 0:
+            continue
+        sums.fill(0)
+        for kind in range(3):
+            for offset in range(2 * RADIUS + 1):
+                _add(scratch.down[kind, offset:], 1, sums[kind])
+        for x in range(columns):
+            evidence = min(sums[_REPEATS, x], sums[_HARDS, x])
+            ratio = np.float32(STEEPNESS * (evidence - SOFT_WEIGHT * sums[_SOFTS, x])) / (np.float32(evidence) + doubt)
+            weights[row, x] = share * min(max(ratio, np.float32(0)), np.float32(1))
+
+
+@inline
+def _add(source: np.ndarray, factor: int, target: np.ndarray) -> None:
+    for x in range(len(target)):
+        target[x] += narrow(factor) * source[x]

@@ -1,0 +1,85 @@
+"""Where a picture is drawn, one lane a tile: the kinds are counted across, and then down."""
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from msdec.kernels.cuda.launch import clamp, for_each_pixel, kernel, locate, within
+from msdec.kernels.cuda.settle import tile_bounds
+from msdec.reconstruct.drawings import DOUBT, RADIUS, SOFT_WEIGHT, STEEPNESS
+from msdec.reconstruct.observation import Observation
+
+
+def drawn(seen: Observation, share: float) -> Tensor:
+    lows, highs = tile_bounds(seen)
+    batch, channels, rows, columns = lows.shape
+    counts = lows.new_empty((batch, rows, columns, 3), dtype=torch.int32)
+    weights = lows.new_empty((batch, 1, rows, columns), dtype=torch.float32)
+    for_each_pixel(across_kernel, weights.shape, lows, highs, counts, channels, seen.quantiser.step, RADIUS)
+    constants = float(SOFT_WEIGHT), float(STEEPNESS), float(DOUBT * channels), float(share)
+    for_each_pixel(down_kernel, weights.shape, counts, weights, *constants, RADIUS)
+    return weights
+
+
+@kernel
+def across_kernel(
+    lows: tl.tensor,
+    highs: tl.tensor,
+    counts: tl.tensor,
+    planes: int,
+    step: int,
+    radius: int,
+    channels: int,
+    height: int,
+    width: int,
+    LANES: tl.constexpr,
+) -> None:
+    picture, tile, y, x, valid = locate(height, width, LANES)
+    repeats = tl.zeros((LANES,), tl.int32)
+    softs, hards = repeats, repeats
+    for plane in range(planes):
+        row = ((picture * planes + plane) * height + y) * width
+        low_before = tl.zeros((LANES,), tl.int32)
+        was_flat = low_before > 0
+        for offset in range(2 * radius + 2):  # the first is only the neighbour of the second
+            column = x + offset - radius - 1
+            is_there = within(y, column, height, width)
+            low = tl.load(lows + row + column, is_there, 0).to(tl.int32)
+            gap = low - tl.load(highs + row + column, is_there, 255).to(tl.int32)
+            is_flat = (gap <= 0) & (gap > -255)
+            is_counted = tl.minimum(offset, 1)
+            repeats += (is_flat & was_flat & (low == low_before)).to(tl.int32)
+            is_soft = (is_flat & was_flat & (low != low_before)) | ((gap > 0) & (gap <= step // 4))
+            softs += is_soft.to(tl.int32) * is_counted
+            hards += (gap > step).to(tl.int32) * is_counted
+            low_before, was_flat = low, is_flat
+    tl.store(counts + 3 * tile, repeats, valid)
+    tl.store(counts + 3 * tile + 1, softs, valid)
+    tl.store(counts + 3 * tile + 2, hards, valid)
+
+
+@kernel
+def down_kernel(
+    counts: tl.tensor,
+    weights: tl.tensor,
+    soft_weight: float,
+    steepness: float,
+    doubt: float,
+    share: float,
+    radius: int,
+    channels: int,
+    height: int,
+    width: int,
+    LANES: tl.constexpr,
+) -> None:
+    _, tile, y, x, valid = locate(height, width, LANES)
+    repeats = tl.zeros((LANES,), tl.int32)
+    softs, hards = repeats, repeats
+    for offset in range(2 * radius + 1):
+        own, is_there = counts + 3 * (tile + (offset - radius) * width), within(y + offset - radius, x, height, width)
+        repeats += tl.load(own, is_there, 0)
+        softs += tl.load(own + 1, is_there, 0)
+        hards += tl.load(own + 2, is_there, 0)
+    evidence = tl.minimum(repeats, hards).to(tl.float32)
+    ratio = steepness * (evidence - softs.to(tl.float32) * soft_weight) / (evidence + doubt)
+    tl.store(weights + tile, share * clamp(ratio, 0.0, 1.0), valid)

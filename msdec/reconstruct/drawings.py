@@ -1,0 +1,44 @@
+"""Telling screenshots, captions and drawings from photographs, by the intervals alone.
+
+On crisp text the MRF often beats a small network: it pools the pixels of one colour, however hard the edge beside
+them. So where a picture is drawn, the shipped refiners share the work with it.
+
+The sign of a drawing is in its tiles, the N×N cells of the shift pattern. Each is either exactly like its neighbour, or
+is split by a hard edge. A photograph has many tiles in between, from its gradients and its noise.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from msdec.reconstruct.observation import Observation
+from msdec.reconstruct.windows import pooled
+
+# Chosen on the training screenshots, so that the validation photographs lose under 0.01 dB.
+RADIUS = 10  # tiles, over which the kinds are counted
+SOFT_WEIGHT = 3  # how many of each other kind a soft tile outweighs
+STEEPNESS = 4
+DOUBT = 4  # tiles for each channel; with fewer of a kind there is little evidence
+
+
+def drawn(seen: Observation, share: float) -> Tensor:
+    """From 0 in a photograph up to `share` in a drawing, for each tile of whole streams: float32 (B, 1, H/N, W/N)."""
+    block, step = seen.quantiser.block, seen.quantiser.step
+    height, width = seen.low.shape[-2:]
+    bounds = F.pad(torch.cat([seen.low, 255 - seen.high], 1), (0, -width % block, 0, -height % block))
+    low, room_above = pooled(bounds, torch.maximum, block, block).short().chunk(2, 1)
+    gap = low + room_above - 255  # by how much the tile's intervals miss each other
+    is_flat = (gap <= 0) & (gap > -255)  # the last is a tile outside its picture
+    both_flat = is_flat & F.pad(is_flat, (1, 0))[..., :-1]
+    is_repeat = both_flat & (low == F.pad(low, (1, 0))[..., :-1])
+    is_soft = (both_flat & ~is_repeat) | ((gap > 0) & (gap <= step // 4))
+    counts = torch.stack([is_repeat, is_soft, gap > step], 1).sum(2, dtype=torch.int32)
+    repeats, softs, hards = pooled(F.pad(counts, (RADIUS,) * 4), torch.add, 2 * RADIUS + 1).float().chunk(3, 1)
+    evidence = torch.minimum(repeats, hards)
+    return share * (STEEPNESS * (evidence - SOFT_WEIGHT * softs) / (evidence + DOUBT * low.shape[1])).clamp(0, 1)
+
+
+def blended(estimate: Tensor, other: Tensor, weights: Tensor, block: int) -> Tensor:
+    """Float32 `estimate`, moved towards uint8 `other` by each tile's weight."""
+    height, width = estimate.shape[-2:]
+    return estimate.lerp(other.float(), F.interpolate(weights, scale_factor=block)[..., :height, :width])
