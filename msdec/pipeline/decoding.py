@@ -12,6 +12,7 @@ from msdec.engine.prepare import Prepared, prepare
 from msdec.engine.request import Request
 from msdec.engine.workers import AbandonedError, Workers
 from msdec.errors import MsdecError
+from msdec.files.images.raster import Raster
 from msdec.files.metadata import Metadata
 from msdec.files.writing import Format, image_bytes
 from msdec.pipeline.items import Chunk, Item
@@ -44,7 +45,7 @@ class Decode:
         pictures = self.to_pictures(chunk, fleet, workers, is_abandoned)
         if is_abandoned():
             raise AbandonedError
-        return self.write(pictures)
+        return self.write(as_rasters(pictures))
 
     def prepare(self, chunk: Chunk[bytes]) -> Chunk[Prepared]:
         """The host's share, which needs no torch."""
@@ -61,12 +62,17 @@ class Decode:
 
         return [take_result(item) for item in chunk]
 
-    def write(self, chunk: Chunk["Picture"]) -> Chunk[bytes]:
+    def write(self, chunk: Chunk[Raster]) -> Chunk[bytes]:
+        """Like `prepare`, this needs no torch."""
         return [item.then(self._file) for item in chunk]
 
-    def _file(self, picture: "Picture") -> bytes:
+    def _file(self, raster: Raster) -> bytes:
         assert self.format is not None
-        return image_bytes(picture.image(), self.format, Metadata.of(picture.header))
+        return image_bytes(raster.pixels, self.format, raster.metadata)
+
+
+def as_rasters(chunk: Chunk["Picture"]) -> Chunk[Raster]:
+    return [item.then(lambda picture: Raster(picture.image(), Metadata.of(picture.header))) for item in chunk]
 
 
 def _described(item: Item[Prepared], result: "Picture | MsdecError") -> "Picture":

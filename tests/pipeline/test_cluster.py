@@ -106,7 +106,7 @@ def finish(command, while_running=lambda _: None):
 
 
 def test_ray_gives_the_same_with_a_bad_member_and_a_killed_worker(cli):
-    pack("in.tar", {f"{index}.msh": STREAMS[index % 4] for index in range(3000)} | {"7.msh": b"bad", "7.cls": b"7"})
+    pack("in.tar", {f"{index}.msh": STREAMS[index % 4] for index in range(2000)} | {"7.msh": b"bad", "7.cls": b"7"})
     pack("folder", {"a/0.msh": STREAMS[0], "a/0.json": b"{}"})
     assert cli("decode in.tar folder -o local.tar --format pnm").status == 1
 
@@ -135,8 +135,8 @@ from msdec.pipeline import decoding
 from msdec.pipeline.executors import cluster
 
 class Deadly(decoding.Decode):
-    def _file(self, picture):
-        if picture.header.width == 13:
+    def _file(self, raster):
+        if raster.pixels.shape == (13, 13):
             os._exit(1)
         return f"written by {open('/proc/self/cmdline').read()}".encode()
 

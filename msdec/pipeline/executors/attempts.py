@@ -6,7 +6,7 @@ from typing import Protocol
 from msdec.errors import MsdecError
 from msdec.pipeline.items import Chunk, R, T, Work
 
-_MOST_DEATHS = 2  # a first may be the machine's fault
+MOST_DEATHS = 2  # a first may be the machine's fault
 
 
 class Ledger(Protocol):
@@ -40,9 +40,9 @@ def guarded(work: Work[T, R], stage: str, chunk: Chunk[T], ledger: Ledger) -> Ch
     results = []
     for item in chunk:
         key = f"{stage} of {item.origin}"
-        is_deadly = item.content is not None and ledger.begin(key) >= _MOST_DEATHS
+        is_deadly = item.content is not None and ledger.begin(key) >= MOST_DEATHS
         if is_deadly:
-            item.fail(MsdecError(f"it killed its worker {_MOST_DEATHS} times, perhaps for lack of memory"))
+            item.fail(MsdecError(f"it killed its worker {MOST_DEATHS} times, perhaps for lack of memory"))
         results += work([item])
         if not is_deadly:
             ledger.end(key)

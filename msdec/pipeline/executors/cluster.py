@@ -19,8 +19,8 @@ from msdec.errors import MsdecError, SettingsError, describe
 from msdec.files.folders import walk
 from msdec.files.inputs import Input
 from msdec.files.members import file_member
-from msdec.pipeline.decoding import Decode
-from msdec.pipeline.executors.attempts import Attempts, guarded
+from msdec.pipeline.decoding import Decode, as_rasters
+from msdec.pipeline.executors.attempts import MOST_DEATHS, Attempts, Ledger, guarded
 from msdec.pipeline.executors.ray_start import start_ray
 from msdec.pipeline.executors.threads import with_repack_hint
 from msdec.pipeline.items import CPU_CHUNK, DEVICE_CHUNK, Item, Work, chunked
@@ -28,7 +28,6 @@ from msdec.pipeline.planning import IsDone, Selection, plan
 
 _FILES_PER_TASK = 512
 _BLOCK_BYTES = 1 << 20  # Ray's default of 128 MB would be minutes of decoding in one task
-_MOST_RETRIES = 24  # of one task; finding each deadly member in a chunk takes two
 
 Row = dict[str, np.ndarray]
 _Source = str | list[tuple[str, Path]]  # a file or URL, or some of a folder's files
@@ -52,14 +51,18 @@ class _Read:
     selection: Selection
     for_gpus: bool
 
-    def rows(self, row: Row) -> Iterator[Row]:
+    def rows(self, row: Row, ledger: Ledger) -> Iterator[Row]:
         source: _Source = _unpack(row)
+        key = f"reading {Input(source).label if isinstance(source, str) else source[0][1]}"
+        if ledger.begin(key) > MOST_DEATHS:
+            raise MsdecError(f"{key} keeps killing its worker, perhaps for lack of memory")
         members = Input(source).members() if isinstance(source, str) else (file_member(*it) for it in source)
         items: Iterator[Item[bytes]] = (plan(it, self.decode.inputs, self.is_done, self.selection) for it in members)
         if self.for_gpus:
             items = with_repack_hint(items, self.decode.request.max_pixels)
         for chunk in chunked(items, DEVICE_CHUNK if self.for_gpus else CPU_CHUNK):
             yield _pack(chunk)
+        ledger.end(key)
 
 
 @dataclass(frozen=True)
@@ -95,8 +98,8 @@ class Reconstruct:
         return self._ledger.run(self._work, "reconstructing", row)
 
     def _work(self, chunk: list[Item[Any]]) -> list[Item[Any]]:
-        pictures = self._decode.reconstruct(chunk, self._fleet, Workers(1))
-        return self._decode.write(pictures) if self._writes else pictures
+        rasters = as_rasters(self._decode.reconstruct(chunk, self._fleet, Workers(1)))
+        return self._decode.write(rasters) if self._writes else rasters
 
 
 def _sources(inputs: Sequence[Input], skip: Sequence[Path]) -> Iterator[_Source]:
@@ -162,22 +165,25 @@ def _stages(ray: Any, sources: list[bytes], read: _Read, actors: int, writes_apa
     logging.getLogger("ray.data").setLevel(logging.CRITICAL)
 
     decode, ledger = read.decode, _RemoteLedger(_ledger_actor(ray))
-    tasks = {"batch_size": 1, "max_retries": _MOST_RETRIES}
+    # A reader that is ahead of the rest waits, and keeps its share of a CPU. So there must be too few of them to take
+    # what an actor needs in order to restart.
+    readers = ray.data.TaskPoolStrategy(size=max(int(ray.cluster_resources().get("CPU", 0)), 1))
     # Unequal CPU shares keep Ray from fusing the stages, and so decoding a whole archive in one task.
     rows = ray.data.from_items(sources, override_num_blocks=len(sources))
-    rows = rows.map_batches(lambda row: (yield from read.rows(row)), num_cpus=0.1, **tasks)
-    rows = rows.map_batches(lambda row: ledger.run(decode.prepare, "preparing", row), num_cpus=0.4, **tasks)
+    rows = rows.map_batches(
+        lambda row: (yield from read.rows(row, ledger)), num_cpus=0.1, compute=readers, batch_size=1
+    )
+    rows = rows.map_batches(lambda row: ledger.run(decode.prepare, "preparing", row), num_cpus=0.4, batch_size=1)
     rows = rows.map_batches(
         Reconstruct,
         fn_constructor_args=(decode, "cuda" if read.for_gpus else "cpu", not writes_apart, ledger),
         batch_size=1,
         num_cpus=0.5,
         num_gpus=int(read.for_gpus),
-        max_task_retries=_MOST_RETRIES,
         compute=ray.data.ActorPoolStrategy(size=actors),
     )
     if writes_apart:
-        rows = rows.map_batches(lambda row: ledger.run(decode.write, "writing", row), num_cpus=0.3, **tasks)
+        rows = rows.map_batches(lambda row: ledger.run(decode.write, "writing", row), num_cpus=0.3, batch_size=1)
     return rows
 
 
