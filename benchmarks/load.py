@@ -29,7 +29,7 @@ import msdec
 from msdec.files.writing import Format, image_bytes
 from msdec.format.source import parse
 
-BUSY_ROUNDS, OVERLOAD_SECONDS = 9, 60
+BUSY_ROUNDS, OVERLOAD_SECONDS = 5, 30
 
 
 def ask(port: int, path: str, body: bytes | None = None) -> tuple[int, bytes]:
@@ -162,7 +162,7 @@ def overloaded(port: int, server: psutil.Process) -> None:
         f"four times the load: {dict(Counter(it.result() for it in requests))}; "
         f"/healthz at most {1000 * max(health):.0f} ms"
     )
-    print(f"memory every ten seconds, in MB: {memory[::10]}")
+    print(f"memory every five seconds, in MB: {memory[::5]}")
 
 
 if __name__ == "__main__":

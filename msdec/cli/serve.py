@@ -53,7 +53,7 @@ def serve(
     threads: opt.Threads = None,
     memory: Annotated[
         int | None,
-        Option(min=1, metavar="MIB", help="Working memory for each device.  [default: 256 a thread; 2048 on a GPU]"),
+        Option(min=1, metavar="MIB", help="Working memory for each device.  [default: 384 a thread; 2048 on a GPU]"),
     ] = None,
     sensor_memory: Annotated[
         int, Option(min=1, metavar="MIB", help="For all that is kept for sensors.")
@@ -69,7 +69,7 @@ def serve(
     ] = Config.timeout,
 ) -> None:
     """Run the decoding service: HTTP, live sensors, and a page to see it."""
-    require("serve", "fastapi", "uvicorn", "websockets", "prometheus_client", "python_multipart")
+    require("serve", "fastapi", "uvicorn", "httptools", "websockets", "prometheus_client", "python_multipart")
     config = Config(
         host=host,
         port=port,

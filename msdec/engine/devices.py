@@ -3,13 +3,14 @@
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeAlias
 
 import torch
 from threadpoolctl import ThreadpoolController
 
+from msdec.engine.workers import is_pool_thread
 from msdec.errors import MsdecWarning, SettingsError, describe
 
 DeviceName: TypeAlias = str | torch.device | None
@@ -113,5 +114,11 @@ def torch_threads(count: int) -> Iterator[None]:
     """Let torch use at most `count` threads for this thread's work; `torch.set_num_threads` would change everyone's."""
     if os.getpid() != _IMPORTING_PROCESS:  # after a fork, OpenMP would wait for ever on the parent's threads
         count = 1
-    with _openmp().limit(limits=count) if count < torch.get_num_threads() else nullcontext():
+    if count >= torch.get_num_threads():
         yield
+    elif is_pool_thread():  # which is msdec's own, so the limit can stay
+        _openmp().limit(limits=count)
+        yield
+    else:
+        with _openmp().limit(limits=count):
+            yield

@@ -141,8 +141,9 @@ class Engine:
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
-        """The right to queue work, whatever modes the calling thread is in."""
-        with self._device_lock, torch_threads(1), torch.inference_mode(False), torch.no_grad():
+        """The right to queue work. What it makes is an ordinary tensor, whatever mode the calling thread is in."""
+        ordinary = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
+        with self._device_lock, torch_threads(1), ordinary:
             yield
 
 

@@ -44,6 +44,9 @@ def launch(batch: Batch, link: Link, to_host: bool) -> Launched:
     levels, extents, faults = _levels_on_device(batch, link)
     pictures = batch.first.solver(levels, max(job.header.subimages for job, _ in batch.pieces), extents)
     checked = [] if faults is None else [job for job, _ in batch.pieces]
+    if not batch.first.mixes_sizes:  # the CPU, where each operation of torch's would give the GIL away
+        _share_out_on_host(batch.pieces, pictures.numpy())
+        return Launched([], [], None, None, None)
     if not to_host and pictures.device.type != "cpu":
         _share_out_on_device(batch.pieces, pictures)
         return Launched(batch.pieces, checked, None if faults is None else link.download(faults), None, link.mark())

@@ -101,6 +101,7 @@ class Run:
         return []
 
     def _collect(self, launched: Sequence[Launched]) -> None:
-        with torch.inference_mode(False):
-            for work in launched:
-                work.collect()
+        for work in launched:
+            if work.download:
+                with torch.inference_mode(False):
+                    work.collect()

@@ -29,6 +29,7 @@ R = TypeVar("R")
 
 Task = Callable[[], None]
 
+_THREAD_NAME = "msdec-pool"
 _TURN_SECONDS = 0.05  # a task keeps its core for this long before it gives way, so that short ones run through
 
 
@@ -43,7 +44,7 @@ class _Pool:
         self.reset()
 
     def reset(self) -> None:
-        self.threads = ThreadPoolExecutor(sys.maxsize, thread_name_prefix="msdec")  # starts them only as needed
+        self.threads = ThreadPoolExecutor(sys.maxsize, thread_name_prefix=_THREAD_NAME)  # starts them only as needed
         self._lock = threading.Lock()
         self._queue: deque[Task | threading.Event] = deque()  # an event stands for a task that has given way
         self._cores = 0
@@ -101,6 +102,10 @@ class _Pool:
 _pool = _Pool()
 if hasattr(os, "register_at_fork"):  # a child inherits the pool but not its threads
     os.register_at_fork(after_in_child=_pool.reset)
+
+
+def is_pool_thread() -> bool:
+    return threading.current_thread().name.startswith(_THREAD_NAME)
 
 
 def give_way() -> None:

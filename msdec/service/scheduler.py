@@ -51,11 +51,11 @@ class Scheduler:
         self._metrics = metrics
         self.fleet = Fleet.named(config.device)
         self._long = Workers(config.threads, most_tasks=_UNBOUNDED)
-        self._brief = Workers(config.threads, urgent=True)
         self.threads = self._long.threads
+        self._brief = Workers(self.threads, most_tasks=self.threads + 1, urgent=True)  # some always wait for the GIL
         memory = config.memory
         if memory and self.fleet.on_cpu:
-            memory = max(memory // (2 * self.threads), 1)  # each thread of each lane has a unit in hand
+            memory = max(memory // (3 * self.threads), 1)  # each task of either lane has a unit in hand
         self._requests = requests_by_method(
             list(Method), config.weights, config.params, max_pixels=config.max_pixels, memory=memory
         )

@@ -8,17 +8,36 @@ from collections.abc import Callable
 from typing import Any
 
 import uvicorn
-from uvicorn.protocols.http.h11_impl import H11Protocol
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from msdec.errors import MsdecError, describe
 from msdec.service.app import create_app
 from msdec.service.config import Config
 from msdec.service.state import Service
 
+_MOST_HEADER_BYTES = 1 << 16
 
-def _protocol_with_timeouts(seconds: float) -> type[H11Protocol]:
-    class Protocol(H11Protocol):
-        """uvicorn waits for ever on a request's headers, and on a client that does not read its response."""
+
+def _protocol_with_limits(seconds: float) -> type[HttpToolsProtocol]:
+    class Protocol(HttpToolsProtocol):
+        """uvicorn takes headers of any size, and waits for ever on them, and on a client that does not read."""
+
+        _header_bytes: int | None = 0  # None while a body is coming
+
+        def data_received(self, data: bytes) -> None:
+            if self._header_bytes is not None:
+                self._header_bytes += len(data)
+            super().data_received(data)
+            if (self._header_bytes or 0) > _MOST_HEADER_BYTES and not self.transport.is_closing():
+                self.send_400_response("The headers are too large.")
+
+        def on_headers_complete(self) -> None:
+            self._header_bytes = None
+            super().on_headers_complete()
+
+        def on_message_complete(self) -> None:
+            self._header_bytes = 0
+            super().on_message_complete()
 
         def connection_made(self, transport: Any) -> None:
             super().connection_made(transport)
@@ -60,9 +79,10 @@ def run(config: Config, report: Callable[[str], None]) -> None:
     server: uvicorn.Server = uvicorn.Server(
         uvicorn.Config(
             create_app(service, lambda: len(server.server_state.connections)),
-            http=_protocol_with_timeouts(config.timeout),
+            http=_protocol_with_limits(config.timeout),
             log_level="warning",
             access_log=False,
+            proxy_headers=False,
             ws_max_size=config.max_body,
             ws_per_message_deflate=False,
             ws_ping_interval=None,  # firmware need not answer pings; `timeout` finds dead links

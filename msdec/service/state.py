@@ -21,7 +21,7 @@ from msdec.service.store import Store
 
 T = TypeVar("T")
 
-_BRIEF_BODY = 1 << 18  # bytes, whose checksums take less time than handing them to a thread
+_TRUSTED_SAMPLES = 1 << 19  # a header that claims no more is taken at its word
 
 
 class Service:
@@ -49,14 +49,12 @@ class Service:
         return await read_files(request, self.config, self.metrics, claim, most)
 
     async def picture(self, request: Request, data: bytes, stage: Decode, claim: Claim) -> Response:
-        """Its pixels are claimed only once the stream is known to have some."""
+        """Many pixels are claimed only once the stream is known to have them."""
         asked = stage.request
 
-        def samples() -> int:
-            header = read_payloads(data, asked.subimages, asked.allow_partial, asked.max_pixels).header
-            return header.width * header.height * header.channels
-
-        weight = max(samples() if len(data) <= _BRIEF_BODY else await asyncio.to_thread(samples), len(data))
+        weight = max(stage.inputs.pixels(data), len(data))
+        if weight > _TRUSTED_SAMPLES:
+            await asyncio.to_thread(read_payloads, data, asked.subimages, asked.allow_partial, asked.max_pixels)
         claim(weight)
         with watching(request) as has_left:
             (item,) = await self.scheduler.decode(stage, [Item("", content=data, weight=weight)], has_left)

@@ -170,3 +170,8 @@ def test_a_cut_tar_ends_with_its_fault(server):
     members = members_of(server.post("/v1/decode", content=tar_bytes({"a.msh": STREAM, "b.msh": STREAM})[:2100]))
     assert list(members) == ["a.png", "b.error.json", "member-3.error.json"]
     assert "cut or damaged" in json.loads(members["member-3.error.json"])["message"]
+
+
+def test_endless_headers_are_refused(server):
+    with raw(server, b"GET / HTTP/1.1\r\nHost: localhost\r\nX: " + b"x" * 70_000) as link:
+        assert b" 400 " in link.recv(100)

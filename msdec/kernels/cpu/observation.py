@@ -25,7 +25,7 @@ def from_levels(
     return Observation(shaped_as(low, levels), shaped_as(high, levels), quantiser, subimages, layout)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=512)
 def _edges(quantiser: Quantiser, subimages: int, width: int) -> np.ndarray:
     """The interval of level 0 along each row of the pattern, shape (N, 2, W); out of all range for a missing pixel."""
     edges = np.empty((quantiser.block, 2, width), np.int16)
