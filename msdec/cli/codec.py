@@ -77,7 +77,7 @@ def encode(
     Reads PNG, JPEG, TIFF, DNG and other raw frames, AVIF, HEIC, BMP, PNM, WebP, GIF and NumPy arrays. Other files in a
     folder or archive are copied through.
     """
-    from msdec.cli.batch import Run
+    from msdec.cli.run import Run
     from msdec.encoder.encode import Encoding
     from msdec.engine.workers import Workers
     from msdec.pipeline.encoding import Encode
@@ -133,7 +133,7 @@ def decode(
 
     Other files in a folder or archive are copied through.
     """
-    from msdec.cli.batch import Run
+    from msdec.cli.run import Run
     from msdec.engine.workers import Workers
     from msdec.files.sinks import Sink
     from msdec.pipeline.decoding import Decode
@@ -203,7 +203,7 @@ def repack(
 
     Each result is decoded and compared before it is written. Other files in a folder or archive are copied through.
     """
-    from msdec.cli.batch import Run
+    from msdec.cli.run import Run
     from msdec.engine.workers import Workers
     from msdec.pipeline.executors.threads import run_chunks
     from msdec.pipeline.repacking import Repack

@@ -71,7 +71,7 @@ def import_chip(
     """Turn the output of the authors' published core into .msh streams."""
     from msdec.chip import import_frame
     from msdec.chip.files import read_predictor
-    from msdec.cli.batch import Run
+    from msdec.cli.run import Run
     from msdec.pipeline.items import Item
 
     sides, predictor = opt.parse_size(size, "--size"), read_predictor(table)

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from msdec.engine.batching import Job
+from msdec.engine.call import Call
 from msdec.engine.catalogue import Catalogue
 from msdec.engine.devices import CPU, fault_of, torch_threads
 from msdec.engine.prepare import Prepared
 from msdec.engine.request import Request
-from msdec.engine.run import Run
 from msdec.engine.transfer import Event, Link, as_image, link_to
 from msdec.engine.workers import Workers
 from msdec.errors import LimitError, MsdecError
@@ -86,9 +86,9 @@ class Engine:
             is_abandoned: Asked between batches. If it is true, `AbandonedError` is raised.
         """
         jobs = self._jobs(streams, workers)
-        run = Run(self.device, self._link, self._turn, to_host, is_abandoned)
+        call = Call(self.device, self._link, self._turn, to_host, is_abandoned)
         try:
-            run.complete([job for job in jobs if isinstance(job, Job)], workers)
+            call.complete([job for job in jobs if isinstance(job, Job)], workers)
         except RuntimeError:
             self.fault = self.fault or fault_of(self.device)
             raise

@@ -44,3 +44,16 @@ class OsErrors(io.RawIOBase):
     def close(self) -> None:
         self._file.close()
         super().close()
+
+
+class Counted:
+    """A file that knows how many bytes have been read from it."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self.count = 0
+
+    def read(self, size: int = -1) -> bytes:
+        data = self._file.read(size)
+        self.count += len(data)
+        return data

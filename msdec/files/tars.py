@@ -10,7 +10,8 @@ from functools import partial
 from typing import IO, Any, Self
 
 from msdec.files.members import NOT_FOLLOWED, Member, read_whole, refuse
-from msdec.files.streams import OsErrors
+from msdec.files.streams import Counted, OsErrors
+from msdec.format.limits import most_inflated
 
 _MAX_EXTENDED_HEADER = 1 << 20
 _MOST_PADDING = 1 << 23  # bytes of zeros between two joined tars
@@ -26,13 +27,33 @@ def open_zstd(file: IO[bytes], mode: str = "rb") -> Any:
     return zstd.open(file, mode, options=options)  # type: ignore[call-overload]
 
 
+class _GuardedZstd:
+    """Inflates a file, unless that turns out to be a decompression bomb."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._packed = Counted(file)
+        self._inflated = Counted(open_zstd(self._packed))  # type: ignore[arg-type]
+
+    def read(self, size: int) -> bytes:
+        if self._inflated.count > most_inflated(self._packed.count):
+            raise OSError("it inflates like a decompression bomb; if you trust it, pipe it through `zstd -dc`")
+        return self._inflated.read(size)
+
+    def close(self) -> None:
+        pass
+
+
+def _read_zstd(file: IO[bytes]) -> IO[bytes]:
+    return OsErrors.buffered(_GuardedZstd(file))
+
+
 # Unlike tarfile's own decompression, these verify checksums and read concatenated streams.
 DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ\x00": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda file: OsErrors.buffered(open_zstd(file)),
-    b"\x50\x2a\x4d\x18": lambda file: OsErrors.buffered(open_zstd(file)),  # as pzstd begins
+    b"\x28\xb5\x2f\xfd": _read_zstd,
+    b"\x50\x2a\x4d\x18": _read_zstd,  # as pzstd begins
 }
 
 

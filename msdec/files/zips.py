@@ -16,6 +16,7 @@ from functools import partial
 from typing import IO
 
 from msdec.files.members import NOT_FOLLOWED, Member, read_whole, refuse
+from msdec.format.limits import most_inflated
 
 SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
 TIMESTAMP_FIELD = 0x5455
@@ -77,6 +78,8 @@ def _modified(entry: zipfile.ZipInfo) -> float | None:
 def _inflate64(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> IO[bytes]:
     from inflate64 import Inflater
 
+    if entry.file_size > most_inflated(entry.compress_size):
+        raise zipfile.BadZipFile("it inflates like a decompression bomb; if you trust it, unzip it first")
     as_stored = copy.copy(entry)
     as_stored.compress_type, as_stored.file_size = zipfile.ZIP_STORED, entry.compress_size
     del as_stored.CRC  # which is that of the inflated bytes

@@ -168,7 +168,8 @@ class Parser:
         if self._pending[start:] != _length_field(length):
             raise self._damaged("its length fails its check")
         self._check_length(length)
-        self._length, self.wanted = length, (0 if length == _END else length) + _CRC.size
+        self._length = length
+        self.wanted = (0 if length == _END else length) + _CRC.size
 
     def _end_record(self, start: int, length: int) -> None:
         record, self._pending = memoryview(self._pending), bytearray()
@@ -176,7 +177,9 @@ class Parser:
         if crc != _CRC.unpack(record[-_CRC.size :])[0]:
             raise self._damaged("its checksum is wrong")
         self._accept(length, bytes(record[start + _LENGTH.size : -_CRC.size]))
-        self._crc, self._length, self.wanted = crc, None, 1 if self.finished else _LENGTH.size
+        self._crc = crc
+        self._length = None
+        self.wanted = 1 if self.finished else _LENGTH.size
         self.ends.append(len(record) + (self.ends[-1] if self.ends else 0))
 
     def _check_signature(self) -> int:

@@ -23,3 +23,8 @@ def check_size(width: int, height: int, max_pixels: int | None = None) -> None:
         raise LimitError(
             f"{width}×{height} is over the limit of {limit:,} pixels; if you trust it, raise max_pixels (--max-pixels)"
         )
+
+
+def most_inflated(packed: int) -> int:
+    """How many bytes may come of `packed` ones of zstd or Deflate64, whose own ratios have no useful bound."""
+    return (1 << 28) + 200 * packed

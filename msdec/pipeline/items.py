@@ -71,7 +71,9 @@ class Item(Generic[T]):
 
     def keep_as(self, data: bytes) -> None:
         """Copy these bytes through, in place of converting them."""
-        self.status, self.content, self.verbatim = Status.COPIED, None, data
+        self.status = Status.COPIED
+        self.content = None
+        self.verbatim = data
 
     def fail(self, error: MsdecError) -> None:
         self.status = Status.FAILED

@@ -59,7 +59,7 @@ def load_params(path: str | os.PathLike[str]) -> dict[int, MrfParams]:
     try:
         content = json.loads(Path(path).read_bytes())
         if content["version"] != _VERSION:
-            raise ValueError(f"version {content['version']} is not {_VERSION}; upgrade msdec")
+            raise ValueError(f"version {content['version']!r} is not {_VERSION}; upgrade msdec")
         return {whole_number(int(bits), BITS, "bits"): MrfParams(**values) for bits, values in content["bits"].items()}
     except OSError as error:
         raise SettingsError(describe(error)) from error

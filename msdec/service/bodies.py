@@ -33,12 +33,12 @@ OPENAPI_BODY = {
 }
 
 
-class Upload(NamedTuple):
+class SentFile(NamedTuple):
     name: str
     data: bytes
 
 
-async def read_files(request: Request, config: Config, metrics: Metrics, claim: Claim, most: int) -> list[Upload]:
+async def read_files(request: Request, config: Config, metrics: Metrics, claim: Claim, most: int) -> list[SentFile]:
     """At least one. Bytes count against the queue like pixels, as they arrive."""
     too_large = f"the body is over the limit of {config.max_body:,} bytes"
     if int(request.headers.get("content-length", 0)) > config.max_body:
@@ -58,12 +58,12 @@ async def read_files(request: Request, config: Config, metrics: Metrics, claim: 
             if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
                 parser = MultiPartParser(request.headers, chunks(), max_files=most, max_fields=_MOST_FIELDS)
                 return await _uploaded(parser, request)
-            return [Upload("", b"".join([chunk async for chunk in chunks()]))]
+            return [SentFile("", b"".join([chunk async for chunk in chunks()]))]
     except (TimeoutError, ClientDisconnect):
         raise SlowError(f"the body did not arrive within {config.timeout:g} seconds") from None
 
 
-async def _uploaded(parser: MultiPartParser, request: Request) -> list[Upload]:
+async def _uploaded(parser: MultiPartParser, request: Request) -> list[SentFile]:
     try:
         form = await parser.parse()
     except (MultiPartException, FormParserError, UnicodeError) as error:
@@ -72,7 +72,7 @@ async def _uploaded(parser: MultiPartParser, request: Request) -> list[Upload]:
     try:
         for field, value in form.multi_items():
             if isinstance(value, UploadFile):
-                uploads.append(Upload(value.filename or field, await value.read()))
+                uploads.append(SentFile(value.filename or field, await value.read()))
             else:
                 note_ignored(request.scope, "form field", field)
     finally:

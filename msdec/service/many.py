@@ -22,22 +22,22 @@ from msdec.format.header import MAGIC
 from msdec.pipeline.decoding import Decode
 from msdec.pipeline.items import Chunk, Item, chunked
 from msdec.pipeline.planning import plan
-from msdec.service.bodies import Upload, watching
+from msdec.service.bodies import SentFile, watching
 from msdec.service.config import BusyError
 from msdec.service.state import Service
 
 _RETRY_SECONDS = 0.05  # while the queue has no room for the next chunk
 
 
-def is_many(uploads: list[Upload]) -> bool:
+def is_many(uploads: list[SentFile]) -> bool:
     return len(uploads) > 1 or _is_tar(uploads[0])
 
 
-def _is_tar(upload: Upload) -> bool:
+def _is_tar(upload: SentFile) -> bool:
     return is_plain_tar(upload.data) and not upload.data.startswith(MAGIC)
 
 
-def _members(uploads: list[Upload]) -> Iterator[Member]:
+def _members(uploads: list[SentFile]) -> Iterator[Member]:
     for upload in uploads:
         if not _is_tar(upload):
             yield Member(upload.name, upload.name, partial(bytes, upload.data))
@@ -55,7 +55,7 @@ class TarResponse(Response):
 
     media_type = "application/x-tar"
 
-    def __init__(self, service: Service, uploads: list[Upload], stage: Decode, held: ExitStack) -> None:
+    def __init__(self, service: Service, uploads: list[SentFile], stage: Decode, held: ExitStack) -> None:
         self.status_code = 200
         self.background = None
         self.init_headers({"Cache-Control": "no-store"})

@@ -11,7 +11,7 @@ from msdec.engine.workers import AbandonedError
 from msdec.format.source import read_payloads
 from msdec.pipeline.decoding import Decode
 from msdec.pipeline.items import Item
-from msdec.service.bodies import Upload, read_files, watching
+from msdec.service.bodies import SentFile, read_files, watching
 from msdec.service.capacity import Capacity, Claim
 from msdec.service.config import BusyError, Config, UnhealthyError
 from msdec.service.live import Sensors
@@ -45,7 +45,7 @@ class Service:
         if not self.scheduler.is_warm:
             raise BusyError("the server is warming up")
 
-    async def files(self, request: Request, claim: Claim, most: int = 1) -> list[Upload]:
+    async def files(self, request: Request, claim: Claim, most: int = 1) -> list[SentFile]:
         return await read_files(request, self.config, self.metrics, claim, most)
 
     async def picture(self, request: Request, data: bytes, stage: Decode, claim: Claim) -> Response:

@@ -30,7 +30,8 @@ class Optimiser:
     """Updates one network, on a schedule that warms up, holds, and falls to zero."""
 
     def __init__(self, network: Refiner, learning_rate: float) -> None:
-        self._network, self._learning_rate = network, learning_rate
+        self._network = network
+        self._learning_rate = learning_rate
         rest = dict(network.named_parameters())
         names = [name for name in rest if name.startswith(("blocks", "centres")) and name.endswith("weight")]
         self._trunk = {name: rest.pop(name) for name in names}

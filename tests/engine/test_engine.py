@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import METHODS, as_array, gap, scene
 
 import msdec
-from msdec.engine import run
+from msdec.engine import call
 from msdec.engine.catalogue import Catalogue
 from msdec.engine.devices import CPU
 from msdec.engine.engine import Engine
@@ -122,7 +122,7 @@ def test_a_picture_keeps_only_its_own_memory():
 
 @pytest.mark.parametrize("shortage", SHORTAGES, ids=lambda it: str(it)[:30])
 def test_out_of_memory_halves_the_batch_and_then_the_tile(monkeypatch, shortage):
-    expected, launch, attempts, room = msdec.decode(STREAMS, device="cpu"), run.launch, [], 7000
+    expected, launch, attempts, room = msdec.decode(STREAMS, device="cpu"), call.launch, [], 7000
 
     def cramped(batch, *more):
         attempts.append(len(batch.pieces))
@@ -130,7 +130,7 @@ def test_out_of_memory_halves_the_batch_and_then_the_tile(monkeypatch, shortage)
             raise shortage
         return launch(batch, *more)
 
-    monkeypatch.setattr(run, "launch", cramped)
+    monkeypatch.setattr(call, "launch", cramped)
     assert max(map(gap, msdec.decode(STREAMS, device="cpu"), expected)) <= 1
     assert attempts[:2] == [3, 1]
     room = 0
@@ -173,7 +173,7 @@ def test_another_fault_is_raised_and_marks_a_device_that_no_longer_works(monkeyp
     def broken(*_):
         raise RuntimeError("CUDA error: an illegal memory access was encountered")
 
-    monkeypatch.setattr(run, "launch", broken)
+    monkeypatch.setattr(call, "launch", broken)
     engine = stand_in()
     for fault in (None, "illegal memory access"):
         monkeypatch.setattr("msdec.engine.engine.fault_of", lambda _, fault=fault: fault)

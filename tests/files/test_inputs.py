@@ -3,8 +3,10 @@
 import functools
 import gzip
 import http.server
+import io
 import json
 import struct
+import tarfile
 import threading
 import zlib
 from pathlib import Path
@@ -19,6 +21,7 @@ from support import scene
 import msdec
 from msdec.files.inputs import Input
 from msdec.files.sinks import FolderSink
+from msdec.files.tars import open_zstd
 
 STREAM = msdec.encode(scene(12, 15))
 TAR = tar_bytes({f"{name}.msh": STREAM for name in ("1", "2", "3" * 120, "4")})
@@ -157,3 +160,14 @@ def test_no_name_is_run_and_a_file_with_braces_is_itself(cli):
     assert cli("decode {a,b}.msh -o a.png").status == 0
     assert sorted(path.name for path in Path().iterdir()) == ["a.png", "{a,b}.msh"]
     assert "stands for over" in cli("decode {0..99999999999}.tar -o out").err
+
+
+def test_a_zstd_bomb_ends_its_archive(tmp_path):
+    entry = tarfile.TarInfo("huge")
+    entry.size = 1 << 40
+    with open_zstd(zeros := io.BytesIO(), "wb") as file:
+        file.write(bytes(1 << 26))
+    with open_zstd(start := io.BytesIO(), "wb") as file:
+        file.write(TAR[:1024] + entry.tobuf())
+    (tmp_path / "a.tar.zst").write_bytes(start.getvalue() + zeros.getvalue() * 4096)
+    assert contents(tmp_path / "a.tar.zst") == [("1.msh", STREAM), "over_limit", "bad_archive"]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from msdec.entropy.ans.decoding import decode_parts, new_decoder, slots_of
+from msdec.entropy.ans.decoding import decode_parts, new_rans_state, slots_of
 from msdec.entropy.ans.definition import oriented
 from msdec.entropy.ans.encoding import codes_of, family_costs, find_symbols, push_symbols
 from msdec.entropy.ans.model import FAMILIES_PER_STYLE, PASSES, PASSES_PER_SUBIMAGE, STYLES
@@ -64,7 +64,7 @@ class _Reader:
         self._header = header
         self._stripes = stripes_of(header)
         self._stores = [new_store(header, stripe) for stripe in self._stripes]
-        self._decoders = [new_decoder(stripe.lanes) for stripe in self._stripes]
+        self._rans_states = [new_rans_state(stripe.lanes) for stripe in self._stripes]
         for store in self._stores:
             mark_samples(store)
 
@@ -75,12 +75,12 @@ class _Reader:
         data = np.frombuffer(bytearray().join(payloads), np.uint8)
         bounds = find_parts(self._stripes, payloads, first)
         valid = len(bounds)
-        for index, (stripe, store, decoder) in enumerate(zip(self._stripes, self._stores, self._decoders, strict=True)):
+        for index, (stripe, store, rans) in enumerate(zip(self._stripes, self._stores, self._rans_states, strict=True)):
             own = [
                 (*row[2 * index : 2 * index + 2], stripe.samples[at]) for at, row in enumerate(bounds[:valid], first)
             ]
             parts = np.array(own, np.int64).reshape(-1, 3)
-            valid = decode_parts(program, slots, store, scratch, decoder, first, data, parts, flips)
+            valid = decode_parts(program, slots, store, scratch, rans, first, data, parts, flips)
         return valid
 
     def levels(self, count: int) -> np.ndarray:

@@ -36,7 +36,7 @@ class Slots(NamedTuple):
     first_two: np.ndarray
 
 
-class Decoder(NamedTuple):
+class RansState(NamedTuple):
     """What a stripe keeps from one part to the next, and room for a block's contexts and ranks."""
 
     lanes: int
@@ -46,9 +46,9 @@ class Decoder(NamedTuple):
     ranks: np.ndarray
 
 
-def new_decoder(lanes: int) -> Decoder:
+def new_rans_state(lanes: int) -> RansState:
     contexts, ranks = np.zeros((2, BLOCK), np.int16)
-    return Decoder(lanes, np.zeros(BLOCK, np.uint32), np.zeros(1, np.bool_), contexts, ranks)
+    return RansState(lanes, np.zeros(BLOCK, np.uint32), np.zeros(1, np.bool_), contexts, ranks)
 
 
 @cache
@@ -63,7 +63,7 @@ def decode_parts(
     slots: Slots,
     store: Store,
     scratch: Scratch,
-    decoder: Decoder,
+    rans: RansState,
     first: int,
     data: np.ndarray,
     parts: np.ndarray,
@@ -81,7 +81,7 @@ def decode_parts(
         if len(part) == parts[index, 2]:
             length = _read_stored(store, first + index, part, program.top, flips)
         else:
-            length = _read_coded(program, slots, store, scratch, decoder, first + index, part)
+            length = _read_coded(program, slots, store, scratch, rans, first + index, part)
         if length != len(part):
             return index
     return len(parts)
@@ -105,10 +105,10 @@ def _read_stored(store: Store, subimage: int, part: np.ndarray, top: int, flips:
 
 @inline
 def _read_coded(
-    program: Program, slots: Slots, store: Store, scratch: Scratch, decoder: Decoder, subimage: int, part: np.ndarray
+    program: Program, slots: Slots, store: Store, scratch: Scratch, rans: RansState, subimage: int, part: np.ndarray
 ) -> int:
     """Returns how many bytes it took."""
-    place = _begin_part(decoder, part)
+    place = _begin_part(rans, part)
     if place == _FAULT:
         return _FAULT
     starts, first_two = slots.starts[part[0]], slots.first_two[part[0]]
@@ -120,29 +120,29 @@ def _read_coded(
             for position in range(0, store.passes[slab, ROWS] * store.pitch, BLOCK):
                 present = load_block(own, position) != ABSENT
                 centre, side, context = predict_block(program, store, scratch, style, slab, position)
-                simd.store(decoder.contexts, 0, context)
+                simd.store(rans.contexts, 0, context)
                 rest = simd.mask_bits(present)
-                if decoder.lanes == BLOCK:
-                    rest = _read_easy_ranks(decoder, first_two, context, present)
-                place = _read_ranks(decoder, starts, rest, program.top, part, place)
+                if rans.lanes == BLOCK:
+                    rest = _read_easy_ranks(rans, first_two, context, present)
+                place = _read_ranks(rans, starts, rest, program.top, part, place)
                 if place == _FAULT:
                     return _FAULT
-                level = level_of(program, load_block(decoder.ranks, 0), centre, side)
+                level = level_of(program, load_block(rans.ranks, 0), centre, side)
                 simd.store(own, position, simd.where(present, simd.convert(level, np.int8), ABSENT))
     return place
 
 
 @inline
-def _begin_part(decoder: Decoder, part: np.ndarray) -> int:
+def _begin_part(rans: RansState, part: np.ndarray) -> int:
     """Take the states, if this is the first coded part. Returns where the words begin."""
-    words_at = 1 if decoder.has_states[0] else 1 + STATE_BYTES * decoder.lanes
+    words_at = 1 if rans.has_states[0] else 1 + STATE_BYTES * rans.lanes
     if len(part) < words_at or part[0] >= FAMILIES or len(part) % 2 == 0:
         return _FAULT
-    if not decoder.has_states[0]:
-        for lane in range(decoder.lanes):
+    if not rans.has_states[0]:
+        for lane in range(rans.lanes):
             place = 1 + STATE_BYTES * lane
-            decoder.states[lane] = _word(part, place) | _word(part, place + 2) << 16
-        decoder.has_states[0] = True
+            rans.states[lane] = _word(part, place) | _word(part, place + 2) << 16
+        rans.has_states[0] = True
     return words_at
 
 
@@ -152,30 +152,30 @@ def _word(part: np.ndarray, place: int) -> int:
 
 
 @inline
-def _read_easy_ranks(decoder: Decoder, first_two: np.ndarray, context: Lanes, present: Lanes) -> int:
+def _read_easy_ranks(rans: RansState, first_two: np.ndarray, context: Lanes, present: Lanes) -> int:
     """Decode at once the lanes that have rank 0 or 1 and need no word, as most do. Returns the others, as bits."""
-    state = load_block(decoder.states, 0)
+    state = load_block(rans.states, 0)
     slot, ends = state & _SLOT_MASK, simd.gather(first_two, context)
     first_end, second_end = ends & 0xFFFF, ends >> 16
     is_second = slot >= first_end
     start = simd.where(is_second, first_end, 0)
     after = (simd.where(is_second, second_end, first_end) - start) * (state >> PRECISION) + slot - start
     is_easy = present & (slot < second_end) & (after >= LEAST_STATE)
-    simd.store(decoder.states, 0, simd.where(is_easy, after, state))
-    simd.store(decoder.ranks, 0, simd.convert(is_second, np.int16))
+    simd.store(rans.states, 0, simd.where(is_easy, after, state))
+    simd.store(rans.ranks, 0, simd.convert(is_second, np.int16))
     return simd.mask_bits(present ^ is_easy)
 
 
 @inline
-def _read_ranks(decoder: Decoder, starts: np.ndarray, wanted: int, top: int, part: np.ndarray, place: int) -> int:
+def _read_ranks(rans: RansState, starts: np.ndarray, wanted: int, top: int, part: np.ndarray, place: int) -> int:
     """Decode one by one the samples of the block whose bits are set in `wanted`."""
     while wanted:
         index = simd.lowest_bit(wanted)
         wanted &= wanted - 1
-        lane = index & (decoder.lanes - 1)
-        state = wide(decoder.states[lane])
+        lane = index & (rans.lanes - 1)
+        state = wide(rans.states[lane])
         slot = state & _SLOT_MASK
-        bounds = starts[wide(decoder.contexts[index]) * (RANKS + 1) :]
+        bounds = starts[wide(rans.contexts[index]) * (RANKS + 1) :]
         rank = wide(slot >= bounds[1])
         while slot >= bounds[rank + 1]:
             rank += 1
@@ -188,6 +188,6 @@ def _read_ranks(decoder: Decoder, starts: np.ndarray, wanted: int, top: int, par
                 return _FAULT
             state = state << 16 | _word(part, place)
             place += 2
-        decoder.states[lane] = state
-        decoder.ranks[index] = rank
+        rans.states[lane] = state
+        rans.ranks[index] = rank
     return place

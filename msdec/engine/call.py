@@ -17,7 +17,7 @@ from msdec.format.source import Payloads
 
 
 @dataclass(frozen=True)
-class Run:
+class Call:
     """`turn` gives the right to queue work on the device. The rest are as in `Engine.decode`."""
 
     device: torch.device
