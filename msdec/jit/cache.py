@@ -4,6 +4,7 @@ Numba's own cache passes over a folder that it cannot write to, even one that ho
 `msdec warm` when it was built, and runs read-only, would then compile everything in each process.
 """
 
+import pickle
 import sys
 import threading
 from collections.abc import Callable
@@ -15,6 +16,9 @@ import numba
 from numba.core import caching
 
 NOTICE = "msdec: compiling kernels; this happens once, and `msdec warm` does it ahead of time"
+
+# What loading an index raises if it is cut, or names a class that another version of msdec had.
+_STALE = (AttributeError, ImportError, EOFError, pickle.UnpicklingError)
 
 _announced = threading.Event()
 
@@ -54,13 +58,18 @@ class _DiskCache(caching.Cache):
     _impl_class = _Places
 
     def load_overload(self, *key: Any) -> Any:
-        compiled = super().load_overload(*key)
+        try:
+            compiled = super().load_overload(*key)
+        except _STALE:
+            compiled = None
+            with suppress(OSError):
+                self.flush()
         if compiled is None:
             _announce()
         return compiled
 
     def save_overload(self, *entry: Any) -> None:
-        with suppress(OSError):  # read-only, or full
+        with suppress(OSError, *_STALE):  # read-only, or full
             super().save_overload(*entry)
 
 

@@ -54,3 +54,11 @@ kernels = {{it for module in modules for it in vars(module).values() if isinstan
 print(cache._announced.is_set(), *[it.__name__ for it in kernels if it.stats.cache_path and len(it.signatures) > 1])
 """
     assert python(code).split() == ["False"]
+
+
+def test_a_cache_from_another_version_is_replaced(tmp_path):
+    source = "from typing import NamedTuple\nfrom msdec.jit import kernel\n@kernel\ndef first(it): return it.x\n"
+    for name in ("Old", "New"):
+        (tmp_path / "own.py").write_text(f"{source}class {name}(NamedTuple): x: int\n")
+        code = f"import sys; sys.dont_write_bytecode = True; import own; print(own.first(own.{name}(7)))"
+        assert python(code, PYTHONPATH=str(tmp_path), NUMBA_CACHE_DIR=str(tmp_path)) == "7\n"
