@@ -157,7 +157,7 @@ def training() -> None:
     Image.fromarray(data.astronaut()).save("a.png")
     corpus, cpu = Corpus([Path("a.png")], print), torch.device("cpu")
     for name, channels in (("grey", 1), ("RGB", 3), ("Bayer", 4)):
-        batches, times = Cutter(corpus, Recipe(channels, 3, (2, 3, 4), 8, 0)).batches(0, 2), []
+        batches, times = Cutter(corpus, Recipe(channels, 3, (2, 3, 4), 0.2, 8, 0)).batches(0, 2), []
         for _ in range(200):
             began = time.perf_counter()
             crops = send(next(batches), cpu)

@@ -31,6 +31,9 @@ def refiner(
     bits: Annotated[
         list[int] | None, Option(min=2, max=6, help="An M to train for; repeatable.  [default: 2, 3 and 4]")
     ] = None,
+    prefix_share: Annotated[
+        float, Option(min=0, max=1, help="The share of crops that lack some subimages. Less favours whole streams.")
+    ] = 0.2,
     block: Annotated[int, Option(min=2, max=4, help="N, the side of the shift pattern.")] = 3,
     valid: Annotated[
         list[Path] | None, Option(help="Validation images.  [default: a tenth of IMAGES, up to 16]")
@@ -44,6 +47,9 @@ def refiner(
     feature_loss: Annotated[
         bool, Option("--feature-loss", help="Also preserve what a vision model sees. Downloads the teacher.")
     ] = False,
+    feature_weight: Annotated[
+        float, Option(min=0, help="How much --feature-loss counts, beside the pixels' error.")
+    ] = 1.0,
     teacher: Annotated[
         str, Option(metavar="MODEL", help="The ResNet of --feature-loss: a Hugging Face name, or a folder.")
     ] = "microsoft/resnet-50",
@@ -82,6 +88,8 @@ def refiner(
         output=Path(output),
         lite=lite,
         teacher=teacher if feature_loss else None,
+        feature_weight=feature_weight,
+        prefix_share=prefix_share,
         threads=threads,
         steps=steps,
         minutes=None if steps else minutes or _DEFAULT_MINUTES,

@@ -11,8 +11,8 @@ from msdec.reconstruct.neural.weights import read_tensors, write_tensors
 from msdec.train.optimiser import Optimiser
 
 _KIND = "checkpoint"
-_VERSION = 2  # which added the position between validations, and the two settings below
-_SETTINGS_OF_VERSION_1 = {"demosaics": False, "teacher": None}
+_VERSION = 2  # which added the position between validations, and the settings below
+_SETTINGS_OF_VERSION_1 = {"demosaics": False, "teacher": None, "feature_weight": 1.0, "prefix_share": 0.2}
 _POSITION = ("step", "seconds", "core_seconds")
 
 

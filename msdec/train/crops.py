@@ -30,7 +30,6 @@ _WINDOW, _REGION, _STEPS_PER_IMAGE = 256, 768, 8
 _CROP_TILES = 24
 
 _LUMA = (0.299, 0.587, 0.114)
-_PREFIX_SHARE = 0.2
 _CLAMPED_SHARE = 0.12  # half are negatives, which stand for `subtract`; `wrap` reaches the network as `carry`
 _LETTERED_SHARE = {1: 0.12, 3: 0.1, PLANES: 0.25}  # a mosaic breaks up thin strokes, and needs more practice
 _DEFAULT_BITS_WEIGHT = 7  # against 1 for each other M
@@ -43,6 +42,7 @@ class Recipe:
     channels: int
     block: int
     bits: tuple[int, ...]
+    prefix_share: float
     batch_size: int
     seed: int
 
@@ -183,7 +183,7 @@ class Cutter:
             negative=clamps and random.random() < 0.5,
             clamps=clamps,
             bits=random.choice(recipe.bits, p=odds / odds.sum()),
-            subimages=int(random.integers(1, whole)) if random.random() < _PREFIX_SHARE else whole,
+            subimages=int(random.integers(1, whole)) if random.random() < recipe.prefix_share else whole,
             is_raw=is_raw,
         )
 

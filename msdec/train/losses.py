@@ -51,7 +51,7 @@ class Teacher:
         return results
 
 
-def loss_of(refined: Refined, pairs: Pairs, teacher: Teacher | None) -> Tensor:
+def loss_of(refined: Refined, pairs: Pairs, teacher: Teacher | None, feature_weight: float) -> Tensor:
     """The error of the pixels, plus that of any demosaiced colours, plus that of the teacher's features."""
     picture, truth = refined.estimate, pairs.truth
     loss = _log_error(picture, truth).mean()
@@ -60,7 +60,7 @@ def loss_of(refined: Refined, pairs: Pairs, teacher: Teacher | None) -> Tensor:
         truth = pairs.colours
         loss = loss + (_log_error(picture, truth) * pairs.has_colours).mean()
     if teacher is not None:
-        loss = loss + (teacher.error(picture, truth) + _FEATURE_FLOOR).log().mean()
+        loss = loss + feature_weight * (teacher.error(picture, truth) + _FEATURE_FLOOR).log().mean()
     return loss
 
 

@@ -107,7 +107,9 @@ class _Run:
         self._network.to(ranks.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         rate = training.learning_rate or rate
         self._optimiser = Optimiser(self._network, rate)
-        recipe = Recipe(training.channels, training.block, training.bits, training.batch_size, training.seed)
+        recipe = Recipe(
+            training.channels, training.block, training.bits, training.prefix_share, training.batch_size, training.seed
+        )
         self._cutter = Cutter(corpus, recipe, ranks.rank, pinned=ranks.device.type == "cuda")
 
         quantiser = Quantiser(min(training.bits, key=lambda bits: abs(bits - 3)), training.block)
@@ -122,6 +124,7 @@ class _Run:
             "bits": list(training.bits),
             "learning_rate": rate,
             "teacher": training.teacher,
+            "feature_weight": training.feature_weight,
             "images": hashlib.sha256(names).hexdigest(),
         }
         if resuming:
@@ -178,7 +181,7 @@ class _Run:
         mixed = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
         with torch.autocast(device.type, torch.bfloat16, enabled=mixed):
             refined = model(pairs.inputs, pairs.layout, self._network.architecture.demosaics)
-        loss = loss_of(refined, pairs, self._teacher)
+        loss = loss_of(refined, pairs, self._teacher, self._training.feature_weight)
         loss.backward()
         self._optimiser.step(self._progress.step, done)
         return loss.detach()

@@ -13,7 +13,7 @@ from msdec.reconstruct.neural.weights import SHIPPED, SHIPPED_LITE, checked_arch
 from msdec.train.corpus import Report
 
 # The shipped width, hidden and depth, by channels.
-_TRUNKS = {1: (48, 64, 9), 3: (64, 80, 8), PLANES: (80, 96, 6)}
+_TRUNKS = {1: (48, 64, 9), 3: (64, 80, 12), PLANES: (80, 96, 6)}
 _LITE_TRUNKS = {1: (16, 32, 4), 3: (32, 48, 3), PLANES: (48, 48, 3)}
 _SCRATCH_RATE, _FINE_TUNING_RATE = 0.006, 0.001
 
@@ -29,10 +29,12 @@ class Training:
     lite: bool = False
     block: int = 3
     bits: tuple[int, ...] = (2, 3, 4)
+    prefix_share: float = 0.2
     start: Path | None = None
     from_scratch: bool = False
     trunk: tuple[int, int, int] | None = None
     teacher: str | None = None
+    feature_weight: float = 1.0
     batch_size: int = 8
     learning_rate: float | None = None
     seed: int = 0

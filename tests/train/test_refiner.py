@@ -20,7 +20,8 @@ import msdec
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
 from msdec.reconstruct.neural.weights import SHIPPED_LITE, load_weights
-from msdec.train.corpus import mosaic
+from msdec.train.corpus import Corpus, mosaic
+from msdec.train.crops import Cutter, Knobs, Recipe
 from msdec.train.lettering import lettered
 from msdec.train.optimiser import Optimiser
 
@@ -183,6 +184,13 @@ def test_an_impossible_output_is_refused_before_any_work(cli, images, output):
     assert [path.name for path in Path().iterdir()] == ["images"]
 
 
+@pytest.mark.parametrize(("share", "whole"), [(0, 16), (1, 0)])
+def test_the_share_of_prefixes(images, share, whole):
+    corpus = Corpus([Path("images/0.png")], print)
+    knobs = Knobs._make(Cutter(corpus, Recipe(1, 3, (3,), share, 16, 0)).batch(0).knobs.T)
+    assert (knobs.subimages == 9).sum() == whole
+
+
 def test_fine_tuning_the_small_network(cli, images):
     assert cli("train refiner images -o w --steps 2 --lite").status == 0
     assert load_weights("w").network.architecture == load_weights(SHIPPED_LITE[1]).network.architecture
@@ -196,4 +204,6 @@ def test_the_feature_loss_changes_what_is_learnt(cli, images):
     assert cli(f"{TINY} -o plain --steps 4 --rgb").status == 0
     assert cli(f"{TINY} -o taught --steps 4 --rgb --feature-loss --teacher teacher").status == 0
     assert Path("plain").read_bytes() != Path("taught").read_bytes()
+    assert cli(f"{TINY} -o lightly --steps 4 --rgb --feature-loss --teacher teacher --feature-weight 0.1").status == 0
+    assert Path("lightly").read_bytes() != Path("taught").read_bytes()
     assert "cannot load this ResNet" in cli(f"{TINY} -o w --steps 4 --rgb --feature-loss --teacher ./images").err
