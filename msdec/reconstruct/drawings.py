@@ -7,6 +7,7 @@ The sign of a drawing is in its tiles, the N×N cells of the shift pattern. Each
 is split by a hard edge. A photograph has many tiles in between, from its gradients and its noise.
 """
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -38,7 +39,18 @@ def drawn(seen: Observation, share: float) -> Tensor:
     return share * (STEEPNESS * (evidence - SOFT_WEIGHT * softs) / (evidence + DOUBT * low.shape[1])).clamp(0, 1)
 
 
+def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor) -> Tensor:
+    """Float32 `estimate`, moved towards uint8 `other` by each tile's weight, and projected: uint8 (B, C, H, W)."""
+    return seen.project(blended(estimate, other, weights, seen.quantiser.block))
+
+
 def blended(estimate: Tensor, other: Tensor, weights: Tensor, block: int) -> Tensor:
-    """Float32 `estimate`, moved towards uint8 `other` by each tile's weight."""
     height, width = estimate.shape[-2:]
     return estimate.lerp(other.float(), F.interpolate(weights, scale_factor=block)[..., :height, :width])
+
+
+def drawn_spans(weights: np.ndarray, margin: int) -> list[tuple[int, int]]:
+    """The rows and the columns of tiles that have any weight, with `margin` more, as (start, stop). Empty if none."""
+    greatest = weights.max((0, 1))
+    lines = np.flatnonzero(greatest.max(1)), np.flatnonzero(greatest.max(0))
+    return [(max(int(it[0]) - margin, 0), int(it[-1]) + 1 + margin) for it in lines if len(it)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from msdec.reconstruct.drawings import blended
+from msdec.reconstruct.drawings import drawn_spans
 from msdec.reconstruct.heuristic import heuristic, papers_heuristic
 from msdec.reconstruct.mrf_params import MrfParams
 from msdec.reconstruct.neural.network import Refiner
@@ -14,7 +14,6 @@ from msdec.reconstruct.operations import Operations
 from msdec.reconstruct.wls import SMOOTHING
 
 _GUIDE_CONFIDENCE = 0.01  # decides a missing pixel that edges cut off from every received one
-HELPER_STEPS = 5  # of the MRF that helps a network with drawings, which need few
 
 
 class Solution(NamedTuple):
@@ -22,6 +21,19 @@ class Solution(NamedTuple):
 
     picture: Tensor
     correction: Tensor | None = None
+
+
+class Helper(NamedTuple):
+    """The MRF beside a network; see `drawings.py`.
+
+    Attributes:
+        share: Its say where a whole stream shows a drawing.
+        reach: How many pixels away the observation can still change its result.
+    """
+
+    share: float
+    params: MrfParams
+    reach: int
 
 
 def baseline(seen: Observation, operations: Operations) -> Solution:
@@ -48,16 +60,30 @@ def mrf(seen: Observation, operations: Operations, params: MrfParams) -> Solutio
 
 
 def neural(
-    seen: Observation, operations: Operations, network: Refiner, demosaic: bool = False, mrf_share: float = 0
+    seen: Observation, operations: Operations, network: Refiner, demosaic: bool = False, helper: Helper | None = None
 ) -> Solution:
-    """`mrf_share` is the MRF's say where a whole stream shows a drawing; see `drawings.py`."""
     estimate, correction = operations.refine(seen, network, demosaic)
-    if mrf_share and seen.complete:
-        weights = operations.drawn(seen, mrf_share)
-        if not weights.is_cpu or weights.numpy().any():  # asking a GPU would mean waiting for it
-            params = replace(MrfParams.default(seen.quantiser.bits), steps=HELPER_STEPS)
-            estimate = blended(estimate, mrf(seen, operations, params).picture, weights, seen.quantiser.block)
-    return Solution(operations.project(seen, estimate), correction)
+    if helper is None or not seen.complete:
+        return Solution(operations.project(seen, estimate), correction)
+    return Solution(_helped(seen, operations, estimate, helper), correction)
+
+
+def _helped(seen: Observation, operations: Operations, estimate: Tensor, helper: Helper) -> Tensor:
+    """The CPU runs the MRF only around what is drawn. To ask a GPU where that is would mean waiting for it."""
+
+    def blend(seen: Observation, estimate: Tensor, weights: Tensor) -> Tensor:
+        return operations.blend(seen, estimate, mrf(seen, operations, helper.params).picture, weights)
+
+    weights = operations.drawn(seen, helper.share)
+    if not weights.is_cpu or seen.extents is not None:
+        return blend(seen, estimate, weights)
+    picture, block = operations.project(seen, estimate), seen.quantiser.block
+    if spans := drawn_spans(weights.numpy(), margin=-(-helper.reach // block)):
+        (top, bottom), (left, right) = spans
+        rows, columns = slice(top * block, bottom * block), slice(left * block, right * block)
+        part = replace(seen, low=seen.low[..., rows, columns], high=seen.high[..., rows, columns])
+        picture[..., rows, columns] = blend(part, estimate[..., rows, columns], weights[..., top:bottom, left:right])
+    return picture
 
 
 def _finished(seen: Observation, estimate: Tensor, operations: Operations) -> Solution:

@@ -111,8 +111,12 @@ def neural_solver(task: Task, operations: Operations, network: Refiner, mrf_shar
     joins_planes = shape.channels == PLANES
     if joins_planes:
         per_pixel //= PLANES
-    method = partial(methods.neural, network=network, demosaic=task.demosaics and shape.demosaics, mrf_share=mrf_share)
-    reach = max(shape.reach, (drawings.RADIUS + 2) * shape.block) if mrf_share else shape.reach  # the MRF's is less
+    helper, reach = None, shape.reach
+    if mrf_share:
+        params = MrfParams.default(task.quantiser.bits)
+        helper = methods.Helper(mrf_share, params, mrf_solver(task, operations, params).plane_reach)
+        reach = max(reach, helper.reach, (drawings.RADIUS + 2) * shape.block)
+    method = partial(methods.neural, network=network, demosaic=task.demosaics and shape.demosaics, helper=helper)
     return Solver(task, operations, method, reach, per_pixel, joins_planes)
 
 

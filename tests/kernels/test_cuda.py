@@ -121,6 +121,7 @@ def every_launch():
     streams = [msdec.encode(scene(30, 30, 3), coder="ans"), msdec.encode(scene(30, 30), bayer="RGGB")]
     with recording() as decode:
         queued = [it for method in ("fast", "mrf", "neural-lite") for it in decode(streams, method, demosaic=True)]
+        queued += decode(streams, "heuristic")
     return {it.kernel.__name__: it for it in queued if isinstance(it, Launch)}
 
 

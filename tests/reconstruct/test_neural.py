@@ -11,8 +11,16 @@ import msdec
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
 from msdec.reconstruct.demosaic import demosaic
-from msdec.reconstruct.drawings import drawn
-from msdec.reconstruct.neural.weights import SHIPPED, SHIPPED_LITE, read_tensors, write_tensors
+from msdec.reconstruct.drawings import blend, drawn
+from msdec.reconstruct.neural.refine import refine
+from msdec.reconstruct.neural.weights import (
+    LITE_MRF_SHARES,
+    SHIPPED,
+    SHIPPED_LITE,
+    load_weights,
+    read_tensors,
+    write_tensors,
+)
 from msdec.train.corpus import mosaic, to_grey
 
 
@@ -129,3 +137,17 @@ def test_on_crisp_text_the_mrf_helps_and_on_a_photograph_it_stays_out(layout):
     assert gap(decoded(stream, "neural-lite", memory=2_000_000), whole) <= 1
     alone = decoded(stream, "neural-lite", weights=SHIPPED_LITE[{"grey": 1, "rgb": 3, "RGGB": 4}[layout]])
     assert psnr(decoded(stream), whole) > psnr(decoded(stream), alone) + 3
+
+
+def test_the_mrf_around_a_caption_is_as_on_the_whole_picture():
+    pixels = np.tile(photograph(), (2, 2))
+    pixels[90:170, 60:200] = 230
+    for row in range(4):
+        cv2.putText(pixels, "Gate 4, north", (64, 106 + 19 * row), cv2.FONT_HERSHEY_SIMPLEX, 0.55, 20)
+    stream = msdec.encode(pixels)
+    seen = msdec.observe(stream, "cpu")
+    weights = drawn(seen, LITE_MRF_SHARES[1])
+    assert 0 < (weights > 0).float().mean() < 0.3
+    estimate = refine(seen, load_weights(SHIPPED_LITE[1]).network).estimate
+    whole = blend(seen, estimate, msdec.decode(stream, "mrf", "cpu")[None], weights)
+    assert gap(decoded(stream, "neural-lite"), as_array(whole[0])) <= 1

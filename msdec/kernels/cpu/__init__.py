@@ -2,7 +2,7 @@
 
 from msdec.kernels.cpu.colour import share_colour
 from msdec.kernels.cpu.demosaic import demosaic
-from msdec.kernels.cpu.drawings import drawn
+from msdec.kernels.cpu.drawings import blend, drawn
 from msdec.kernels.cpu.flat import finish
 from msdec.kernels.cpu.heuristic import intersect
 from msdec.kernels.cpu.mrf import descend
@@ -23,6 +23,7 @@ OPERATIONS = Operations(
     finish=finish,
     refine=refine,
     drawn=drawn,
+    blend=blend,
     project=project,
     demosaic=demosaic,
 )

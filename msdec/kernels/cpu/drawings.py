@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from msdec.jit import inline, kernel, narrow, unsigned
+from msdec.kernels.cpu.observation import project
 from msdec.kernels.cpu.planes import planes
-from msdec.reconstruct.drawings import DOUBT, RADIUS, SOFT_WEIGHT, STEEPNESS
+from msdec.reconstruct.drawings import DOUBT, RADIUS, SOFT_WEIGHT, STEEPNESS, blended
 from msdec.reconstruct.observation import Observation
 
 _REPEATS, _SOFTS, _HARDS = range(3)
@@ -45,6 +46,10 @@ def drawn(seen: Observation, share: float) -> Tensor:
         _count_kinds(low, high, block, seen.quantiser.step, scratch)
         _weigh(scratch, np.float32(DOUBT * len(low)), np.float32(share), own[0])
     return torch.from_numpy(weights)
+
+
+def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor) -> Tensor:
+    return project(seen, blended(estimate, other, weights, seen.quantiser.block))
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 from msdec.kernels.cuda.colour import share_colour
 from msdec.kernels.cuda.demosaic import demosaic
-from msdec.kernels.cuda.drawings import drawn
+from msdec.kernels.cuda.drawings import blend, drawn
 from msdec.kernels.cuda.flat import finish
 from msdec.kernels.cuda.heuristic import intersect
 from msdec.kernels.cuda.mosaic import stack_planes
@@ -23,6 +23,7 @@ OPERATIONS = Operations(
     finish=finish,
     refine=refine,
     drawn=drawn,
+    blend=blend,
     project=project,
     demosaic=demosaic,
 )

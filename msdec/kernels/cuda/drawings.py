@@ -5,6 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from msdec.kernels.cuda.launch import clamp, for_each_pixel, kernel, locate, within
+from msdec.kernels.cuda.observation import interval, nearest_within
 from msdec.kernels.cuda.settle import tile_bounds
 from msdec.reconstruct.drawings import DOUBT, RADIUS, SOFT_WEIGHT, STEEPNESS
 from msdec.reconstruct.observation import Observation
@@ -19,6 +20,13 @@ def drawn(seen: Observation, share: float) -> Tensor:
     constants = float(SOFT_WEIGHT), float(STEEPNESS), float(DOUBT * channels), float(share)
     for_each_pixel(down_kernel, weights.shape, counts, weights, *constants, RADIUS)
     return weights
+
+
+def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor) -> Tensor:
+    result = torch.empty(estimate.shape, dtype=torch.uint8, device=estimate.device)
+    tensors = (it.contiguous() for it in (seen.low, seen.high, estimate, other, weights))
+    for_each_pixel(blend_kernel, result.shape, *tensors, result, BLOCK=seen.quantiser.block)
+    return result
 
 
 @kernel
@@ -83,3 +91,26 @@ def down_kernel(
     evidence = tl.minimum(repeats, hards).to(tl.float32)
     ratio = steepness * (evidence - softs.to(tl.float32) * soft_weight) / (evidence + doubt)
     tl.store(weights + tile, share * clamp(ratio, 0.0, 1.0), valid)
+
+
+@kernel
+def blend_kernel(
+    lows: tl.tensor,
+    highs: tl.tensor,
+    estimates: tl.tensor,
+    others: tl.tensor,
+    weights: tl.tensor,
+    results: tl.tensor,
+    channels: int,
+    height: int,
+    width: int,
+    LANES: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """One lane a pixel."""
+    plane, pixel, y, x, valid = locate(height, width, LANES)
+    tile = (plane // channels * tl.cdiv(height, BLOCK) + y // BLOCK) * tl.cdiv(width, BLOCK) + x // BLOCK
+    estimate, other = tl.load(estimates + pixel, valid, 0.0), tl.load(others + pixel, valid, 0).to(tl.float32)
+    value = estimate + tl.load(weights + tile, valid, 0.0) * (other - estimate)
+    low, high = interval(lows, highs, pixel, valid)
+    tl.store(results + pixel, nearest_within(value, low, high), valid)

@@ -30,12 +30,34 @@ def _common(bounds: Bounds, before: tuple[int, int], sides: tuple[int, int], str
 def settle(estimate: Tensor, seen: Observation, sight: int) -> Tensor:
     block = seen.quantiser.block
     extents, own = parts_of(seen)[2], tile_bounds(seen)
-    near = _common(own, (1, 1), (3, 3))
-    far = _common(_common(own, (sight, 0), (2 * sight + 1, 1)), (0, sight), (1, 2 * sight + 1))
+    down = _common(own, (sight, 0), (2 * sight + 1, 1))
     result = torch.empty_like(estimate)
     narrow = seen.quantiser.step // block**2
-    for_each_pixel(settle_kernel, result.shape, estimate, extents, *near, *far, result, narrow, BLOCK=block)
+    for_each_pixel(settle_kernel, result.shape, estimate, extents, *own, *down, result, sight, narrow, BLOCK=block)
     return result
+
+
+@triton.jit
+def _intersection(
+    lows: tl.tensor,
+    highs: tl.tensor,
+    top: tl.tensor,
+    left: tl.tensor,
+    window_height: int,
+    window_width: int,
+    height: int,
+    width: int,
+    mask: tl.tensor,
+) -> tuple:
+    """The greatest low and the least high of a window on one plane."""
+    low = tl.zeros(top.shape, tl.int32)
+    high = tl.full(top.shape, 255, tl.int32)
+    for dy in range(window_height):
+        for dx in range(window_width):
+            place, is_there = (top + dy) * width + left + dx, mask & within(top + dy, left + dx, height, width)
+            low = tl.maximum(low, tl.load(lows + place, is_there, 0).to(tl.int32))
+            high = tl.minimum(high, tl.load(highs + place, is_there, 255).to(tl.int32))
+    return low, high
 
 
 @kernel
@@ -56,17 +78,12 @@ def common_kernel(
     width: int,
     LANES: tl.constexpr,
 ) -> None:
-    """The greatest low and the least high of a window."""
     plane, place, y, x, valid = locate(height, width, LANES)
-    low = tl.zeros((LANES,), tl.int32)
-    high = tl.full((LANES,), 255, tl.int32)
-    for dy in range(window_height):
-        for dx in range(window_width):
-            row, column = y * stride - above + dy, x * stride - before + dx
-            source = (plane * source_height + row) * source_width + column
-            is_there = within(row, column, source_height, source_width)
-            low = tl.maximum(low, tl.load(lows + source, is_there, 0).to(tl.int32))
-            high = tl.minimum(high, tl.load(highs + source, is_there, 255).to(tl.int32))
+    first = plane * source_height * source_width
+    top, left = y * stride - above, x * stride - before
+    low, high = _intersection(
+        lows + first, highs + first, top, left, window_height, window_width, source_height, source_width, valid
+    )
     tl.store(common_lows + place, low.to(tl.uint8), valid)
     tl.store(common_highs + place, high.to(tl.uint8), valid)
 
@@ -75,11 +92,12 @@ def common_kernel(
 def settle_kernel(
     estimates: tl.tensor,
     extents: tl.tensor,
-    near_lows: tl.tensor,
-    near_highs: tl.tensor,
-    far_lows: tl.tensor,
-    far_highs: tl.tensor,
+    lows: tl.tensor,
+    highs: tl.tensor,
+    down_lows: tl.tensor,
+    down_highs: tl.tensor,
     results: tl.tensor,
+    sight: int,
     narrow: int,
     channels: int,
     height: int,
@@ -87,13 +105,17 @@ def settle_kernel(
     LANES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """`lows` and `highs` are each tile's own; `down_lows` and `down_highs` take in those within `sight` rows."""
     plane, pixel, y, x, valid = locate(height, width, LANES)
     rows, columns, _ = extent(extents, plane // channels)
-    tile = (plane * tl.cdiv(height, BLOCK) + y // BLOCK) * tl.cdiv(width, BLOCK) + x // BLOCK
-    is_flat = has_room(y, x, rows, columns, BLOCK)
-    is_flat &= tl.load(near_lows + tile, valid, 0).to(tl.int32) <= tl.load(near_highs + tile, valid, 0).to(tl.int32)
+    tall, wide = tl.cdiv(height, BLOCK), tl.cdiv(width, BLOCK)
+    row, column, first = y // BLOCK, x // BLOCK, plane * tall * wide
+    low, high = _intersection(lows + first, highs + first, row - 1, column - 1, 3, 3, tall, wide, valid)
+    is_flat = has_room(y, x, rows, columns, BLOCK) & (low <= high)
     mean = window_mean(estimates + plane * height * width, y, x, rows, columns, width, is_flat, BLOCK)
     estimate = tl.where(is_flat, mean, tl.load(estimates + pixel, valid, 0.0))
-    low, high = tl.load(far_lows + tile, valid, 0).to(tl.int32), tl.load(far_highs + tile, valid, 0).to(tl.int32)
+    low, high = _intersection(
+        down_lows + first, down_highs + first, row, column - sight, 1, 2 * sight + 1, tall, wide, is_flat
+    )
     value = tl.where(high == 255, 255.0, tl.where(low == 0, 0.0, (low + high).to(tl.float32) / 2))
     tl.store(results + pixel, tl.where(is_flat & (low <= high) & (high - low <= narrow), value, estimate), valid)

@@ -20,9 +20,10 @@ from msdec.weights import FOLDER
 MODELS = {1: "grey", 3: "RGB", PLANES: "Bayer"}  # by channels; one Bayer model serves every pattern
 SHIPPED = {channels: FOLDER / f"{name.lower()}.safetensors" for channels, name in MODELS.items()}
 SHIPPED_LITE = {channels: path.with_stem(f"{path.stem}-lite") for channels, path in SHIPPED.items()}
-# The MRF's say in drawings, beside each shipped network. Chosen for the best worst case on the training screenshots.
-MRF_SHARES = {1: 0.0, 3: 0.7, PLANES: 0.85}
-LITE_MRF_SHARES = {1: 0.85, 3: 0.85, PLANES: 0.92}
+# The MRF's say in drawings, beside each shipped network.
+# Chosen for a good worst case on the training screenshots, and on generated pages of text.
+MRF_SHARES = {1: 0.4, 3: 0.7, PLANES: 0.85}
+LITE_MRF_SHARES = {1: 0.85, 3: 0.9, PLANES: 0.92}
 _KIND = "refiner"
 _VERSION = 2  # which added the head that demosaics; a network without one is still written as version 1
 _SIZES = {
