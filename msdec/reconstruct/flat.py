@@ -12,6 +12,10 @@ from msdec.format.settings import Quantiser
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.windows import around, holds_window, pooled
 
+TIE_BREAK = (
+    1 / 128
+)  # grey levels; a flat region's mean is often halfway between two, where float noise would draw a grid
+
 
 def margins(block: int) -> tuple[int, int]:
     """How far before and after a pixel the test for flatness looks: one pixel beyond the N×N window."""
@@ -33,5 +37,5 @@ def finish(seen: Observation, estimate: Tensor) -> Tensor:
         for bound in (seen.low, 255 - seen.high)
     )
     is_flat = (low + room_above <= 255 + slack(seen.quantiser)) & holds_window(estimate, block, seen.extents)
-    mean = around(estimate, torch.add, block, seen.extents) / block**2
+    mean = around(estimate, torch.add, block, seen.extents) / block**2 + TIE_BREAK
     return seen.project(mean.where(is_flat, estimate))

@@ -168,7 +168,7 @@ def test_channels_decoded_together_beat_channels_apart(method, subimages):
 
 @pytest.mark.parametrize("method", ["fast", "mrf"])
 def test_a_flat_region_shows_no_lines_and_no_grid(method):
-    for value in range(3, 256, 7):
+    for value in range(256):
         assert np.ptp(decoded(msdec.encode(np.full((150, 150), value, np.uint8)), method)[60:-60, 60:-60]) == 0
 
 

@@ -9,7 +9,7 @@ from msdec.jit import inline, kernel
 from msdec.jit.simd import loader, maximum, store
 from msdec.kernels.cpu.observation import nearest_within, project
 from msdec.kernels.cpu.planes import planes, shaped_as
-from msdec.reconstruct.flat import margins, slack
+from msdec.reconstruct.flat import TIE_BREAK, margins, slack
 from msdec.reconstruct.observation import Observation
 
 _LANES = 32
@@ -64,7 +64,7 @@ def _finish(
             low, high, estimate, result = lows[plane, y], highs[plane, y], estimates[plane, y], results[plane, y]
             greatest_low, room_above, sums = lines.across[0], lines.across[1], lines.sums[1]
             for x in range(width):
-                mean, own = sums[x] * scale, estimate[x]
+                mean, own = sums[x] * scale + np.float32(TIE_BREAK), estimate[x]
                 is_flat = np.int32(np.int32(greatest_low[x]) + np.int32(room_above[x])) <= limit
                 result[x] = nearest_within(mean if is_flat else own, low[x], high[x])
 

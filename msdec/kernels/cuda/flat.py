@@ -7,14 +7,14 @@ from torch import Tensor
 
 from msdec.kernels.cuda.launch import clamp, extent, for_each_pixel, kernel, locate, parts_of, within
 from msdec.kernels.cuda.observation import interval, nearest_within
-from msdec.reconstruct.flat import margins, slack
+from msdec.reconstruct.flat import TIE_BREAK, margins, slack
 from msdec.reconstruct.observation import Observation
 
 
 def finish(seen: Observation, estimate: Tensor) -> Tensor:
     result = torch.empty(estimate.shape, dtype=torch.uint8, device=estimate.device)
     block = seen.quantiser.block
-    arguments = *parts_of(seen), estimate.contiguous(), result, float(slack(seen.quantiser))
+    arguments = *parts_of(seen), estimate.contiguous(), result, float(slack(seen.quantiser)), TIE_BREAK
     for_each_pixel(finish_kernel, result.shape, *arguments, BLOCK=block, BEFORE=margins(block)[0])
     return result
 
@@ -53,6 +53,7 @@ def finish_kernel(
     estimates: tl.tensor,
     results: tl.tensor,
     slack: float,
+    tie_break: float,
     channels: int,
     height: int,
     width: int,
@@ -74,5 +75,5 @@ def finish_kernel(
             common_high = tl.minimum(common_high, other_high)
     is_flat = has_room(y, x, rows, columns, BLOCK) & (common_low <= common_high + slack)
     mean = window_mean(estimates + plane * height * width, y, x, rows, columns, width, is_flat, BLOCK)
-    estimate = tl.where(is_flat, mean, tl.load(estimates + pixel, is_inside, 0.0))
+    estimate = tl.where(is_flat, mean + tie_break, tl.load(estimates + pixel, is_inside, 0.0))
     tl.store(results + pixel, nearest_within(estimate, low, high), valid)
