@@ -6,13 +6,15 @@ import numpy as np
 
 from msdec.entropy.ans.decoding import decode_parts, new_rans_state, slots_of
 from msdec.entropy.ans.definition import oriented
-from msdec.entropy.ans.encoding import codes_of, family_costs, find_symbols, push_symbols
+from msdec.entropy.ans.encoding import COST_BITS, codes_of, family_costs, find_symbols, push_symbols
 from msdec.entropy.ans.model import FAMILIES_PER_STYLE, PASSES, PASSES_PER_SUBIMAGE, STYLES
 from msdec.entropy.ans.predict import new_scratch, program_for
 from msdec.entropy.ans.store import ABSENT, Store, copy_to, fill_from, mark_samples, new_store
 from msdec.entropy.ans.stripes import LEAST_STATE, LENGTH_BYTES, Stripe, find_parts, join_parts, stripes_of
 from msdec.format.header import Header, quantiser_of
 from msdec.format.settings import Overflow
+
+_BEHIND, _DOUBT = 16, 512 << COST_BITS  # a style may trail by one part in so many, and by so many bits more
 
 
 def encode(header: Header, picture: np.ndarray, tables: np.ndarray, count: int) -> list[bytes]:
@@ -34,13 +36,17 @@ def _encode_stripe(header: Header, stripe: Stripe, store: Store, count: int) -> 
     states = np.full(stripe.lanes, LEAST_STATE, np.uint32)
     parts = [b""] * count
     first_coded = None
+    totals = dict.fromkeys(STYLES, 0)
     for subimage in reversed(range(count)):
         trial = states.copy()
-        costs = []
-        for style in STYLES:
+        costs: dict[int, int] = {}  # by family
+        for style in totals:
             length = find_symbols(program, store, scratch, style, subimage, symbols[style])
-            costs += family_costs(codes, style, symbols[style, :length])
-        family = costs.index(min(costs))
+            own = family_costs(codes, style, symbols[style, :length])
+            costs.update(enumerate(own, style * FAMILIES_PER_STYLE))
+            totals[style] += min(own)
+        totals = _still_in_the_race(totals)
+        family = min(costs, key=costs.__getitem__)
         start = push_symbols(codes, family, symbols[family // FAMILIES_PER_STYLE, :length], trial, words)
         parts[subimage] = bytes([family]) + words[start:].astype("<u2").tobytes()
         if len(parts[subimage]) + states.nbytes + LENGTH_BYTES <= stripe.samples[subimage]:
@@ -51,6 +57,12 @@ def _encode_stripe(header: Header, stripe: Stripe, store: Store, count: int) -> 
         part = parts[first_coded]
         parts[first_coded] = part[:1] + states.astype("<u4").tobytes() + part[1:]
     return parts
+
+
+def _still_in_the_race(totals: dict[int, int]) -> dict[int, int]:
+    """Trying a style costs as much as decoding, so one that has fallen well behind is not tried again."""
+    least = min(totals.values())
+    return {style: total for style, total in totals.items() if total <= least + least // _BEHIND + _DOUBT}
 
 
 def _stored(header: Header, store: Store, subimage: int) -> bytes:

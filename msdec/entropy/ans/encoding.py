@@ -19,7 +19,7 @@ from msdec.entropy.ans.predict import BLOCK, Program, Scratch, begin_pass, load_
 from msdec.entropy.ans.store import ABSENT, ROWS, Store
 from msdec.jit import kernel, prefer_wide_vectors, simd, wide
 
-_COST_BITS = 10  # costs are in 1024ths of a bit
+COST_BITS = 10  # costs are in 1024ths of a bit
 
 _COSTS_AT_ONCE = 8  # a whole vector, of which a style's families are the first
 
@@ -42,7 +42,7 @@ class Codes(NamedTuple):
 def codes_of(table: int) -> Codes:
     frequencies = load_model(table).frequencies.reshape(FAMILIES, -1)
     starts = starts_of(table)[..., :-1].reshape(FAMILIES, -1)
-    costs = (PRECISION << _COST_BITS) - _logarithms(frequencies.T.astype(np.int64, order="C"))
+    costs = (PRECISION << COST_BITS) - _logarithms(frequencies.T.astype(np.int64, order="C"))
     return Codes(
         (starts | frequencies << 16).astype(np.uint32), np.pad(costs.astype(np.uint16).ravel(), (0, _COSTS_AT_ONCE))
     )
@@ -52,7 +52,7 @@ def _logarithms(counts: np.ndarray) -> np.ndarray:
     """log₂, one bit at a time by squaring. In integers, so that every machine chooses the same family."""
     result = np.frexp(counts)[1].astype(np.int64) - 1
     mantissa = counts << (30 - result)
-    for _ in range(_COST_BITS):
+    for _ in range(COST_BITS):
         mantissa = mantissa * mantissa >> 30
         bit = mantissa >> 31
         result = 2 * result + bit
