@@ -143,6 +143,8 @@ class Workers:
 
     def map(self, function: Callable[[T], R], units: Sequence[T]) -> list[R]:
         """`function` of each unit, in order, worked out by this thread and by any that are free to help."""
+        if len(units) == 1:
+            return [function(units[0])]
         spread = _Spread(function, units)
         helpers = [self.submit(spread.work) for _ in range(min(self.threads, len(units)) - 1)]
         try:

@@ -1,5 +1,6 @@
 """Arrays that start on a cache line, so that no vector in them lies across two."""
 
+import ctypes
 import math
 
 import numpy as np
@@ -8,10 +9,9 @@ _LINE = 64  # bytes
 
 
 def aligned_empty(*shape: int, dtype: type = np.float32) -> np.ndarray:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _LINE, np.uint8)
-    start = -memory.ctypes.data % _LINE
-    return memory[start : start + size].view(dtype).reshape(shape)
+    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _LINE, np.uint8)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(memory.data))  # several times quicker than `memory.ctypes`
+    return np.ndarray(shape, dtype, memory, -address % _LINE)
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:

@@ -6,7 +6,7 @@ another vector of the same type or with a constant; integers wrap. LLVM fits a v
 that the processor has. Arrays are contiguous and have one axis. `NUMBA_BOUNDSCHECK=1` checks every access.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
@@ -78,14 +78,18 @@ def _permute(code: Code, values: Any, indices: Any) -> Any:
     return code.lane_by_lane(indices, lambda index: code.builder.extract_element(values.value, index.value))
 
 
-def interleave(first: Lanes, second: Lanes) -> Lanes:
-    return np.stack([first, second], 1).ravel()
+def shuffler(order: Iterable[int]) -> Callable[[Lanes, Lanes], Lanes]:
+    """A function that picks these lanes from two like vectors, joined end to end."""
+    places = list(order)
 
+    def shuffle(first: Lanes, second: Lanes) -> Lanes:
+        return np.concatenate([first, second])[places]
 
-@natively(interleave, lambda first, _: Vector(first.dtype, 2 * first.lanes))
-def _interleave(code: Code, first: Any, second: Any) -> Any:
-    lanes = first.type.lanes
-    return code.shuffle(first.value, second.value, [index // 2 + index % 2 * lanes for index in range(2 * lanes)])
+    @natively(shuffle, lambda first, _: Vector(first.dtype, len(places)))
+    def _(code: Code, first: Any, second: Any) -> Any:
+        return code.shuffle(first.value, second.value, places)
+
+    return shuffle
 
 
 def where(mask: Lanes, chosen: Lanes, otherwise: Lanes) -> Lanes:
@@ -160,24 +164,47 @@ def dot_pairs(values: Lanes, weights: Lanes) -> Lanes:
 @natively(dot_pairs, lambda values, _: Vector(types.int16, values.lanes // 2))
 def _dot_pairs(code: Code, values: Any, weights: Any) -> Any:
     builder, lanes = code.builder, values.type.lanes
-    if lanes == 64 and code.has("avx512bw"):
-        return _pmaddubsw(code, "llvm.x86.avx512.pmaddubs.w.512", values.value, weights.value)
-    if lanes == 64 and code.has("avx2"):
-        halves = [
-            _pmaddubsw(
-                code, "llvm.x86.avx2.pmadd.ub.sw", *(code.shuffle(it.value, it.value, half) for it in (values, weights))
-            )
-            for half in (range(32), range(32, 64))
-        ]
-        return code.shuffle(halves[0], halves[1], range(32))
+    if sums := _on_x86(code, "avx512.pmaddubs.w.512", "avx2.pmadd.ub.sw", values, weights):
+        return sums
     words = ir.VectorType(ir.IntType(16), lanes)
     products = builder.mul(builder.sext(values.value, words), builder.sext(weights.value, words))
     return builder.add(*(code.shuffle(products, products, range(first, lanes, 2)) for first in (0, 1)))
 
 
-def _pmaddubsw(code: Code, name: str, values: Any, weights: Any) -> Any:
-    kind = ir.FunctionType(ir.VectorType(ir.IntType(16), values.type.count // 2), [values.type, weights.type])
-    return code.builder.call(cgutils.get_or_insert_function(code.builder.module, kind, name), [values, weights])
+def saturated_pairs(first: Lanes, second: Lanes) -> Lanes:
+    """Two int16 vectors, clipped to int8, and interleaved lane by lane."""
+    return np.stack([first, second], 1).ravel().clip(-128, 127).astype(np.int8)
+
+
+@natively(saturated_pairs, lambda first, _: Vector(types.int8, 2 * first.lanes))
+def _saturated_pairs(code: Code, first: Any, second: Any) -> Any:
+    lanes = first.type.lanes
+    if packed := _on_x86(code, "avx512.packsswb.512", "avx2.packsswb", first, second):  # eight of each in turn
+        return code.shuffle(packed, packed, [at // 16 * 16 + at % 2 * 8 + at % 16 // 2 for at in range(2 * lanes)])
+    words = code.shuffle(first.value, second.value, [at // 2 + at % 2 * lanes for at in range(2 * lanes)])
+    for relation, bound in (("<", 127), (">", -128)):
+        bounds = words.type([bound] * 2 * lanes)
+        words = code.builder.select(code.builder.icmp_signed(relation, words, bounds), words, bounds)
+    return code.builder.trunc(words, code.machine_type(code.result))
+
+
+def _on_x86(code: Code, avx512: str, avx2: str, *operands: Any) -> Any:
+    """The named instruction on 512 bits, or its AVX2 form on each half. None if neither applies."""
+    result, lanes = code.machine_type(code.result), operands[0].type.lanes
+
+    def call(name: str, count: int, values: list[Any]) -> Any:
+        kind = ir.FunctionType(ir.VectorType(result.element, count), [it.type for it in values])
+        return code.builder.call(cgutils.get_or_insert_function(code.builder.module, kind, f"llvm.x86.{name}"), values)
+
+    if result.count * result.element.width != 512 or not code.has("avx2"):
+        return None
+    if code.has("avx512bw"):
+        return call(avx512, result.count, [it.value for it in operands])
+    low, high = (
+        call(avx2, result.count // 2, [code.shuffle(it.value, it.value, half) for it in operands])
+        for half in (range(lanes // 2), range(lanes // 2, lanes))
+    )
+    return code.shuffle(low, high, range(result.count))
 
 
 def lowest_bit(bits: int) -> int:

@@ -15,6 +15,8 @@ from msdec.reconstruct.observation import Observation
 Offsets = tuple[tuple[int, int], ...]
 Intersect = Callable[[Observation, Offsets], Tensor]
 
+MARGIN = 2  # pixels; as far as any offset reaches
+
 
 @cache
 def neighbours(block: int, nearest_first: bool = True) -> Offsets:
@@ -28,9 +30,9 @@ def intersect(seen: Observation, offsets: Offsets) -> Tensor:
     """The middle of each running intersection, uint8 (B, C, H, W). A neighbour that would empty it is skipped."""
     height, width = seen.low.shape[-2:]
     low, high = seen.low, seen.high
-    lows, highs = F.pad(low, (2, 2, 2, 2), value=0), F.pad(high, (2, 2, 2, 2), value=255)
+    lows, highs = F.pad(low, (MARGIN,) * 4, value=0), F.pad(high, (MARGIN,) * 4, value=255)
     for dy, dx in offsets:
-        window = ..., slice(2 + dy, 2 + dy + height), slice(2 + dx, 2 + dx + width)
+        window = ..., slice(MARGIN + dy, MARGIN + dy + height), slice(MARGIN + dx, MARGIN + dx + width)
         new_low, new_high = torch.maximum(low, lows[window]), torch.minimum(high, highs[window])
         meets = new_low <= new_high
         low, high = new_low.where(meets, low), new_high.where(meets, high)

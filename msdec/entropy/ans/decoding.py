@@ -155,7 +155,7 @@ def _word(part: np.ndarray, place: int) -> int:
 def _read_easy_ranks(rans: RansState, first_two: np.ndarray, context: Lanes, present: Lanes) -> int:
     """Decode at once the lanes that have rank 0 or 1 and need no word, as most do. Returns the others, as bits."""
     state = load_block(rans.states, 0)
-    slot, ends = state & _SLOT_MASK, simd.gather(first_two, context)
+    slot, ends = state & _SLOT_MASK, simd.gather(first_two, simd.reinterpret(context, np.uint16))
     first_end, second_end = ends & 0xFFFF, ends >> 16
     is_second = slot >= first_end
     start = simd.where(is_second, first_end, 0)

@@ -13,13 +13,14 @@ from msdec.entropy.ans.model import DIFFERENCES, HIDDEN, INPUTS, LEANS, PASSES, 
 from msdec.entropy.ans.store import ABSENT, Store
 from msdec.entropy.ans.stripes import MOST_LANES
 from msdec.format.settings import ANS_BITS, Layout, Overflow, Quantiser
-from msdec.jit import inline, simd
+from msdec.jit import inline, simd, unsigned
 from msdec.jit.aligned import aligned_empty
 from msdec.jit.simd import Lanes
 
 BLOCK = MOST_LANES
 _PAIR = 2 * BLOCK  # bytes
-_MOST_DIFFERENCE, _MOST_BRIGHTNESS, _MOST_ACTIVATION = spec.MOST_DIFFERENCE, spec.MOST_BRIGHTNESS, spec.MOST_ACTIVATION
+_NO_WRAPPING = -1  # as a mask of levels
+_MOST_DIFFERENCE, _MOST_BRIGHTNESS = spec.MOST_DIFFERENCE, spec.MOST_BRIGHTNESS
 _FIRST_SHIFT, _SECOND_SHIFT = spec.FIRST_SHIFT, spec.SECOND_SHIFT
 _MEAN_SHIFT, _SCALE_SHIFT = spec.MEAN_SHIFT, spec.SCALE_SHIFT
 _PAIRS, _PEER_PAIRS, _FIRST_OF_PAIRS = spec.PAIRS, spec.PEER_PAIRS, spec.FIRST_OF_PAIRS
@@ -33,6 +34,11 @@ load_block = simd.loader(BLOCK)
 _load_pair = simd.loader(_PAIR)
 _fill_bytes = simd.filler(np.int8, BLOCK)
 _fill_words = simd.filler(np.int32, _PAIR // 4)
+
+# The layers take a block's second and third quarters swapped, since vector units interleave within 16 bytes.
+_SWAPPED = np.arange(BLOCK).reshape(4, -1)[[0, 2, 1, 3]].ravel()
+_as_pairs = simd.shuffler(np.stack([_SWAPPED, _SWAPPED + BLOCK], 1).ravel().tolist())
+_unswapped = simd.shuffler(_SWAPPED.tolist())
 
 
 class Program(NamedTuple):
@@ -98,10 +104,13 @@ def begin_pass(program: Program, store: Store, scratch: Scratch, style: int, sla
 def predict_block(program: Program, store: Store, scratch: Scratch, style: int, slab: int, position: int) -> tuple:
     """The centres, the sides and the contexts of the block at `position`, as int16."""
     anchor = _find_anchors(program, store, scratch, slab // PASSES, position)
-    _find_inputs(program, store, scratch, anchor, position)
+    if program.wraps:  # decided here, and not for each tap
+        _find_inputs(store, scratch, position, _fill_bytes(_MOST_BRIGHTNESS // 2), program.top)
+    else:
+        _find_inputs(store, scratch, position, anchor * (_MOST_BRIGHTNESS >> program.bits), _NO_WRAPPING)
     weights = program.weights[style, slab]
-    _hidden_layer(scratch.inputs, weights, _FIRST_SHIFT, scratch.hidden)
-    _hidden_layer(scratch.hidden, weights[_SECOND:], _SECOND_SHIFT, scratch.inputs)
+    _hidden_layer(scratch.inputs, INPUTS // 2, weights, _FIRST_SHIFT, scratch.hidden)
+    _hidden_layer(scratch.hidden, HIDDEN // 2, weights[_SECOND:], _SECOND_SHIFT, scratch.inputs[: len(scratch.hidden)])
     mean, scale = _last_layer(scratch.inputs, weights[_LAST:])
 
     mean = (simd.convert(anchor, np.int16) << TICK_BITS) + (mean >> _MEAN_SHIFT)
@@ -182,50 +191,50 @@ def _find_anchors(program: Program, store: Store, scratch: Scratch, plane: int, 
 
 
 @inline
-def _difference(program: Program, store: Store, scratch: Scratch, tap: int, position: int) -> Lanes:
+def _difference(store: Store, scratch: Scratch, tap: int, position: int, mask: int) -> Lanes:
+    """`mask` is the top level under `wrap`."""
     level = load_block(store.levels, position + scratch.offsets[tap])
     difference = level - load_block(scratch.anchors, scratch.offsets[TAPS + tap])
-    if program.wraps:
-        half = 1 << (program.bits - 1)
-        difference = ((difference + half) & program.top) - half
+    if mask != _NO_WRAPPING:
+        half = (mask + 1) >> 1
+        difference = ((difference + half) & mask) - half
     return simd.where(level == ABSENT, 0, _clipped(difference, -_MOST_DIFFERENCE, _MOST_DIFFERENCE)) + _MOST_DIFFERENCE
 
 
 @inline
-def _find_inputs(program: Program, store: Store, scratch: Scratch, anchor: Lanes, position: int) -> None:
+def _find_inputs(store: Store, scratch: Scratch, position: int, brightness: Lanes, mask: int) -> None:
     for pair in range(DIFFERENCES // 2):
-        first = _difference(program, store, scratch, 2 * pair, position)
-        second = _difference(program, store, scratch, 2 * pair + 1, position)
-        simd.store(scratch.inputs, pair * _PAIR, simd.interleave(first, second))
-    brightness = _fill_bytes(_MOST_BRIGHTNESS // 2) if program.wraps else anchor * (_MOST_BRIGHTNESS >> program.bits)
-    last = _difference(program, store, scratch, DIFFERENCES - 1, position)
-    simd.store(scratch.inputs, DIFFERENCES // 2 * _PAIR, simd.interleave(last, brightness))
+        first = _difference(store, scratch, 2 * pair, position, mask)
+        second = _difference(store, scratch, 2 * pair + 1, position, mask)
+        simd.store(scratch.inputs, pair * _PAIR, _as_pairs(first, second))
+    last = _difference(store, scratch, DIFFERENCES - 1, position, mask)
+    simd.store(scratch.inputs, DIFFERENCES // 2 * _PAIR, _as_pairs(last, brightness))
 
 
 @inline
 def _bias(weights: np.ndarray, unit_start: int) -> Lanes:
-    return simd.reinterpret(_fill_words(weights[unit_start]), np.int16)
+    return simd.reinterpret(_fill_words(weights[unsigned(unit_start)]), np.int16)
 
 
 @inline
 def _product(pair: Lanes, weights: np.ndarray, index: int) -> Lanes:
-    return simd.dot_pairs(pair, simd.reinterpret(_fill_words(weights[index]), np.int8))
+    return simd.dot_pairs(pair, simd.reinterpret(_fill_words(weights[unsigned(index)]), np.int8))
 
 
 @inline
 def _activated(first: Lanes, second: Lanes, shift: int) -> Lanes:
-    """Two units' sums as a pair of inputs."""
-    low, high = _clipped(first >> shift, 0, _MOST_ACTIVATION), _clipped(second >> shift, 0, _MOST_ACTIVATION)
-    return simd.reinterpret(low | (high << 8), np.int8)
+    """Two units' sums as a pair of inputs. The greatest activation is the greatest int8."""
+    return simd.maximum(simd.saturated_pairs(first >> shift, second >> shift), 0)
 
 
 @inline
-def _hidden_layer(inputs: np.ndarray, weights: np.ndarray, shift: int, outputs: np.ndarray) -> None:
+def _hidden_layer(inputs: np.ndarray, pairs: int, weights: np.ndarray, shift: int, outputs: np.ndarray) -> None:
     """Four units at a time, whose sums fill half of AVX2's registers."""
-    pairs = len(inputs) // _PAIR  # given a constant, LLVM unrolls all of it, and runs out of registers
     size = 1 + pairs
-    for group in range(HIDDEN // 4):
-        own = weights[4 * group * size :]
+    for group in range(
+        len(outputs) // (4 * BLOCK)
+    ):  # given a constant, LLVM unrolls this too, and runs out of registers
+        own = weights[unsigned(4 * group * size) :]
         a, b, c, d = _bias(own, 0), _bias(own, size), _bias(own, 2 * size), _bias(own, 3 * size)
         for index in range(pairs):
             pair = _load_pair(inputs, index * _PAIR)
@@ -245,4 +254,4 @@ def _last_layer(inputs: np.ndarray, weights: np.ndarray) -> tuple:
         pair = _load_pair(inputs, index * _PAIR)
         mean = mean + _product(pair, weights, 1 + index)
         scale = scale + _product(pair, weights, 1 + index + size)
-    return mean, scale
+    return _unswapped(mean, mean), _unswapped(scale, scale)

@@ -14,6 +14,7 @@ from torch import Tensor
 from msdec.format.settings import Quantiser
 from msdec.jit import inline, kernel, prefer_wide_vectors
 from msdec.jit.aligned import aligned_zeros
+from msdec.jit.simd import Lanes, loader, maximum, minimum, store
 from msdec.kernels.cpu.observation import bin_of
 from msdec.kernels.cpu.planes import planes, shaped_as
 from msdec.reconstruct.mrf import DIRECTIONS, plan_descent, shift_weight, smoothness
@@ -25,6 +26,8 @@ _X, _AHEAD, _CORE_FIRST, _CORE_LAST, _CENTRE, _WEIGHTS = range(6)
 _EAST, _SOUTH, _SOUTH_EAST, _SOUTH_WEST = range(4)  # as in DIRECTIONS
 _PAD = 16  # floats in a cache line; aligned lines make the steps a quarter faster
 _ZERO, _HALF, _FAR = np.float32(0), np.float32(0.5), np.float32(1e4)
+
+_lanes = loader(_PAD)
 
 
 class _Constants(NamedTuple):
@@ -54,7 +57,7 @@ def descend(seen: Observation, start: Tensor, params: MrfParams) -> Tensor:
 
 def _lines(shape: tuple[int, ...], width: int) -> np.ndarray:
     """Zeroed lines for `width` pixels and their padding, each starting on a cache line."""
-    return aligned_zeros(*shape, (width // _PAD + 2) * _PAD)
+    return aligned_zeros(*shape, (width // _PAD + 3) * _PAD)
 
 
 @lru_cache(maxsize=64)
@@ -136,22 +139,20 @@ def _weigh(row: np.ndarray, below: np.ndarray, weights: np.ndarray, threshold: n
 
 
 @inline
-def _clamp(value: np.float32, bound: np.float32) -> np.float32:
-    return max(min(value, bound), -bound)
+def _clamp(values: Lanes, bound: np.float32) -> Lanes:
+    return maximum(minimum(values, bound), -bound)
 
 
 @inline
 def _pull(row: np.ndarray, below: np.ndarray, huber: np.float32, pulls: np.ndarray, width: int) -> None:
+    """Past the last pixel every weight is zero, so a line's last vector can be whole."""
     prefer_wide_vectors()
-    ahead, lower = row[_AHEAD], below[_AHEAD]
-    for x in range(width):
-        here = ahead[x + _PAD]
-        pulls[_EAST, x + _PAD] = row[_WEIGHTS + _EAST, x + _PAD] * _clamp(here - ahead[x + _PAD + 1], huber)
-        pulls[_SOUTH, x + _PAD] = row[_WEIGHTS + _SOUTH, x + _PAD] * _clamp(here - lower[x + _PAD], huber)
-    for x in range(width):
-        here = ahead[x + _PAD]
-        pulls[_SOUTH_EAST, x + _PAD] = row[_WEIGHTS + _SOUTH_EAST, x + _PAD] * _clamp(here - lower[x + _PAD + 1], huber)
-        pulls[_SOUTH_WEST, x + _PAD] = row[_WEIGHTS + _SOUTH_WEST, x + _PAD] * _clamp(here - lower[x + _PAD - 1], huber)
+    for x in range(_PAD, _PAD + width, _PAD):
+        here = _lanes(row[_AHEAD], x)
+        for index in range(4):
+            dy, dx = DIRECTIONS[index]
+            other = _lanes((below if dy else row)[_AHEAD], x + dx)
+            store(pulls[index], x, _lanes(row[_WEIGHTS + index], x) * _clamp(here - other, huber))
 
 
 @inline
@@ -159,14 +160,15 @@ def _advance(
     row: np.ndarray, pulls: np.ndarray, handed_down: np.ndarray, constants: _Constants, momentum: np.float32, width: int
 ) -> None:
     prefer_wide_vectors()
-    east, south, south_east, south_west = pulls[_EAST], pulls[_SOUTH], pulls[_SOUTH_EAST], pulls[_SOUTH_WEST]
-    for x in range(width):
-        ahead = row[_AHEAD, x + _PAD]
-        offset = ahead - max(min(ahead, row[_CORE_LAST, x + _PAD]), row[_CORE_FIRST, x + _PAD])
-        move = constants.slope * offset + (east[x + _PAD] - east[x + _PAD - 1]) + (south[x + _PAD] - handed_down[x])
-        move += south_east[x + _PAD] + south_west[x + _PAD]
+    east, south_east, south_west = pulls[_EAST], pulls[_SOUTH_EAST], pulls[_SOUTH_WEST]
+    for x in range(_PAD, _PAD + width, _PAD):
+        ahead, south = _lanes(row[_AHEAD], x), _lanes(pulls[_SOUTH], x)
+        offset = ahead - maximum(minimum(ahead, _lanes(row[_CORE_LAST], x)), _lanes(row[_CORE_FIRST], x))
+        move = constants.slope * offset + (_lanes(east, x) - _lanes(east, x - 1)) + (south - _lanes(handed_down, x))
+        move += _lanes(south_east, x) + _lanes(south_west, x)
         for index in range(len(constants.knots)):
             move -= constants.bends[index] * _clamp(offset, constants.knots[index])
-        handed_down[x] = south[x + _PAD] + south_east[x + _PAD - 1] + south_west[x + _PAD + 1]
+        store(handed_down, x, south + _lanes(south_east, x - 1) + _lanes(south_west, x + 1))
         moved = ahead - move
-        row[_X, x + _PAD], row[_AHEAD, x + _PAD] = moved, moved + momentum * (moved - row[_X, x + _PAD])
+        store(row[_AHEAD], x, moved + momentum * (moved - _lanes(row[_X], x)))
+        store(row[_X], x, moved)

@@ -1,5 +1,6 @@
 """Transposing float32 arrays in vector registers, which LLVM does not work out for itself."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numba
@@ -10,7 +11,8 @@ from numba.extending import intrinsic, overload
 
 from msdec.jit import inline
 
-_SIDE = 8
+_SIDE, _HALF = 8, 4
+_UNPACKINGS = (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)  # perfect shuffles within each half
 
 
 @inline
@@ -31,26 +33,27 @@ def _transpose_block(source: np.ndarray, target: np.ndarray, y: int, x: int) -> 
 
 @intrinsic
 def _shuffle_block(_typing: Any, types: Any) -> tuple[Any, Any]:
-    """Three perfect shuffles of eight vectors are their transpose."""
+    """Two perfect shuffles transpose a 4×4 block. A vector holds rows of two, so that no shuffle crosses its middle."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         source, target, y, x = cgutils.unpack_tuple(builder, arguments[0])
-        vector = ir.VectorType(ir.FloatType(), _SIDE)
 
-        def rows(kind: Any, array: Any, top: Any, left: Any) -> list[Any]:
+        def vector_at(kind: Any, array: Any, top: Any, row: int, left: Any, column: int, lanes: int) -> Any:
+            place = [builder.add(top, top.type(row)), builder.add(left, left.type(column))]
             view = context.make_array(kind)(context, builder, array)
-            places = ([builder.add(top, top.type(row)), left] for row in range(_SIDE))
-            pointers = (cgutils.get_item_pointer(context, builder, kind, view, place) for place in places)
-            return [builder.bitcast(pointer, vector.as_pointer()) for pointer in pointers]
+            pointer = cgutils.get_item_pointer(context, builder, kind, view, place)
+            return builder.bitcast(pointer, ir.VectorType(ir.FloatType(), lanes).as_pointer())
 
-        lines = [builder.load(pointer, align=4) for pointer in rows(types[0], source, y, x)]
-        halves = [
-            ir.VectorType(ir.IntType(32), _SIDE)([at + i // 2 + i % 2 * _SIDE for i in range(_SIDE)]) for at in (0, 4)
-        ]
-        for _ in range(3):
-            lines = [builder.shuffle_vector(lines[i], lines[i + 4], half) for i in range(4) for half in halves]
-        for line, pointer in zip(lines, rows(types[1], target, x, y), strict=True):
-            builder.store(line, pointer, align=4)
+        def shuffle(first: Any, second: Any, order: Iterable[int]) -> Any:
+            return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), _SIDE)(list(order)))
+
+        for left in (0, _HALF):
+            quads = [builder.load(vector_at(types[0], source, y, row, x, left, _HALF), align=4) for row in range(_SIDE)]
+            lines = [shuffle(quads[row], quads[row + _HALF], range(_SIDE)) for row in range(_HALF)]
+            for _ in range(2):
+                lines = [shuffle(lines[row], lines[row + 2], order) for row in range(2) for order in _UNPACKINGS]
+            for column, line in enumerate(lines, left):
+                builder.store(line, vector_at(types[1], target, x, column, y, 0, _SIDE), align=4)
         return context.get_dummy_value()
 
     return numba.void(types), generate

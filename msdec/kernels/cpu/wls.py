@@ -7,46 +7,58 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
-from msdec.jit import inline, kernel, prefer_wide_vectors
+from msdec.jit import inline, kernel, prefer_wide_vectors, simd
 from msdec.jit.aligned import aligned_empty
 from msdec.kernels.cpu.planes import planes, shaped_as
 from msdec.kernels.cpu.transpose import transpose
 from msdec.reconstruct.wls import MAX_EXPONENT, Smoothing
 
 _STRIP = 64  # rows; enough independent solves to hide the latency of a division
+_LANES = 32
 _ONE = np.float32(1)
-_LOG2_E = math.log2(math.e)
-_DEEPEST = np.float32(MAX_EXPONENT * _LOG2_E)
-_POWER_SERIES = tuple(np.float32(math.log(2) ** n / math.factorial(n)) for n in range(6, -1, -1))  # of 2^x, to 2e-7
+_OCTAVE = 1 << 23  # what doubles a float32, in its bits
+_BITS_OF_ONE = 127 * _OCTAVE
+_NEPER = _OCTAVE * math.log2(math.e)
+_DEEPEST = round(MAX_EXPONENT * _NEPER)
+# 2^(m − 1) for a mantissa m from 1 to 2, to 4e-6 of its value; the highest power comes first.
+_POWER = tuple(
+    Chebyshev.interpolate(lambda m: 2 ** (m - 1), 4, (1, 2)).convert(kind=Polynomial).coef[::-1].astype("f4")
+)
+
+_load = simd.loader(_LANES)
 
 
 class _Scratch(NamedTuple):
     """A line of n pixels has n + 1 links, of which the first and the last are zero."""
 
     turned: np.ndarray  # a strip's values, links and factors, shape (3, W + 1, strip)
-    links: np.ndarray  # its links before they are turned, and then those along its columns, shape (strip + 1, W)
+    links: (
+        np.ndarray
+    )  # its links before they are turned, and then those along its columns, shape (strip + 1, W + padding)
     factors: np.ndarray  # of the column solves, shape (H, W)
     last: np.ndarray  # the latest value and factor, of the row solves and of the column solves
+    gaps: np.ndarray  # the guide's differences along one row, in bytes
 
 
 def smooth(values: Tensor, guide: Tensor, smoothing: Smoothing, _extents: Tensor | None = None) -> Tensor:
     result = planes(values)
     height, width = result.shape[1:]
     strip = min(_STRIP, height)
-    shapes = (3, width + 1, strip), (strip + 1, width), (height, width), (2, 2, max(width, strip))
-    scratch = _Scratch._make(aligned_empty(*shape) for shape in shapes)
-    scratch.turned.fill(0)
-    _smooth(
-        result, planes(guide), np.array(smoothing.schedule, np.float32), np.float32(_LOG2_E / smoothing.sigma), scratch
-    )
+    padded = width + _LANES - width % _LANES
+    shapes = (3, width + 1, strip), (strip + 1, padded), (height, width), (2, 2, max(width, strip))
+    turned, links, factors, last = (aligned_empty(*shape) for shape in shapes)
+    turned[1, 0] = turned[1, width] = 0
+    scratch = _Scratch(turned, links, factors, last, np.zeros(padded, np.uint8))
+    _smooth(result, planes(guide), np.array(smoothing.schedule, np.float32), round(_NEPER / smoothing.sigma), scratch)
     return shaped_as(result, values)
 
 
 @kernel
-def _smooth(images: np.ndarray, guides: np.ndarray, schedule: np.ndarray, decay: np.float32, scratch: _Scratch) -> None:
-    count, height, width = images.shape
+def _smooth(images: np.ndarray, guides: np.ndarray, schedule: np.ndarray, decay: int, scratch: _Scratch) -> None:
+    count, height, _ = images.shape
     links = scratch.links
     last = scratch.last[1]
     for plane in range(count):
@@ -56,28 +68,33 @@ def _smooth(images: np.ndarray, guides: np.ndarray, schedule: np.ndarray, decay:
             for top in range(0, height, _STRIP):
                 rows = image[top : top + _STRIP]
                 for y in range(len(rows)):
-                    _link(guide[top + y], guide[top + y, 1:], strength, decay, links[y], width - 1)
+                    _link(guide[top + y], guide[top + y, 1:], strength, decay, links[y], scratch.gaps)
                 _solve_rows(rows, scratch)
                 for y in range(top, top + len(rows) + 1):
                     inner = strength if 0 < y < height else np.float32(0)
-                    _link(guide[max(y - 1, 0)], guide[min(y, height - 1)], inner, decay, links[y - top], width)
+                    _link(guide[max(y - 1, 0)], guide[min(y, height - 1)], inner, decay, links[y - top], scratch.gaps)
                 _eliminate(rows, links, scratch.factors[top:], last)
             _substitute(image, scratch.factors, last[0])
 
 
 @inline
 def _link(
-    first: np.ndarray, second: np.ndarray, strength: np.float32, decay: np.float32, links: np.ndarray, count: int
+    first: np.ndarray, second: np.ndarray, strength: np.float32, decay: int, links: np.ndarray, gaps: np.ndarray
 ) -> None:
-    """λ·exp(−|difference| / σ). Neither a call to `exp` nor a table look-up would vectorise."""
+    """λ·exp(−|difference| / σ) along `second`. Neither a call to `exp` nor a table look-up would vectorise.
+
+    Subtracting from the bits of 1.0 gives the right power of two, and a mantissa that only needs bending.
+    """
     prefer_wide_vectors()
-    for x in range(count):
-        exponent = -min(abs(np.float32(first[x]) - np.float32(second[x])) * decay, _DEEPEST)
-        whole = np.rint(exponent)
-        power = np.float32(0)
-        for index in range(len(_POWER_SERIES)):
-            power = power * (exponent - whole) + _POWER_SERIES[index]
-        links[x] = strength * power * np.int32((np.int32(whole) + 127) << 23).view(np.float32)
+    for x in range(len(second)):
+        gaps[x] = np.uint8(max(first[x], second[x]) - min(first[x], second[x]))
+    for x in range(0, len(second), _LANES):
+        bits = _BITS_OF_ONE - simd.minimum(simd.convert(_load(gaps, x), np.int32) * decay, _DEEPEST)
+        mantissa = simd.reinterpret(bits & (_OCTAVE - 1) | _BITS_OF_ONE, np.float32)
+        power = mantissa * _POWER[0] + _POWER[1]
+        for index in range(2, len(_POWER)):
+            power = power * mantissa + _POWER[index]
+        simd.store(links, x, power * simd.reinterpret(bits & -_OCTAVE, np.float32) * strength)
 
 
 @inline
