@@ -153,19 +153,22 @@ def startup() -> None:
 
 
 def training() -> None:
-    """The loop's own thread, from asking for a batch to having sent it. A pause stands for the GPU's step."""
+    """The loop's own thread, from asking for a batch to having sent it. A pause stands for the GPU's step.
+
+    The first half fills the caches, and is not counted.
+    """
     Image.fromarray(data.astronaut()).save("a.png")
     corpus, cpu = Corpus([Path("a.png")], print), torch.device("cpu")
     for name, channels in (("grey", 1), ("RGB", 3), ("Bayer", 4)):
         batches, times = Cutter(corpus, Recipe(channels, 3, (2, 3, 4), 0.2, 8, 0)).batches(0, 2), []
-        for _ in range(200):
+        for _ in range(400):
             began = time.perf_counter()
             crops = send(next(batches), cpu)
             times.append(time.perf_counter() - began)
             time.sleep(0.01)
         batches.close()
         assert len(make_pairs(crops, 3).truth) == 8
-        print(f"training, {name}: {1000 * np.mean(times[20:]):.2f} ms a batch of eight crops")
+        print(f"training, {name}: {1000 * np.mean(times[200:]):.2f} ms a batch of eight crops")
 
 
 def baseline() -> None:

@@ -5,6 +5,7 @@ stamps and screen text, and loses to the MRF there.
 """
 
 import string
+from functools import cache
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -12,6 +13,23 @@ from PIL import Image, ImageDraw, ImageFont
 Colour = tuple[int, ...]
 
 _CHARACTERS = list(string.ascii_lowercase * 3 + string.ascii_uppercase + string.digits + string.punctuation + " " * 24)
+_LEVELS = (0, 256), (-20, 60), (215, 275)  # any, dark or light
+_TINTS = 0, 8, 70  # deviations from grey
+_LINES, _LINE_LENGTH = 256, 160  # rendering text holds the GIL, so crops cut theirs from a stock of lines
+
+
+@cache
+def _line(number: int) -> tuple[float, Image.Image]:
+    """A font size, and the mask of a line of random text in it."""
+    random = np.random.default_rng(number)
+    size = 9 * 3 ** random.random() ** 2  # mostly small
+    font = ImageFont.load_default(size)
+    text = "".join(random.choice(_CHARACTERS, _LINE_LENGTH))
+    mask = Image.new("L", (int(font.getlength(text)), int(1.5 * size)))
+    draw = ImageDraw.Draw(mask)
+    draw.fontmode = "1" if random.random() < 0.15 else "L"  # without smoothing, or with it
+    draw.text((random.random(), random.random()), text, 255, font, stroke_width=random.choice([0, 0, 0, 0.25]))
+    return size, mask
 
 
 def lettered(window: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -22,9 +40,9 @@ def lettered(window: np.ndarray, random: np.random.Generator) -> np.ndarray:
     draw = ImageDraw.Draw(picture)
 
     def colour() -> Colour:
-        level = random.choice([random.integers(256), random.integers(-20, 60), random.integers(215, 275)])
-        tint = random.normal(0, 0 if is_grey else random.choice([0, 8, 70]), 3)
-        return tuple(np.clip(level + tint, 0, 255).astype(int).tolist())
+        level = random.uniform(*_LEVELS[random.integers(len(_LEVELS))])
+        tints = random.normal(0, 0 if is_grey else _TINTS[random.integers(len(_TINTS))], 3)
+        return tuple(min(max(int(level + tint), 0), 255) for tint in tints)
 
     def ink_for(paper: Colour) -> Colour:
         return max(colour(), colour(), colour(), key=lambda ink: abs(sum(ink) - sum(paper)))
@@ -38,13 +56,12 @@ def lettered(window: np.ndarray, random: np.random.Generator) -> np.ndarray:
     for _ in range(random.integers(3)):
         draw.rectangle(box(), colour() if random.random() < 0.5 else None, colour(), int(random.integers(3)))
 
-    size = 9 * 3 ** random.random() ** 2  # mostly small
-    font = ImageFont.load_default(size)
+    size, line = _line(int(random.integers(_LINES)))
     ink = ink_for(paper)
-    stroke = random.choice([0, 0, 0, 0.25])
-    draw.fontmode = "1" if random.random() < 0.15 else "L"  # without smoothing, or with it
     for top in np.arange(-random.uniform(0, size), side, size * random.uniform(1.1, 2)):
         ink = ink_for(paper) if random.random() < 0.25 else ink
-        text = "".join(random.choice(_CHARACTERS, random.integers(int(4 * side / size) + 1)))
-        draw.text((random.uniform(-side / 3, side / 3), top), text, ink, font, stroke_width=stroke)
+        length = random.integers(min(2 * side, line.width))
+        start = random.integers(line.width - length)
+        words = line.crop((start, 0, start + length, line.height))
+        picture.paste(ink, (int(random.uniform(-side / 3, side / 3)), int(top)), words)
     return np.asarray(picture)
