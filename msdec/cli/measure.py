@@ -5,7 +5,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-from tqdm import tqdm
 from typer import Argument, Option
 
 from msdec.cli import options as opt
@@ -40,6 +39,8 @@ def evaluate(
     params: opt.Params = None,
 ) -> int:
     """Measure bpp, PSNR and SSIM of each method, beside JPEG, WebP and AVIF at equal size."""
+    from tqdm import tqdm
+
     from msdec.encoder.encode import Encoding
     from msdec.evaluation import tables
     from msdec.evaluation.scores import Evaluator, Score, with_means

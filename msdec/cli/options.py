@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from tqdm import tqdm
 from typer import Argument, Option
 
 from msdec.errors import SettingsError
@@ -47,4 +46,6 @@ def parse_size(text: str, flag: str) -> tuple[int, int]:
 
 def tell(message: str) -> None:
     """A message on standard error, above any progress bar."""
+    from tqdm import tqdm
+
     tqdm.write(f"msdec: {message}", sys.stderr)
