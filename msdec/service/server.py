@@ -1,6 +1,7 @@
 """Running the service in uvicorn."""
 
 import asyncio
+import gc
 import signal
 import socket
 import threading
@@ -93,6 +94,7 @@ def run(config: Config, report: Callable[[str], None]) -> None:
     def warm() -> None:
         try:
             service.scheduler.warm()
+            gc.freeze()  # a full collection would otherwise walk all of torch and Numba, and stall every request
         except Exception as error:
             failures.append(error)
             server.should_exit = True
