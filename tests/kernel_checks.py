@@ -61,7 +61,7 @@ def check_kernels(operations, pixels, bits, block, overflow, subimages, device="
         "intersect": lambda: (seen, neighbours(block)),
         "likeliest": lambda: (seen, start),
         "project": lambda: (seen, start * 1.5 - 60),
-        "blend": lambda: (seen, start + 7.25, start // 2, start[:, :1, ::block, ::block] % 3 / 2),
+        "blend": lambda: (seen, start + 7.125, start // 2, start[:, :1, ::block, ::block] % 3 / 4, 0.25),
         "smooth": lambda: (seen.centres(), start, SMOOTHING[bits], seen.extents),
         "descend": lambda: (seen, start, msdec.MrfParams.default(bits)),
         "finish": lambda: (seen, start + 0.3 + 1 / 512),  # no mean of these is a tie, which might round either way

@@ -68,9 +68,9 @@ class Catalogue:
         if request.method is Method.MRF:
             return solvers.mrf_solver(task, operations, request.params_for(task.quantiser.bits))
         network = self._network(request, task)
-        mrf_shares = LITE_MRF_SHARES if request.method is Method.NEURAL_LITE else MRF_SHARES
-        mrf_share = 0 if request.weights else mrf_shares[network.architecture.channels]
-        return solvers.neural_solver(task, operations, network, mrf_share)
+        by_channels = LITE_MRF_SHARES if request.method is Method.NEURAL_LITE else MRF_SHARES
+        mrf_shares = None if request.weights else by_channels[network.architecture.channels]
+        return solvers.neural_solver(task, operations, network, mrf_shares)
 
     def _network(self, request: Request, task: Task) -> Refiner:
         """A user's weights alone, or else the shipped ones. A user's grey ones may serve a mosaic, plane by plane."""

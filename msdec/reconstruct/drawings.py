@@ -1,11 +1,13 @@
 """Telling screenshots, captions and drawings from photographs, by the intervals alone.
 
 On crisp text the MRF often beats a small network: it pools the pixels of one colour, however hard the edge beside
-them. So where a picture is drawn, the shipped refiners share the work with it.
+them. So the shipped refiners share the work with it, and most of all where a picture is drawn.
 
 The sign of a drawing is in its tiles, the N×N cells of the shift pattern. Each is either exactly like its neighbour, or
 is split by a hard edge. A photograph has many tiles in between, from its gradients and its noise.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +22,13 @@ RADIUS = 10  # tiles, over which the kinds are counted
 SOFT_WEIGHT = 3  # how many of each other kind a soft tile outweighs
 STEEPNESS = 4
 DOUBT = 4  # tiles for each channel; with fewer of a kind there is little evidence
+
+
+class Shares(NamedTuple):
+    """The MRF's say beside a network. Their errors differ, so a little helps even where the network is the better."""
+
+    photograph: float
+    drawing: float
 
 
 def drawn(seen: Observation, share: float) -> Tensor:
@@ -39,14 +48,11 @@ def drawn(seen: Observation, share: float) -> Tensor:
     return share * (STEEPNESS * (evidence - SOFT_WEIGHT * softs) / (evidence + DOUBT * low.shape[1])).clamp(0, 1)
 
 
-def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor) -> Tensor:
-    """Float32 `estimate`, moved towards uint8 `other` by each tile's weight, and projected: uint8 (B, C, H, W)."""
-    return seen.project(blended(estimate, other, weights, seen.quantiser.block))
-
-
-def blended(estimate: Tensor, other: Tensor, weights: Tensor, block: int) -> Tensor:
+def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor, least: float) -> Tensor:
+    """Float32 `estimate`, moved towards uint8 `other` by `least` plus each tile's weight, and projected to uint8."""
     height, width = estimate.shape[-2:]
-    return estimate.lerp(other.float(), F.interpolate(weights, scale_factor=block)[..., :height, :width])
+    shares = least + F.interpolate(weights, scale_factor=seen.quantiser.block)[..., :height, :width]
+    return seen.project(estimate.lerp(other.float(), shares))
 
 
 def drawn_spans(weights: np.ndarray, margin: int) -> list[tuple[int, int]]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from msdec.reconstruct.drawings import drawn_spans
+from msdec.reconstruct.drawings import Shares, drawn_spans
 from msdec.reconstruct.heuristic import heuristic, papers_heuristic
 from msdec.reconstruct.mrf_params import MrfParams
 from msdec.reconstruct.neural.network import Refiner
@@ -27,11 +27,10 @@ class Helper(NamedTuple):
     """The MRF beside a network; see `drawings.py`.
 
     Attributes:
-        share: Its say where a whole stream shows a drawing.
         reach: How many pixels away the observation can still change its result.
     """
 
-    share: float
+    shares: Shares
     params: MrfParams
     reach: int
 
@@ -69,13 +68,14 @@ def neural(
 
 
 def _helped(seen: Observation, operations: Operations, estimate: Tensor, helper: Helper) -> Tensor:
-    """The CPU runs the MRF only around what is drawn. To ask a GPU where that is would mean waiting for it."""
+    """Where it can, the CPU runs the MRF only around what is drawn. To ask a GPU for that would mean waiting for it."""
+    least, most = helper.shares
 
     def blend(seen: Observation, estimate: Tensor, weights: Tensor) -> Tensor:
-        return operations.blend(seen, estimate, mrf(seen, operations, helper.params).picture, weights)
+        return operations.blend(seen, estimate, mrf(seen, operations, helper.params).picture, weights, least)
 
-    weights = operations.drawn(seen, helper.share)
-    if not weights.is_cpu or seen.extents is not None:
+    weights = operations.drawn(seen, most - least)
+    if least or not weights.is_cpu or seen.extents is not None:
         return blend(seen, estimate, weights)
     picture, block = operations.project(seen, estimate), seen.quantiser.block
     if spans := drawn_spans(weights.numpy(), margin=-(-helper.reach // block)):

@@ -38,7 +38,7 @@ class Operations:
     finish: Callable[[Observation, Tensor], Tensor]
     refine: Callable[[Observation, Refiner, bool], Refined]
     drawn: Callable[[Observation, float], Tensor]
-    blend: Callable[[Observation, Tensor, Tensor, Tensor], Tensor]
+    blend: Callable[[Observation, Tensor, Tensor, Tensor, float], Tensor]
     project: Callable[[Observation, Tensor], Tensor]
     demosaic: Callable[[Tensor, Layout, Tensor | None, Tensor | None], Tensor]
 

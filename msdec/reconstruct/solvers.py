@@ -105,16 +105,16 @@ def mrf_solver(task: Task, operations: Operations, params: MrfParams) -> Solver:
     return _classical(task, operations, partial(methods.mrf, params=params), params.steps + _finishing_reach(task))
 
 
-def neural_solver(task: Task, operations: Operations, network: Refiner, mrf_share: float) -> Solver:
+def neural_solver(task: Task, operations: Operations, network: Refiner, mrf_shares: drawings.Shares | None) -> Solver:
     shape = network.architecture
     per_pixel = _BYTES_PER_SAMPLE * shape.channels + 4 * (2 * shape.width + 2 * shape.hidden) // shape.block**2
     joins_planes = shape.channels == PLANES
     if joins_planes:
         per_pixel //= PLANES
     helper, reach = None, shape.reach
-    if mrf_share:
+    if mrf_shares:
         params = MrfParams.default(task.quantiser.bits)
-        helper = methods.Helper(mrf_share, params, mrf_solver(task, operations, params).plane_reach)
+        helper = methods.Helper(mrf_shares, params, mrf_solver(task, operations, params).plane_reach)
         reach = max(reach, helper.reach, (drawings.RADIUS + 2) * shape.block)
     method = partial(methods.neural, network=network, demosaic=task.demosaics and shape.demosaics, helper=helper)
     return Solver(task, operations, method, reach, per_pixel, joins_planes)

@@ -60,8 +60,8 @@ def lettered(window: np.ndarray, random: np.random.Generator) -> np.ndarray:
     ink = ink_for(paper)
     for top in np.arange(-random.uniform(0, size), side, size * random.uniform(1.1, 2)):
         ink = ink_for(paper) if random.random() < 0.25 else ink
-        length = random.integers(min(2 * side, line.width))
-        start = random.integers(line.width - length)
+        length = int(random.integers(min(2 * side, line.width)))
+        start = int(random.integers(line.width - length))
         words = line.crop((start, 0, start + length, line.height))
         picture.paste(ink, (int(random.uniform(-side / 3, side / 3)), int(top)), words)
     return np.asarray(picture)

@@ -146,8 +146,8 @@ def test_the_mrf_around_a_caption_is_as_on_the_whole_picture():
         cv2.putText(pixels, "Gate 4, north", (64, 106 + 19 * row), cv2.FONT_HERSHEY_SIMPLEX, 0.55, 20)
     stream = msdec.encode(pixels)
     seen = msdec.observe(stream, "cpu")
-    weights = drawn(seen, LITE_MRF_SHARES[1])
+    weights = drawn(seen, LITE_MRF_SHARES[1].drawing)
     assert 0 < (weights > 0).float().mean() < 0.3
     estimate = refine(seen, load_weights(SHIPPED_LITE[1]).network).estimate
-    whole = blend(seen, estimate, msdec.decode(stream, "mrf", "cpu")[None], weights)
+    whole = blend(seen, estimate, msdec.decode(stream, "mrf", "cpu")[None], weights, 0)
     assert gap(decoded(stream, "neural-lite"), as_array(whole[0])) <= 1

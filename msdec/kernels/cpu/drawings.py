@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from msdec.jit import inline, kernel, narrow, unsigned
-from msdec.kernels.cpu.observation import project
-from msdec.kernels.cpu.planes import planes
-from msdec.reconstruct.drawings import DOUBT, RADIUS, SOFT_WEIGHT, STEEPNESS, blended
+from msdec.kernels.cpu.observation import nearest_within
+from msdec.kernels.cpu.planes import planes, shaped_as
+from msdec.reconstruct.drawings import DOUBT, RADIUS, SOFT_WEIGHT, STEEPNESS
 from msdec.reconstruct.observation import Observation
 
 _REPEATS, _SOFTS, _HARDS = range(3)
@@ -48,8 +48,35 @@ def drawn(seen: Observation, share: float) -> Tensor:
     return torch.from_numpy(weights)
 
 
-def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor) -> Tensor:
-    return project(seen, blended(estimate, other, weights, seen.quantiser.block))
+def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor, least: float) -> Tensor:
+    low, high = planes(seen.low), planes(seen.high)
+    block = seen.quantiser.block
+    shares = (planes(weights) + np.float32(least)).repeat(block, 2)
+    result = np.empty_like(low)
+    _blend(low, high, planes(estimate), planes(other), shares, block, result)
+    return shaped_as(result, estimate)
+
+
+@kernel
+def _blend(
+    lows: np.ndarray,
+    highs: np.ndarray,
+    estimates: np.ndarray,
+    others: np.ndarray,
+    shares: np.ndarray,
+    block: int,
+    results: np.ndarray,
+) -> None:
+    """`shares` has a line of pixels for each picture's every row of tiles."""
+    count, height, width = lows.shape
+    channels = count // len(shares)
+    for plane in range(count):
+        for y in range(height):
+            low, high, estimate, other = lows[plane, y], highs[plane, y], estimates[plane, y], others[plane, y]
+            share, result = shares[plane // channels, y // block], results[plane, y]
+            for x in range(width):
+                value = estimate[x] + share[x] * (np.float32(other[x]) - estimate[x])
+                result[x] = nearest_within(value, low[x], high[x])
 
 
 @kernel

@@ -22,10 +22,10 @@ def drawn(seen: Observation, share: float) -> Tensor:
     return weights
 
 
-def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor) -> Tensor:
+def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor, least: float) -> Tensor:
     result = torch.empty(estimate.shape, dtype=torch.uint8, device=estimate.device)
     tensors = (it.contiguous() for it in (seen.low, seen.high, estimate, other, weights))
-    for_each_pixel(blend_kernel, result.shape, *tensors, result, BLOCK=seen.quantiser.block)
+    for_each_pixel(blend_kernel, result.shape, *tensors, result, float(least), BLOCK=seen.quantiser.block)
     return result
 
 
@@ -101,6 +101,7 @@ def blend_kernel(
     others: tl.tensor,
     weights: tl.tensor,
     results: tl.tensor,
+    least: float,
     channels: int,
     height: int,
     width: int,
@@ -111,6 +112,6 @@ def blend_kernel(
     plane, pixel, y, x, valid = locate(height, width, LANES)
     tile = (plane // channels * tl.cdiv(height, BLOCK) + y // BLOCK) * tl.cdiv(width, BLOCK) + x // BLOCK
     estimate, other = tl.load(estimates + pixel, valid, 0.0), tl.load(others + pixel, valid, 0).to(tl.float32)
-    value = estimate + tl.load(weights + tile, valid, 0.0) * (other - estimate)
+    value = estimate + (least + tl.load(weights + tile, valid, 0.0)) * (other - estimate)
     low, high = interval(lows, highs, pixel, valid)
     tl.store(results + pixel, nearest_within(value, low, high), valid)

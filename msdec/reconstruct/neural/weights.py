@@ -13,6 +13,7 @@ from torch import Tensor
 from msdec.errors import NewerVersionError, SettingsError, WeightsError, describe
 from msdec.files.atomic import write_atomically
 from msdec.format.settings import BITS, BLOCKS, Quantiser, whole_number
+from msdec.reconstruct.drawings import Shares
 from msdec.reconstruct.mosaic import PLANES
 from msdec.reconstruct.neural.network import Architecture, Refiner
 from msdec.weights import FOLDER
@@ -20,10 +21,9 @@ from msdec.weights import FOLDER
 MODELS = {1: "grey", 3: "RGB", PLANES: "Bayer"}  # by channels; one Bayer model serves every pattern
 SHIPPED = {channels: FOLDER / f"{name.lower()}.safetensors" for channels, name in MODELS.items()}
 SHIPPED_LITE = {channels: path.with_stem(f"{path.stem}-lite") for channels, path in SHIPPED.items()}
-# The MRF's say in drawings, beside each shipped network.
-# Chosen for a good worst case on the training screenshots, and on generated pages of text.
-MRF_SHARES = {1: 0.4, 3: 0.7, PLANES: 0.85}
-LITE_MRF_SHARES = {1: 0.85, 3: 0.9, PLANES: 0.92}
+# Chosen on the validation photographs; and for a good worst case, on the training screenshots and on generated text.
+MRF_SHARES = {1: Shares(0, 0.4), 3: Shares(0.08, 0.7), PLANES: Shares(0.12, 0.85)}
+LITE_MRF_SHARES = {1: Shares(0, 0.85), 3: Shares(0.28, 0.9), PLANES: Shares(0.28, 0.92)}
 _KIND = "refiner"
 _VERSION = 2  # which added the head that demosaics; a network without one is still written as version 1
 _SIZES = {
