@@ -41,6 +41,7 @@ def test_any_tiff_reads_as_its_pixels_or_is_refused_with_the_cause(
         kind, packing, order = "u", None, "<"  # tifffile writes packed samples in no other way
     kind = "u" if kind == "f" and bits == 8 else kind
     counts = np.rint(scene(21, 35, 5)[..., : colours + extras] * ((2**bits - 1) / 255))
+    counts = counts / 2**bits if kind == "f" else counts  # which float16 can hold
     samples = (counts - (kind == "i") * 2 ** (bits - 1)).astype(f"{kind}{(bits + 7) // 8}")
     data = tiff(
         np.squeeze(np.moveaxis(samples, 2, 0) if planes == "separate" else samples),
