@@ -15,6 +15,7 @@ from msdec.format.header import quantiser_of
 from msdec.format.settings import Layout, Quantiser
 from msdec.format.source import read_payloads
 from msdec.kernels.payloads import decode_on
+from msdec.reconstruct.drawings import Shares
 from msdec.reconstruct.extents import inside
 from msdec.reconstruct.heuristic import heuristic, neighbours
 from msdec.reconstruct.neural.network import Architecture, Refiner
@@ -61,7 +62,7 @@ def check_kernels(operations, pixels, bits, block, overflow, subimages, device="
         "intersect": lambda: (seen, neighbours(block)),
         "likeliest": lambda: (seen, start),
         "project": lambda: (seen, start * 1.5 - 60),
-        "blend": lambda: (seen, start + 7.125, start // 2, start[:, :1, ::block, ::block] % 3 / 4, 0.25),
+        "blend": lambda: (seen, start + 7.125, start // 2, start[:, :1, ::block, ::block] % 3 / 4),
         "smooth": lambda: (seen.centres(), start, SMOOTHING[bits], seen.extents),
         "descend": lambda: (seen, start, msdec.MrfParams.default(bits)),
         "finish": lambda: (seen, start + 0.3 + 1 / 512),  # no mean of these is a tie, which might round either way
@@ -70,7 +71,7 @@ def check_kernels(operations, pixels, bits, block, overflow, subimages, device="
     if block == 3:
         page = np.where(np.indices(pixels.shape).sum(0) % 23 < 2, 20, 200 + pixels // 250)
         drawing = DEFINITIONS.from_levels(*observation_arguments(page, bits, block, overflow, 9, device, ragged))
-        calls["drawn"] = lambda: (drawing, 0.7)
+        calls["drawn"] = lambda: (drawing, Shares(0.2, 0.7))
     if start.shape[1] == 3:
         calls["share_colour"] = lambda: (seen, start + 0.25)
     for name, make in calls.items():

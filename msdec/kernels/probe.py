@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from msdec.format.settings import Layout, Quantiser
+from msdec.reconstruct.drawings import Shares
 from msdec.reconstruct.heuristic import heuristic, neighbours
 from msdec.reconstruct.mrf_params import MrfParams
 from msdec.reconstruct.neural.network import Architecture, Refiner
@@ -57,8 +58,8 @@ def trials(device: torch.device) -> dict[str, tuple[Callable[[Operations], Tenso
         "share_colour": (lambda it: it.share_colour(seen, start.float()), 0.02),
         "finish": (lambda it: it.finish(seen, start + 0.3), 0),
         "refine": (lambda it: it.refine(seen, network, False).estimate, 0.25),  # in half precision
-        "drawn": (lambda it: it.drawn(drawing, 1), 1e-3),
-        "blend": (lambda it: it.blend(seen, start + 7.125, start // 2, halves, 0.25), 0),
+        "drawn": (lambda it: it.drawn(drawing, Shares(0.25, 1)), 1e-3),
+        "blend": (lambda it: it.blend(seen, start + 7.125, start // 2, halves), 0),
         "project": (lambda it: it.project(seen, start * 1.5 - 60), 0),
         "demosaic": (lambda it: it.demosaic(start[:, :1], Layout.RGGB, None, None), 0),
     }

@@ -31,8 +31,11 @@ class Shares(NamedTuple):
     drawing: float
 
 
-def drawn(seen: Observation, share: float) -> Tensor:
-    """From 0 in a photograph up to `share` in a drawing, for each tile of whole streams: float32 (B, 1, H/N, W/N)."""
+def drawn(seen: Observation, shares: Shares) -> Tensor:
+    """The MRF's say in each tile of whole streams: float32 (B, 1, H/N, W/N).
+
+    In a photograph's flat tiles it has none. The network keeps those exactly flat, and the MRF would disturb that.
+    """
     block, step = seen.quantiser.block, seen.quantiser.step
     height, width = seen.low.shape[-2:]
     bounds = F.pad(torch.cat([seen.low, 255 - seen.high], 1), (0, -width % block, 0, -height % block))
@@ -45,13 +48,15 @@ def drawn(seen: Observation, share: float) -> Tensor:
     counts = torch.stack([is_repeat, is_soft, gap > step], 1).sum(2, dtype=torch.int32)
     repeats, softs, hards = pooled(F.pad(counts, (RADIUS,) * 4), torch.add, 2 * RADIUS + 1).float().chunk(3, 1)
     evidence = torch.minimum(repeats, hards)
-    return share * (STEEPNESS * (evidence - SOFT_WEIGHT * softs) / (evidence + DOUBT * low.shape[1])).clamp(0, 1)
+    certainty = (STEEPNESS * (evidence - SOFT_WEIGHT * softs) / (evidence + DOUBT * low.shape[1])).clamp(0, 1)
+    least = shares.photograph * (gap > 0).any(1, keepdim=True)
+    return least + certainty * (shares.drawing - least)
 
 
-def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor, least: float) -> Tensor:
-    """Float32 `estimate`, moved towards uint8 `other` by `least` plus each tile's weight, and projected to uint8."""
+def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor) -> Tensor:
+    """Float32 `estimate`, moved towards uint8 `other` by each tile's weight, and projected to uint8."""
     height, width = estimate.shape[-2:]
-    shares = least + F.interpolate(weights, scale_factor=seen.quantiser.block)[..., :height, :width]
+    shares = F.interpolate(weights, scale_factor=seen.quantiser.block)[..., :height, :width]
     return seen.project(estimate.lerp(other.float(), shares))
 
 

@@ -69,13 +69,12 @@ def neural(
 
 def _helped(seen: Observation, operations: Operations, estimate: Tensor, helper: Helper) -> Tensor:
     """Where it can, the CPU runs the MRF only around what is drawn. To ask a GPU for that would mean waiting for it."""
-    least, most = helper.shares
 
     def blend(seen: Observation, estimate: Tensor, weights: Tensor) -> Tensor:
-        return operations.blend(seen, estimate, mrf(seen, operations, helper.params).picture, weights, least)
+        return operations.blend(seen, estimate, mrf(seen, operations, helper.params).picture, weights)
 
-    weights = operations.drawn(seen, most - least)
-    if least or not weights.is_cpu or seen.extents is not None:
+    weights = operations.drawn(seen, helper.shares)
+    if helper.shares.photograph or not weights.is_cpu or seen.extents is not None:
         return blend(seen, estimate, weights)
     picture, block = operations.project(seen, estimate), seen.quantiser.block
     if spans := drawn_spans(weights.numpy(), margin=-(-helper.reach // block)):

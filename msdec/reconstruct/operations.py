@@ -8,7 +8,7 @@ from torch import Tensor
 from msdec.format.settings import Layout, Quantiser
 from msdec.reconstruct.colour import share_colour
 from msdec.reconstruct.demosaic import demosaic
-from msdec.reconstruct.drawings import blend, drawn
+from msdec.reconstruct.drawings import Shares, blend, drawn
 from msdec.reconstruct.flat import finish
 from msdec.reconstruct.heuristic import Offsets, intersect
 from msdec.reconstruct.mosaic import stack_planes
@@ -37,8 +37,8 @@ class Operations:
     share_colour: Callable[[Observation, Tensor], Tensor]
     finish: Callable[[Observation, Tensor], Tensor]
     refine: Callable[[Observation, Refiner, bool], Refined]
-    drawn: Callable[[Observation, float], Tensor]
-    blend: Callable[[Observation, Tensor, Tensor, Tensor, float], Tensor]
+    drawn: Callable[[Observation, Shares], Tensor]
+    blend: Callable[[Observation, Tensor, Tensor, Tensor], Tensor]
     project: Callable[[Observation, Tensor], Tensor]
     demosaic: Callable[[Tensor, Layout, Tensor | None, Tensor | None], Tensor]
 

@@ -11,7 +11,7 @@ import msdec
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
 from msdec.reconstruct.demosaic import demosaic
-from msdec.reconstruct.drawings import blend, drawn
+from msdec.reconstruct.drawings import Shares, blend, drawn
 from msdec.reconstruct.neural.refine import refine
 from msdec.reconstruct.neural.weights import (
     LITE_MRF_SHARES,
@@ -131,8 +131,8 @@ def test_on_crisp_text_the_mrf_helps_and_on_a_photograph_it_stays_out(layout):
         )
         for it in (page, photograph(grey=False))
     )
-    assert drawn(msdec.observe(stream, "cpu"), 1).mean() > 0.5
-    assert drawn(msdec.observe(photo, "cpu"), 1).max() == 0
+    assert drawn(msdec.observe(stream, "cpu"), Shares(0, 1)).mean() > 0.5
+    assert drawn(msdec.observe(photo, "cpu"), Shares(0, 1)).max() == 0
     whole = decoded(stream, "neural-lite")
     assert gap(decoded(stream, "neural-lite", memory=2_000_000), whole) <= 1
     alone = decoded(stream, "neural-lite", weights=SHIPPED_LITE[{"grey": 1, "rgb": 3, "RGGB": 4}[layout]])
@@ -146,8 +146,8 @@ def test_the_mrf_around_a_caption_is_as_on_the_whole_picture():
         cv2.putText(pixels, "Gate 4, north", (64, 106 + 19 * row), cv2.FONT_HERSHEY_SIMPLEX, 0.55, 20)
     stream = msdec.encode(pixels)
     seen = msdec.observe(stream, "cpu")
-    weights = drawn(seen, LITE_MRF_SHARES[1].drawing)
+    weights = drawn(seen, LITE_MRF_SHARES[1])
     assert 0 < (weights > 0).float().mean() < 0.3
     estimate = refine(seen, load_weights(SHIPPED_LITE[1]).network).estimate
-    whole = blend(seen, estimate, msdec.decode(stream, "mrf", "cpu")[None], weights, 0)
+    whole = blend(seen, estimate, msdec.decode(stream, "mrf", "cpu")[None], weights)
     assert gap(decoded(stream, "neural-lite"), as_array(whole[0])) <= 1

@@ -7,25 +7,31 @@ from torch import Tensor
 from msdec.kernels.cuda.launch import clamp, for_each_pixel, kernel, locate, within
 from msdec.kernels.cuda.observation import interval, nearest_within
 from msdec.kernels.cuda.settle import tile_bounds
-from msdec.reconstruct.drawings import DOUBT, RADIUS, SOFT_WEIGHT, STEEPNESS
+from msdec.reconstruct.drawings import DOUBT, RADIUS, SOFT_WEIGHT, STEEPNESS, Shares
 from msdec.reconstruct.observation import Observation
 
 
-def drawn(seen: Observation, share: float) -> Tensor:
+def drawn(seen: Observation, shares: Shares) -> Tensor:
     lows, highs = tile_bounds(seen)
     batch, channels, rows, columns = lows.shape
-    counts = lows.new_empty((batch, rows, columns, 3), dtype=torch.int32)
+    counts = lows.new_empty((batch, rows, columns, 4), dtype=torch.int32)  # repeats, softs, hards, roughs
     weights = lows.new_empty((batch, 1, rows, columns), dtype=torch.float32)
     for_each_pixel(across_kernel, weights.shape, lows, highs, counts, channels, seen.quantiser.step, RADIUS)
-    constants = float(SOFT_WEIGHT), float(STEEPNESS), float(DOUBT * channels), float(share)
+    constants = (
+        float(SOFT_WEIGHT),
+        float(STEEPNESS),
+        float(DOUBT * channels),
+        float(shares.photograph),
+        float(shares.drawing),
+    )
     for_each_pixel(down_kernel, weights.shape, counts, weights, *constants, RADIUS)
     return weights
 
 
-def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor, least: float) -> Tensor:
+def blend(seen: Observation, estimate: Tensor, other: Tensor, weights: Tensor) -> Tensor:
     result = torch.empty(estimate.shape, dtype=torch.uint8, device=estimate.device)
     tensors = (it.contiguous() for it in (seen.low, seen.high, estimate, other, weights))
-    for_each_pixel(blend_kernel, result.shape, *tensors, result, float(least), BLOCK=seen.quantiser.block)
+    for_each_pixel(blend_kernel, result.shape, *tensors, result, BLOCK=seen.quantiser.block)
     return result
 
 
@@ -44,7 +50,7 @@ def across_kernel(
 ) -> None:
     picture, tile, y, x, valid = locate(height, width, LANES)
     repeats = tl.zeros((LANES,), tl.int32)
-    softs, hards = repeats, repeats
+    softs, hards, roughs = repeats, repeats, repeats
     for plane in range(planes):
         row = ((picture * planes + plane) * height + y) * width
         low_before = tl.zeros((LANES,), tl.int32)
@@ -60,10 +66,12 @@ def across_kernel(
             is_soft = (is_flat & was_flat & (low != low_before)) | ((gap > 0) & (gap <= step // 4))
             softs += is_soft.to(tl.int32) * is_counted
             hards += (gap > step).to(tl.int32) * is_counted
+            roughs += ((gap > 0) & (column == x)).to(tl.int32)
             low_before, was_flat = low, is_flat
-    tl.store(counts + 3 * tile, repeats, valid)
-    tl.store(counts + 3 * tile + 1, softs, valid)
-    tl.store(counts + 3 * tile + 2, hards, valid)
+    tl.store(counts + 4 * tile, repeats, valid)
+    tl.store(counts + 4 * tile + 1, softs, valid)
+    tl.store(counts + 4 * tile + 2, hards, valid)
+    tl.store(counts + 4 * tile + 3, roughs, valid)
 
 
 @kernel
@@ -73,7 +81,8 @@ def down_kernel(
     soft_weight: float,
     steepness: float,
     doubt: float,
-    share: float,
+    photograph: float,
+    drawing: float,
     radius: int,
     channels: int,
     height: int,
@@ -84,13 +93,14 @@ def down_kernel(
     repeats = tl.zeros((LANES,), tl.int32)
     softs, hards = repeats, repeats
     for offset in range(2 * radius + 1):
-        own, is_there = counts + 3 * (tile + (offset - radius) * width), within(y + offset - radius, x, height, width)
+        own, is_there = counts + 4 * (tile + (offset - radius) * width), within(y + offset - radius, x, height, width)
         repeats += tl.load(own, is_there, 0)
         softs += tl.load(own + 1, is_there, 0)
         hards += tl.load(own + 2, is_there, 0)
     evidence = tl.minimum(repeats, hards).to(tl.float32)
     ratio = steepness * (evidence - softs.to(tl.float32) * soft_weight) / (evidence + doubt)
-    tl.store(weights + tile, share * clamp(ratio, 0.0, 1.0), valid)
+    least = tl.where(tl.load(counts + 4 * tile + 3, valid, 0) > 0, photograph, 0.0)
+    tl.store(weights + tile, least + clamp(ratio, 0.0, 1.0) * (drawing - least), valid)
 
 
 @kernel
@@ -101,7 +111,6 @@ def blend_kernel(
     others: tl.tensor,
     weights: tl.tensor,
     results: tl.tensor,
-    least: float,
     channels: int,
     height: int,
     width: int,
@@ -112,6 +121,6 @@ def blend_kernel(
     plane, pixel, y, x, valid = locate(height, width, LANES)
     tile = (plane // channels * tl.cdiv(height, BLOCK) + y // BLOCK) * tl.cdiv(width, BLOCK) + x // BLOCK
     estimate, other = tl.load(estimates + pixel, valid, 0.0), tl.load(others + pixel, valid, 0).to(tl.float32)
-    value = estimate + (least + tl.load(weights + tile, valid, 0.0)) * (other - estimate)
+    value = estimate + tl.load(weights + tile, valid, 0.0) * (other - estimate)
     low, high = interval(lows, highs, pixel, valid)
     tl.store(results + pixel, nearest_within(value, low, high), valid)
