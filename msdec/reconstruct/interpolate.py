@@ -5,7 +5,8 @@ from torch import Tensor
 
 from msdec.reconstruct.observation import Observation, subimage_counts
 
-_LEAST_WEIGHT = 1e-12  # only outside a picture is nothing received nearby
+LEAST_WEIGHT = 1e-12  # only outside a picture is nothing received nearby
+SHARPENING = 4  # what the exponent of the window gains, from one subimage to all
 
 
 def fill_missing(values: Tensor, seen: Observation) -> Tensor:
@@ -20,9 +21,9 @@ def fill_missing(values: Tensor, seen: Observation) -> Tensor:
 
 def interpolated(values: Tensor, received: Tensor, block: int, subimages: int | Tensor) -> Tensor:
     """`fill_missing`, where each picture may have its own number of `subimages`."""
-    sharpness = 1 + 4 * (subimages - 1) / (block**2 - 1)
+    sharpness = 1 + SHARPENING * (subimages - 1) / (block**2 - 1)
     taps = [(1 - distance / block) ** sharpness for distance in range(1, block)]
-    weight = _blur(received.float(), taps).clamp_(min=_LEAST_WEIGHT)
+    weight = _blur(received.float(), taps).clamp_(min=LEAST_WEIGHT)
     return values.where(received, _blur(values * received, taps) / weight)
 
 

@@ -108,6 +108,13 @@ def test_colour_queues_as_little(triton, options, method, most):
         assert len(decode(streams, method)) <= most
 
 
+def test_a_network_queues_as_little_for_prefixes(triton):
+    streams = [msdec.encode(scene(*shape), coder="ans") for shape in [(30, 40, 3), (17, 9, 3)]]
+    with recording() as decode:
+        decode(streams, "neural", subimages=3)
+        assert len(decode(streams, "neural", subimages=3)) <= 59
+
+
 def test_new_sizes_compile_nothing_new(triton):
     keys = set()
     with recording() as decode:
@@ -121,7 +128,7 @@ def every_launch():
     streams = [msdec.encode(scene(30, 30, 3), coder="ans"), msdec.encode(scene(30, 30), bayer="RGGB")]
     with recording() as decode:
         queued = [it for method in ("fast", "mrf", "neural-lite") for it in decode(streams, method, demosaic=True)]
-        queued += decode(streams, "heuristic")
+        queued += decode(streams, "heuristic") + decode(streams, "neural-lite", subimages=4)
     return {it.kernel.__name__: it for it in queued if isinstance(it, Launch)}
 
 

@@ -17,8 +17,8 @@ from msdec.kernels.cuda.residual import add_mixed
 from msdec.kernels.cuda.settle import settle
 from msdec.kernels.probe import sample_observation
 from msdec.kernels.stem import joined_stem
-from msdec.reconstruct.interpolate import fill_missing
-from msdec.reconstruct.neural.inputs import OVERSHOOT, colour_unit, in_whole_tiles, sign_of
+from msdec.reconstruct.interpolate import LEAST_WEIGHT, SHARPENING
+from msdec.reconstruct.neural.inputs import OVERSHOOT, colour_unit, sign_of
 from msdec.reconstruct.neural.network import Convolution, Refined, Refiner
 from msdec.reconstruct.observation import Observation
 
@@ -97,8 +97,14 @@ def _run(seen: Observation, layers: _Layers, demosaic: bool) -> Refined:
 
 
 def _filled(seen: Observation) -> Tensor:
-    whole = in_whole_tiles(seen)
-    return fill_missing(whole.centres(), whole).contiguous()
+    """The bin centres in whole tiles, after `fill_missing`."""
+    block = seen.quantiser.block
+    batch, channels, height, width = seen.low.shape
+    shape = batch, channels, height + -height % block, width + -width % block
+    filled = torch.empty(shape, dtype=torch.float32, device=seen.low.device)
+    settings = seen.quantiser.step - 1.0, SHARPENING / (block**2 - 1), LEAST_WEIGHT
+    for_each_pixel(fill_kernel, shape, *parts_of(seen), filled, *settings, height, width, BLOCK=block)
+    return filled
 
 
 @triton.jit
@@ -113,6 +119,45 @@ def _in_whole_tiles(
 ) -> tl.tensor:
     """A pixel's index in a batch whose slots are rounded up to whole tiles."""
     return (plane * (tl.cdiv(height, BLOCK) * BLOCK) + y) * (tl.cdiv(width, BLOCK) * BLOCK) + x
+
+
+@kernel
+def fill_kernel(
+    lows: tl.tensor,
+    highs: tl.tensor,
+    extents: tl.tensor,
+    filled: tl.tensor,
+    reach: float,
+    sharpening: float,
+    least_weight: float,
+    height: int,
+    width: int,
+    channels: int,
+    tall: int,
+    wide: int,
+    LANES: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """One lane a pixel of the whole tiles. One that has arrived gives weight to itself alone."""
+    plane, place, y, x, valid = locate(tall, wide, LANES)
+    rows, columns, subimages = extent(extents, plane // channels)
+    sharpness = 1 + sharpening * (subimages - 1)
+    is_missing = subimage_at(y, x, BLOCK) >= subimages
+    total = tl.zeros((LANES,), tl.float32)
+    weights = total
+    SIDE: tl.constexpr = 2 * BLOCK - 1
+    for tap in range(SIDE * SIDE):
+        row, column = y + tap // SIDE - (BLOCK - 1), x + tap % SIDE - (BLOCK - 1)
+        counts = within(row, column, tl.cdiv(rows, BLOCK) * BLOCK, tl.cdiv(columns, BLOCK) * BLOCK)
+        counts &= (subimage_at(row, column, BLOCK) < subimages) & (is_missing | ((row == y) & (column == x)))
+        pixel = (plane * height + _source(row, rows, BLOCK)) * width + _source(column, columns, BLOCK)
+        low, high = interval(lows, highs, pixel, counts)
+        first, last = bin_of(low, high, reach)
+        nearness = (1 - tl.abs(row - y) / BLOCK) * (1 - tl.abs(column - x) / BLOCK)
+        weight = tl.where(counts, tl.exp(sharpness * tl.log(nearness)), 0.0)
+        total += weight * (first + last) / 2
+        weights += weight
+    tl.store(filled + place, total / tl.maximum(weights, least_weight), valid)
 
 
 @kernel
