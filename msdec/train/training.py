@@ -14,7 +14,7 @@ from msdec.train.corpus import Report
 
 # The shipped width, hidden and depth, by channels.
 _TRUNKS = {1: (48, 64, 9), 3: (64, 80, 12), PLANES: (80, 96, 6)}
-_LITE_TRUNKS = {1: (16, 32, 4), 3: (32, 48, 3), PLANES: (48, 48, 3)}
+_LITE_TRUNKS = {1: (16, 32, 4), 3: (32, 32, 3), PLANES: (48, 48, 3)}
 _SCRATCH_RATE, _FINE_TUNING_RATE = 0.006, 0.001
 
 
