@@ -68,17 +68,18 @@ def check_kernels(operations, pixels, bits, block, overflow, subimages, device="
         "finish": lambda: (seen, start + 0.3 + 1 / 512),  # no mean of these is a tie, which might round either way
         "demosaic": lambda: (mosaic, layout, seen.extents, (mosaic % 7 - 3.0).repeat(1, 3, 1, 1) if bits % 2 else None),
     }
-    if block == 3:
-        page = np.where(np.indices(pixels.shape).sum(0) % 23 < 2, 20, 200 + pixels // 250)
-        drawing = DEFINITIONS.from_levels(*observation_arguments(page, bits, block, overflow, 9, device, ragged))
-        calls["drawn"] = lambda: (drawing, Shares(0.2, 0.7))
     if start.shape[1] == 3:
         calls["share_colour"] = lambda: (seen, start + 0.25)
     for name, make in calls.items():
         ours, definition = (getattr(it, name)(*make()) for it in (operations, DEFINITIONS))
         # Variances are differences of large squares in float32.
-        extents = None if name == "drawn" else seen.extents
-        assert_close(name, ours, definition, extents, 0.02 if name == "share_colour" else 1e-3)
+        assert_close(name, ours, definition, seen.extents, 0.02 if name == "share_colour" else 1e-3)
+    if block == 3:
+        page = np.where(np.indices(pixels.shape).sum(0) % 23 < 2, 20, 200 + pixels // 250)
+        drawing = DEFINITIONS.from_levels(*observation_arguments(page, bits, block, overflow, 9, device, ragged))
+        for observed in (drawing, seen) if seen.complete else (drawing,):
+            ours, definition = (it.drawn(observed, Shares(0.2, 0.4, 0.7)) for it in (operations, DEFINITIONS))
+            assert_close("drawn", ours, definition, None)
 
 
 def check_refiner(operations, shape, trunk, settings=(3, 3, "carry", 9), device="cpu", ragged=False):

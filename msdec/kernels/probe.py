@@ -58,7 +58,7 @@ def trials(device: torch.device) -> dict[str, tuple[Callable[[Operations], Tenso
         "share_colour": (lambda it: it.share_colour(seen, start.float()), 0.02),
         "finish": (lambda it: it.finish(seen, start + 0.3), 0),
         "refine": (lambda it: it.refine(seen, network, False).estimate, 0.25),  # in half precision
-        "drawn": (lambda it: it.drawn(drawing, Shares(0.25, 1)), 1e-3),
+        "drawn": (lambda it: it.drawn(drawing, Shares(0.25, 0.5, 1)), 1e-3),
         "blend": (lambda it: it.blend(seen, start + 7.125, start // 2, halves), 0),
         "project": (lambda it: it.project(seen, start * 1.5 - 60), 0),
         "demosaic": (lambda it: it.demosaic(start[:, :1], Layout.RGGB, None, None), 0),

@@ -22,19 +22,27 @@ RADIUS = 10  # tiles, over which the kinds are counted
 SOFT_WEIGHT = 3  # how many of each other kind a soft tile outweighs
 STEEPNESS = 4
 DOUBT = 4  # tiles for each channel; with fewer of a kind there is little evidence
+EDGE_SOFTS = 2 * RADIUS + 1  # for each channel; a column of part tiles at a picture's edge looks soft, however flat
 
 
 class Shares(NamedTuple):
-    """The MRF's say beside a network. Their errors differ, so a little helps even where the network is the better."""
+    """The MRF's say beside a network. Their errors differ, so a little helps even where the network is the better.
 
-    photograph: float
+    Attributes:
+        texture: In most of a photograph's tiles.
+        plain: In those that are flat, as in a sky, or split by a hard edge. The MRF is at its best there.
+        drawing: Throughout a drawing.
+    """
+
+    texture: float
+    plain: float
     drawing: float
 
 
 def drawn(seen: Observation, shares: Shares) -> Tensor:
     """The MRF's say in each tile of whole streams: float32 (B, 1, H/N, W/N).
 
-    In a photograph's flat tiles it has none. The network keeps those exactly flat, and the MRF would disturb that.
+    It has none in a region of one colour. The network keeps that exactly flat, and the MRF would disturb it.
     """
     block, step = seen.quantiser.block, seen.quantiser.step
     height, width = seen.low.shape[-2:]
@@ -49,7 +57,9 @@ def drawn(seen: Observation, shares: Shares) -> Tensor:
     repeats, softs, hards = pooled(F.pad(counts, (RADIUS,) * 4), torch.add, 2 * RADIUS + 1).float().chunk(3, 1)
     evidence = torch.minimum(repeats, hards)
     certainty = (STEEPNESS * (evidence - SOFT_WEIGHT * softs) / (evidence + DOUBT * low.shape[1])).clamp(0, 1)
-    least = shares.photograph * (gap > 0).any(1, keepdim=True)
+    widest = gap.amax(1, keepdim=True)
+    is_plain = (widest > step) | ((widest <= 0) & (softs > EDGE_SOFTS * low.shape[1]))
+    least = torch.where(is_plain, shares.plain, shares.texture * (widest > 0))
     return least + certainty * (shares.drawing - least)
 
 

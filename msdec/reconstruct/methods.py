@@ -74,7 +74,7 @@ def _helped(seen: Observation, operations: Operations, estimate: Tensor, helper:
         return operations.blend(seen, estimate, mrf(seen, operations, helper.params).picture, weights)
 
     weights = operations.drawn(seen, helper.shares)
-    if helper.shares.photograph or not weights.is_cpu or seen.extents is not None:
+    if helper.shares.texture or not weights.is_cpu or seen.extents is not None:
         return blend(seen, estimate, weights)
     picture, block = operations.project(seen, estimate), seen.quantiser.block
     if spans := drawn_spans(weights.numpy(), margin=-(-helper.reach // block)):

@@ -131,8 +131,8 @@ def test_on_crisp_text_the_mrf_helps_and_on_a_photograph_it_stays_out(layout):
         )
         for it in (page, photograph(grey=False))
     )
-    assert drawn(msdec.observe(stream, "cpu"), Shares(0, 1)).mean() > 0.5
-    assert drawn(msdec.observe(photo, "cpu"), Shares(0, 1)).max() == 0
+    assert drawn(msdec.observe(stream, "cpu"), Shares(0, 0, 1)).mean() > 0.5
+    assert drawn(msdec.observe(photo, "cpu"), Shares(0, 0, 1)).max() == 0
     whole = decoded(stream, "neural-lite")
     assert gap(decoded(stream, "neural-lite", memory=2_000_000), whole) <= 1
     alone = decoded(stream, "neural-lite", weights=SHIPPED_LITE[{"grey": 1, "rgb": 3, "RGGB": 4}[layout]])
@@ -151,3 +151,14 @@ def test_the_mrf_around_a_caption_is_as_on_the_whole_picture():
     estimate = refine(seen, load_weights(SHIPPED_LITE[1]).network).estimate
     whole = blend(seen, estimate, msdec.decode(stream, "mrf", "cpu")[None], weights)
     assert gap(decoded(stream, "neural-lite"), as_array(whole[0])) <= 1
+
+
+@pytest.mark.parametrize("bayer", [None, "RGGB"])
+def test_the_mrf_helps_the_small_network_on_a_clear_sky(bayer):
+    rows, columns = np.indices((150, 180))
+    sky = np.stack([220 + rows / 9, 110 + columns / 8 - rows / 20, 60 + rows / 6], -1)
+    pixels = (sky + np.random.default_rng(0).normal(0, 0.7, sky.shape)).round().astype(np.uint8)
+    pixels = mosaic(pixels, Layout.RGGB) if bayer else pixels
+    stream = msdec.encode(pixels, bayer=bayer)
+    alone = decoded(stream, "neural-lite", weights=SHIPPED_LITE[4 if bayer else 3])
+    assert psnr(pixels, decoded(stream, "neural-lite")) > psnr(pixels, alone) + 0.2

@@ -9,7 +9,7 @@ from torch import Tensor
 from msdec.jit import inline, kernel, narrow, unsigned
 from msdec.kernels.cpu.observation import nearest_within
 from msdec.kernels.cpu.planes import planes, shaped_as
-from msdec.reconstruct.drawings import DOUBT, RADIUS, SOFT_WEIGHT, STEEPNESS, Shares
+from msdec.reconstruct.drawings import DOUBT, EDGE_SOFTS, RADIUS, SOFT_WEIGHT, STEEPNESS, Shares
 from msdec.reconstruct.observation import Observation
 
 _REPEATS, _SOFTS, _HARDS = range(3)
@@ -24,7 +24,7 @@ class _Scratch(NamedTuple):
         counts: Of each kind in each tile, between zeros; int32 of shape (rows, 3, columns + 2·RADIUS).
         down: Those, summed down the window's rows.
         sums: And across its columns; shape (3, columns).
-        is_rough: Whether a tile is not flat in some channel; bool of shape (rows, columns).
+        widest: The greatest gap of a tile in any channel, or 0; int32 of shape (rows, columns).
     """
 
     lines: np.ndarray
@@ -32,7 +32,7 @@ class _Scratch(NamedTuple):
     counts: np.ndarray
     down: np.ndarray
     sums: np.ndarray
-    is_rough: np.ndarray
+    widest: np.ndarray
 
 
 def drawn(seen: Observation, shares: Shares) -> Tensor:
@@ -46,13 +46,13 @@ def drawn(seen: Observation, shares: Shares) -> Tensor:
         counts=np.empty((rows, 3, padded), np.int32),
         down=np.empty((3, padded), np.int32),
         sums=np.empty((3, columns), np.int32),
-        is_rough=np.empty((rows, columns), bool),
+        widest=np.empty((rows, columns), np.int32),
     )
     lows, highs = (planes(it).reshape(it.shape) for it in (seen.low, seen.high))
     weights = np.empty((count, 1, rows, columns), np.float32)
     for low, high, own in zip(lows, highs, weights, strict=True):
         _count_kinds(low, high, block, seen.quantiser.step, scratch)
-        _weigh(scratch, np.float32(DOUBT * len(low)), np.float32(shares.photograph), np.float32(shares.drawing), own[0])
+        _weigh(scratch, len(low), seen.quantiser.step, np.array(shares, np.float32), own[0])
     return torch.from_numpy(weights)
 
 
@@ -90,12 +90,12 @@ def _blend(
 @kernel
 def _count_kinds(low: np.ndarray, high: np.ndarray, block: int, step: int, scratch: _Scratch) -> None:
     scratch.counts.fill(0)
-    scratch.is_rough.fill(False)
+    scratch.widest.fill(0)
     lows, gaps = scratch.tiles[0], scratch.tiles[1]
     for channel in range(len(low)):
         for row in range(len(scratch.counts)):
             _bound_row(low[channel], high[channel], row, block, scratch)
-            counts, is_rough = scratch.counts[row], scratch.is_rough[row]
+            counts, widest = scratch.counts[row], scratch.widest[row]
             repeats, softs, hards = counts[_REPEATS, RADIUS:], counts[_SOFTS, RADIUS:], counts[_HARDS, RADIUS:]
             for x in range(len(gaps) - 1):
                 gap, before = gaps[x + 1], gaps[x]
@@ -104,8 +104,8 @@ def _count_kinds(low: np.ndarray, high: np.ndarray, block: int, step: int, scrat
                 repeats[x] += both_flat & is_alike
                 softs[x] += (both_flat > is_alike) | ((gap > 0) & (gap <= narrow(step // 4)))
                 hards[x] += gap > narrow(step)
-            for x in range(len(is_rough)):
-                is_rough[x] |= gaps[x + 1] > 0
+            for x in range(len(widest)):
+                widest[x] = max(widest[x], gaps[x + 1])
 
 
 @inline
@@ -126,9 +126,9 @@ def _bound_row(low: np.ndarray, high: np.ndarray, row: int, block: int, scratch:
 
 
 @kernel
-def _weigh(
-    scratch: _Scratch, doubt: np.float32, photograph: np.float32, drawing: np.float32, weights: np.ndarray
-) -> None:
+def _weigh(scratch: _Scratch, channels: int, step: int, shares: np.ndarray, weights: np.ndarray) -> None:
+    texture, plain, drawing = shares[0], shares[1], shares[2]
+    doubt, edge_softs = np.float32(DOUBT * channels), narrow(EDGE_SOFTS * channels)
     rows, columns = weights.shape
     down, sums = scratch.down.reshape(-1), scratch.sums
     down.fill(0)
@@ -146,7 +146,9 @@ def _weigh(
         for x in range(columns):
             evidence = min(sums[_REPEATS, x], sums[_HARDS, x])
             ratio = np.float32(STEEPNESS * (evidence - SOFT_WEIGHT * sums[_SOFTS, x])) / (np.float32(evidence) + doubt)
-            least = photograph if scratch.is_rough[row, x] else np.float32(0)
+            widest = scratch.widest[row, x]
+            is_plain = (widest > narrow(step)) | ((widest == 0) & (sums[_SOFTS, x] > edge_softs))
+            least = plain if is_plain else texture * np.float32(widest > 0)
             weights[row, x] = least + min(max(ratio, np.float32(0)), np.float32(1)) * (drawing - least)
 
 

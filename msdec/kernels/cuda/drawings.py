@@ -7,24 +7,24 @@ from torch import Tensor
 from msdec.kernels.cuda.launch import clamp, for_each_pixel, kernel, locate, within
 from msdec.kernels.cuda.observation import interval, nearest_within
 from msdec.kernels.cuda.settle import tile_bounds
-from msdec.reconstruct.drawings import DOUBT, RADIUS, SOFT_WEIGHT, STEEPNESS, Shares
+from msdec.reconstruct.drawings import DOUBT, EDGE_SOFTS, RADIUS, SOFT_WEIGHT, STEEPNESS, Shares
 from msdec.reconstruct.observation import Observation
 
 
 def drawn(seen: Observation, shares: Shares) -> Tensor:
     lows, highs = tile_bounds(seen)
     batch, channels, rows, columns = lows.shape
-    counts = lows.new_empty((batch, rows, columns, 4), dtype=torch.int32)  # repeats, softs, hards, roughs
+    counts = lows.new_empty((batch, rows, columns, 4), dtype=torch.int32)  # repeats, softs, hards, widest gap
     weights = lows.new_empty((batch, 1, rows, columns), dtype=torch.float32)
     for_each_pixel(across_kernel, weights.shape, lows, highs, counts, channels, seen.quantiser.step, RADIUS)
     constants = (
         float(SOFT_WEIGHT),
         float(STEEPNESS),
         float(DOUBT * channels),
-        float(shares.photograph),
-        float(shares.drawing),
+        EDGE_SOFTS * channels,
+        seen.quantiser.step,
     )
-    for_each_pixel(down_kernel, weights.shape, counts, weights, *constants, RADIUS)
+    for_each_pixel(down_kernel, weights.shape, counts, weights, *constants, *map(float, shares), RADIUS)
     return weights
 
 
@@ -50,7 +50,7 @@ def across_kernel(
 ) -> None:
     picture, tile, y, x, valid = locate(height, width, LANES)
     repeats = tl.zeros((LANES,), tl.int32)
-    softs, hards, roughs = repeats, repeats, repeats
+    softs, hards, widest = repeats, repeats, repeats
     for plane in range(planes):
         row = ((picture * planes + plane) * height + y) * width
         low_before = tl.zeros((LANES,), tl.int32)
@@ -66,12 +66,12 @@ def across_kernel(
             is_soft = (is_flat & was_flat & (low != low_before)) | ((gap > 0) & (gap <= step // 4))
             softs += is_soft.to(tl.int32) * is_counted
             hards += (gap > step).to(tl.int32) * is_counted
-            roughs += ((gap > 0) & (column == x)).to(tl.int32)
+            widest = tl.where(column == x, tl.maximum(widest, gap), widest)
             low_before, was_flat = low, is_flat
     tl.store(counts + 4 * tile, repeats, valid)
     tl.store(counts + 4 * tile + 1, softs, valid)
     tl.store(counts + 4 * tile + 2, hards, valid)
-    tl.store(counts + 4 * tile + 3, roughs, valid)
+    tl.store(counts + 4 * tile + 3, widest, valid)
 
 
 @kernel
@@ -81,7 +81,10 @@ def down_kernel(
     soft_weight: float,
     steepness: float,
     doubt: float,
-    photograph: float,
+    edge_softs: int,
+    step: int,
+    texture: float,
+    plain: float,
     drawing: float,
     radius: int,
     channels: int,
@@ -99,7 +102,9 @@ def down_kernel(
         hards += tl.load(own + 2, is_there, 0)
     evidence = tl.minimum(repeats, hards).to(tl.float32)
     ratio = steepness * (evidence - softs.to(tl.float32) * soft_weight) / (evidence + doubt)
-    least = tl.where(tl.load(counts + 4 * tile + 3, valid, 0) > 0, photograph, 0.0)
+    widest = tl.load(counts + 4 * tile + 3, valid, 0)
+    is_plain = (widest > step) | ((widest == 0) & (softs > edge_softs))
+    least = tl.where(is_plain, plain, tl.where(widest > 0, texture, 0.0))
     tl.store(weights + tile, least + clamp(ratio, 0.0, 1.0) * (drawing - least), valid)
 
 

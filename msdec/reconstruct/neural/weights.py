@@ -21,9 +21,9 @@ from msdec.weights import FOLDER
 MODELS = {1: "grey", 3: "RGB", PLANES: "Bayer"}  # by channels; one Bayer model serves every pattern
 SHIPPED = {channels: FOLDER / f"{name.lower()}.safetensors" for channels, name in MODELS.items()}
 SHIPPED_LITE = {channels: path.with_stem(f"{path.stem}-lite") for channels, path in SHIPPED.items()}
-# Chosen on the validation photographs; and for a good worst case, on the training screenshots and on generated text.
-MRF_SHARES = {1: Shares(0, 0.4), 3: Shares(0.08, 0.7), PLANES: Shares(0.12, 0.85)}
-LITE_MRF_SHARES = {1: Shares(0, 0.85), 3: Shares(0.28, 0.9), PLANES: Shares(0.28, 0.92)}
+# Chosen for a good worst case: on the training photographs, and on the training screenshots and generated text.
+MRF_SHARES = {1: Shares(0, 0, 0.4), 3: Shares(0.05, 0.15, 0.7), PLANES: Shares(0.07, 0.2, 0.85)}
+LITE_MRF_SHARES = {1: Shares(0, 0, 0.85), 3: Shares(0.28, 0.5, 0.9), PLANES: Shares(0.28, 0.48, 0.92)}
 _KIND = "refiner"
 _VERSION = 2  # which added the head that demosaics; a network without one is still written as version 1
 _SIZES = {
