@@ -143,5 +143,6 @@ def fuzz(seed, cases=None, seconds=None):
 
 
 if __name__ == "__main__":
+    faulthandler.enable()  # or a crash in a library would end the run without a word
     results = fuzz(int(sys.argv[2]) if sys.argv[2:] else 0, seconds=float(sys.argv[1]))
     print(f"{results.total():,} cases: {dict(results)}")

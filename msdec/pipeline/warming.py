@@ -10,11 +10,13 @@ from msdec.engine.fleet import Fleet
 from msdec.engine.prepare import prepare
 from msdec.engine.request import Request
 from msdec.engine.workers import Workers
+from msdec.files.images.lzw import is_safe_lzw
 from msdec.format.settings import Coder
 
 
 def warm_up(fleet: Fleet, requests: Iterable[Request]) -> None:
     """A CPU kernel serves every setting. Weights that do not cover a sample just fail that one."""
+    is_safe_lzw(b"")
     ramp = np.arange(48 * 48 * 3).reshape(48, 48, 3).astype(np.uint8)
     streams = [encode(ramp, coder=coder) for coder in Coder]
     streams += encode(ramp[..., 0], overflow="wrap"), encode(ramp[..., 0] // 64, bayer="RGGB")

@@ -243,3 +243,26 @@ for path in pathlib.Path({str(tmp_path)!r}).iterdir():
         print("memory" not in str(error))
 """
     assert python(code).split() == ["True"] * len(files)
+
+
+def lzw_tiff(codes, old_style):
+    """A row of grey pixels, whose one strip holds these codes. A 256 clears the table."""
+    bits, since_clear = "", 0
+    for code in codes:
+        width = min((since_clear + (257 if old_style else 258)).bit_length(), 12)
+        bits += f"{code:0{width}b}"[:: -1 if old_style else 1]
+        since_clear = 0 if code == 256 else since_clear + 1
+    bits += "0" * (-len(bits) % 8)
+    strip = bytes(int(bits[at : at + 8][:: -1 if old_style else 1], 2) for at in range(0, len(bits), 8))
+    shape = 1, sum(1 if code < 256 else 2 for code in codes if code not in (256, 257))
+    return tiff(iter([strip]), shape=shape, dtype="u1", compression="lzw")
+
+
+@pytest.mark.parametrize("old_style", [False, True])
+@pytest.mark.parametrize("before", [0, 5, 254, 255, 256, 800, 3000])
+def test_lzw_that_names_an_entry_of_an_empty_table_is_refused(before, old_style):
+    start = [index % 251 for index in range(before)]
+    sound = lzw_tiff([256, *start, 256, 65, 258, 257], old_style)
+    assert msdec.encode(sound) == msdec.encode(np.array([[*start, 65, 65, 65]], np.uint8))
+    with pytest.raises(msdec.MsdecError, match="LZW data is damaged"):
+        msdec.encode(lzw_tiff([256, *start, 256, 300, 258, 257], old_style))

@@ -94,7 +94,7 @@ def page_samples(page: Page, notes: list[str]) -> np.ndarray:
 
 
 def _check_segments(page: Page, notes: list[str]) -> None:
-    """tifffile would fill in what is missing, and let a JPEG decide its own size."""
+    """tifffile would fill in what is missing, let a JPEG decide its own size, and crash on some damaged LZW."""
     file = page.parent.filehandle
     segments = list(zip(page.dataoffsets, page.databytecounts, strict=False))
     present = [(start, length) for start, length in segments if start and length]
@@ -111,6 +111,13 @@ def _check_segments(page: Page, notes: list[str]) -> None:
         file.seek(start)
         if claimed_jpeg_samples(file.read(length)) > max(4 * math.prod(page.chunks), 1 << 16):
             raise LimitError("a JPEG inside it claims to be far larger than its tile")
+    if page.compression == tifffile.COMPRESSION.LZW:
+        from msdec.files.images.lzw import is_safe_lzw
+
+        for start, length in present:
+            file.seek(start)
+            if not is_safe_lzw(file.read(length), reversed_bits=page.fillorder == 2):
+                raise ImageError("cannot read this TIFF file: its LZW data is damaged")
 
 
 def orientation_of(page: Page) -> int:
