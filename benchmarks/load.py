@@ -29,7 +29,7 @@ import msdec
 from msdec.files.writing import Format, image_bytes
 from msdec.format.source import parse
 
-BUSY_ROUNDS, OVERLOAD_SECONDS = 5, 30
+BUSY_ROUNDS, OVERLOAD_SECONDS = 11, 30
 
 
 def ask(port: int, path: str, body: bytes | None = None) -> tuple[int, bytes]:
@@ -41,6 +41,11 @@ def ask(port: int, path: str, body: bytes | None = None) -> tuple[int, bytes]:
 
 def png(stream: bytes, method: str) -> bytes:
     return image_bytes(msdec.decode(stream, method, "cpu")[0].numpy(), Format.PNG)
+
+
+def memory_of(server: psutil.Process) -> int:
+    """Bytes, with its workers; a page that they share counts once."""
+    return sum(it.memory_full_info().pss for it in (server, *server.children(recursive=True)))
 
 
 def lone(port: int) -> None:
@@ -125,7 +130,7 @@ def mixed(port: int, server: psutil.Process) -> None:
 def liars(port: int, server: psutil.Process) -> None:
     """All the other sensors send the first subimage of a flat frame of the largest size."""
     start = messages(msdec.encode(np.zeros((8192, 8192), np.uint8)))[0]
-    before = server.memory_info().rss
+    before = memory_of(server)
     with ExitStack() as links:
         for index in range(63):
             link = links.enter_context(connect(f"ws://127.0.0.1:{port}/v1/live/liar{index}", proxy=None))
@@ -133,7 +138,7 @@ def liars(port: int, server: psutil.Process) -> None:
             link.recv()
         until = time.monotonic() + 2
         waits = sensor_waits(port, "honest", lambda: time.monotonic() < until)
-        grown = (server.memory_info().rss - before) / 1e6
+        grown = (memory_of(server) - before) / 1e6
     print(
         f"beside 63 sensors that claim 8192×8192: answers within {1000 * max(waits):.0f} ms; {grown:.0f} MB more memory"
     )
@@ -157,7 +162,7 @@ def overloaded(port: int, server: psutil.Process) -> None:
             requests.append(clients.submit(outcome))
             if index % int(rate) == 0:
                 health.append(seconds(lambda: ask(port, "/healthz")))
-                memory.append(server.memory_info().rss // 10**6)
+                memory.append(memory_of(server) // 10**6)
     print(
         f"four times the load: {dict(Counter(it.result() for it in requests))}; "
         f"/healthz at most {1000 * max(health):.0f} ms"

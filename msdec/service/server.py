@@ -76,7 +76,7 @@ def _listen(config: Config) -> socket.socket:
 
 def run(config: Config, report: Callable[[str], None]) -> None:
     """Serve until SIGTERM or Ctrl-C, and then finish the work in flight."""
-    service = Service(config)
+    service = Service(config, may_fork=True)
     server: uvicorn.Server = uvicorn.Server(
         uvicorn.Config(
             create_app(service, lambda: len(server.server_state.connections)),

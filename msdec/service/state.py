@@ -25,15 +25,15 @@ _TRUSTED_SAMPLES = 1 << 19  # a header that claims no more is taken at its word
 
 
 class Service:
-    """Raises if it could not serve: for a bad device, weights, stop rule or store."""
+    """Raises if it could not serve: for a bad device, weights, stop rule or store. See `Scheduler` for `may_fork`."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, may_fork: bool = False) -> None:
         self.config = config
         self.metrics = Metrics()
+        self.scheduler = Scheduler(config, self.metrics, may_fork)  # before a stop rule's module can start threads
         self.queue = Capacity(config.queue_pixels)
         self.store = Store(config.store, config.repack, config.max_pixels) if config.store else None
         self.sensors = Sensors(config, self.store, self.metrics)
-        self.scheduler = Scheduler(config, self.metrics)
         self.metrics.queue_depth.set_function(lambda: self.queue.used)
 
     async def check_health(self) -> None:
