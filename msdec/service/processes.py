@@ -4,8 +4,8 @@ Note [Fork first, warm later]
 -----------------------------
 A fork is safe only before the server has threads and connections, but the server must answer while it warms up. So
 one child is forked at the very start. It waits until the server is warm, so that no kernel is compiled twice, then
-warms itself and forks the others, which share its memory. For the same reason a worker that dies is not replaced.
-Threads do whatever no worker is free for.
+warms itself and forks the others, which share its memory. A worker that dies is not replaced, since by then the
+server cannot fork safely. Threads do whatever no worker is free for.
 """
 
 import gc
@@ -80,7 +80,7 @@ def _become_workers(links: list[Connection], fleet: Fleet, warm_up: Callable[[],
         links[0].recv()
         warm_up()
         gc.freeze()
-        while len(links) > 1 and os.fork() != 0:
+        while len(links) > 1 and os.fork() != 0:  # each child takes the last link, and this process keeps the first
             links.pop().close()
         *others, own = links
         _close(others)
