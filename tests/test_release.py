@@ -1,28 +1,37 @@
-"""What release 0.1.0 promised: its public surface, and the files that it wrote.
+"""What the releases promised: their public surface, and the files that they wrote.
 
-Its streams are also read in `entropy/test_coders.py`, and its checkpoint is resumed in `train/test_refiner.py`.
+Two releases call themselves 0.1.0. The later one, which added the `ans` coder, is 0.1.0-ans here. Their streams are
+also read in `entropy/test_coders.py`, and the first one's checkpoint is resumed in `train/test_refiner.py`.
 """
 
 import copy
 import hashlib
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
-from support import GOLDEN, decoded, gap, scene
+from support import GOLDEN, decoded, gap, photograph, scene
 from surface import breaks, surface
 
 import msdec
 from msdec.evaluation.metrics import psnr
+from msdec.files.metadata import Metadata
+from msdec.format.settings import Layout
 from msdec.reconstruct.heuristic import heuristic
 from msdec.reconstruct.mrf import descend
+from msdec.train.corpus import mosaic
 
-RELEASED = json.loads((GOLDEN / "surface-0.1.0.json").read_text())
+RELEASES = ("0.1.0", "0.1.0-ans")
+SURFACES = {release: json.loads((GOLDEN / f"surface-{release}.json").read_text()) for release in RELEASES}
+RELEASED = SURFACES[RELEASES[-1]]
 
 
-def test_every_public_name_flag_and_route_still_works_the_same_way():
-    assert breaks(RELEASED, surface()) == []
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_public_name_flag_and_route_still_works_the_same_way(release):
+    assert breaks(SURFACES[release], surface()) == []
 
 
 @pytest.mark.parametrize(
@@ -41,8 +50,9 @@ def test_a_break_would_be_noticed(change):
     assert len(breaks(RELEASED, changed)) == 1
 
 
-def test_the_released_files_are_the_very_ones_that_it_wrote():
-    for line in (GOLDEN / "files-0.1.0.sha256").read_text().splitlines():
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_released_files_are_the_very_ones_that_it_wrote(release):
+    for line in (GOLDEN / f"files-{release}.sha256").read_text().splitlines():
         digest, name = line.split()
         assert hashlib.sha256((GOLDEN / name).read_bytes()).hexdigest() == digest, name
 
@@ -70,3 +80,51 @@ def test_its_stopped_stream_with_a_profile_opens_whole():
     assert (header.subimages, header.stopped, header.icc[16:20]) == (4, True, b"RGB ")
     whole = msdec.encode(scene(23, 37, 3))
     assert gap(decoded(GOLDEN / "stopped-with-profile.msh"), decoded(whole, subimages=4)) == 0
+
+
+@pytest.mark.parametrize(
+    ("layout", "encoding", "decoding", "released"),
+    [
+        ("grey", {}, {}, 34.242),
+        ("grey", {"bits": 2}, {}, 30.522),
+        ("grey", {"block": 4}, {}, 33.806),
+        ("grey", {}, {"subimages": 3}, 26.129),
+        ("rgb", {}, {}, 35.549),
+        ("RGGB", {"bayer": "RGGB"}, {}, 32.346),
+        ("RGGB", {"bayer": "RGGB"}, {"demosaic": True}, 31.099),
+    ],
+)
+def test_its_shipped_constants_score_as_they_did(layout, encoding, decoding, released):
+    truth = photograph(grey=layout == "grey")
+    pixels = mosaic(truth, Layout.RGGB) if layout == "RGGB" else truth
+    picture = decoded(msdec.encode(pixels, **encoding), "mrf", params=GOLDEN / "mrf-params-shipped.json", **decoding)
+    assert psnr(truth if picture.ndim == 3 else pixels, picture) == pytest.approx(released, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("weights", "picture", "bayer"), [("tiny", "tiny-flat", None), ("tiny-demosaic", "tiny-demosaic", "GRBG")]
+)
+def test_its_weights_give_the_same_picture_in_flat_regions_too(weights, picture, bayer):
+    pixels = scene(60, 72)
+    pixels[22:, 30:] = 77
+    stream = msdec.encode(pixels, bayer=bayer)
+    result = decoded(stream, "neural", weights=GOLDEN / f"{weights}.safetensors", demosaic=True)
+    assert gap(result, Image.open(GOLDEN / f"{picture}.png")) <= 1
+
+
+def test_its_checkpoint_of_a_network_that_demosaics_resumes(cli):
+    Path("images").mkdir()
+    Image.fromarray(scene(150, 150, 3)).save("images/scene.png")
+    shutil.copy(GOLDEN / "tiny-demosaic.safetensors.checkpoint", "w.checkpoint")
+    settings = "--from-scratch --trunk 4 4 1 --batch-size 2 --bits 3 --device cpu --bayer"
+    assert cli(f"train refiner images {settings} -o w --steps 62 --resume").status == 0
+    assert [line.split(",")[0] for line in Path("w.csv").read_text().splitlines()] == ["step", "0", "60", "62"]
+
+
+def test_its_stream_with_every_optional_field_opens_whole():
+    found = Metadata.of(msdec.info(GOLDEN / "every-field.msh"))
+    assert (found.gamma, found.chromaticities[:2]) == (0.45455, (0.3127, 0.329))
+    assert found.resolution == pytest.approx((300, 300), abs=0.01)
+    assert b"Maker" in found.exif
+    assert found.xmp.startswith(b"<x:xmpmeta")
+    assert gap(decoded(GOLDEN / "every-field.msh"), decoded(msdec.encode(scene(23, 37, 3)))) == 0
