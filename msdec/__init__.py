@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from msdec.encoder.repack import repack
     from msdec.format.header import Header
     from msdec.format.source import info
-    from msdec.reconstruct.mrf import mrf_energy
-    from msdec.reconstruct.mrf_params import MrfParams
+    from msdec.reconstruct.mrf.energy import mrf_energy
+    from msdec.reconstruct.mrf.params import MrfParams
     from msdec.reconstruct.observation import Observation
 
 __version__ = "0.1.0"
@@ -79,8 +79,8 @@ _HOMES = {
     "Decoder": "msdec.api.decode",
     "decode": "msdec.api.decode",
     "observe": "msdec.api.decode",
-    "mrf_energy": "msdec.reconstruct.mrf",
-    "MrfParams": "msdec.reconstruct.mrf_params",
+    "mrf_energy": "msdec.reconstruct.mrf.energy",
+    "MrfParams": "msdec.reconstruct.mrf.params",
     "Observation": "msdec.reconstruct.observation",
     "ProgressiveDecoder": "msdec.api.progressive",
     "encode": "msdec.encoder.encode",

@@ -15,9 +15,10 @@ from msdec.format.header import quantiser_of
 from msdec.format.settings import Layout, Quantiser
 from msdec.format.source import read_payloads
 from msdec.kernels.payloads import decode_on
-from msdec.reconstruct.drawings import Shares
-from msdec.reconstruct.extents import inside
+from msdec.reconstruct.extents import inside, rescaled
 from msdec.reconstruct.heuristic import heuristic, neighbours
+from msdec.reconstruct.mrf.field import field_for, kind_of
+from msdec.reconstruct.mrf.start import start_of
 from msdec.reconstruct.neural.network import Architecture, Refiner
 from msdec.reconstruct.operations import DEFINITIONS
 from msdec.reconstruct.wls import SMOOTHING
@@ -62,9 +63,7 @@ def check_kernels(operations, pixels, bits, block, overflow, subimages, device="
         "intersect": lambda: (seen, neighbours(block)),
         "likeliest": lambda: (seen, start),
         "project": lambda: (seen, start * 1.5 - 60),
-        "blend": lambda: (seen, start + 7.125, start // 2, start[:, :1, ::block, ::block] % 3 / 4),
         "smooth": lambda: (seen.centres(), start, SMOOTHING[bits], seen.extents),
-        "descend": lambda: (seen, start, msdec.MrfParams.default(bits)),
         "finish": lambda: (seen, start + 0.3 + 1 / 512),  # no mean of these is a tie, which might round either way
         "demosaic": lambda: (mosaic, layout, seen.extents, (mosaic % 7 - 3.0).repeat(1, 3, 1, 1) if bits % 2 else None),
     }
@@ -74,20 +73,33 @@ def check_kernels(operations, pixels, bits, block, overflow, subimages, device="
         ours, definition = (getattr(it, name)(*make()) for it in (operations, DEFINITIONS))
         # Variances are differences of large squares in float32.
         assert_close(name, ours, definition, seen.extents, 0.02 if name == "share_colour" else 1e-3)
-    if block == 3:
-        page = np.where(np.indices(pixels.shape).sum(0) % 23 < 2, 20, 200 + pixels // 250)
-        drawing = DEFINITIONS.from_levels(*observation_arguments(page, bits, block, overflow, 9, device, ragged))
-        for observed in (drawing, seen) if seen.complete else (drawing,):
-            ours, definition = (it.drawn(observed, Shares(0.2, 0.4, 0.7)) for it in (operations, DEFINITIONS))
-            assert_close("drawn", ours, definition, None)
+    check_descent(operations, seen, msdec.MrfParams.default(bits))
+    check_descent(operations, seen, replace(msdec.MrfParams.paper(bits), steps=3))
+    if start.shape[1] == 3:
+        planes = DEFINITIONS.from_levels(arguments[0][:, [0, 1, 1, 2]], *arguments[1:3], layout, seen.extents)
+        colours, doubled = check_descent(operations, planes, msdec.MrfParams.default(bits))
+        ours, definition = (it.remosaic(colours, layout, doubled) for it in (operations, DEFINITIONS))
+        assert_close("remosaic", ours.samples, definition.samples, seen.extents)
+        assert_close("remosaic", ours.correction, definition.correction, doubled)
 
 
-def check_refiner(operations, shape, trunk, settings=(3, 3, "carry", 9), device="cpu", ragged=False):
+def check_descent(operations, seen, params):
+    """Returns the definition's result, and its extents."""
+    field = field_for(params, seen.quantiser, kind_of(seen.low.shape[1], seen.layout)).to(seen.low.device)
+    start = start_of(seen, field)
+    ours, definition = (it.descend(seen, start, field) for it in (operations, DEFINITIONS))
+    extents = rescaled(seen.extents, 1, start.shape[2] // seen.low.shape[2])
+    # The fitted steps are up to ten times as long as plain ones, and magnify the rounding of float32.
+    assert_close("descend", ours, definition, extents, 1e-3 if field.is_papers else 0.02)
+    return definition, extents
+
+
+def check_refiner(operations, shape, trunk, settings=(3, 3, "carry", 9), device="cpu", ragged=False, follows=False):
     height, width, channels = shape
     demosaics = channels == 4
     with torch.random.fork_rng([]):
         torch.manual_seed(height)
-        network = Refiner(Architecture(channels, settings[1], *trunk, demosaics)).requires_grad_(False)
+        network = Refiner(Architecture(channels, settings[1], *trunk, demosaics, follows)).requires_grad_(False)
         for parameter in network.colours.parameters() if demosaics else ():
             parameter.normal_(0, 0.05)
     network.head.weight *= 5
@@ -95,9 +107,10 @@ def check_refiner(operations, shape, trunk, settings=(3, 3, "carry", 9), device=
     pixels[height // 3 :, width // 4 :] = 77
     layout = list(Layout)[2 + width % 4] if demosaics else None
     seen = DEFINITIONS.from_levels(*observation_arguments(pixels, *settings, device, ragged, layout))
-    ours, definition = (it.refine(seen, network.to(device), demosaics) for it in (operations, DEFINITIONS))
+    guess = heuristic(seen) * 1.01 - 2 if follows else None
+    ours, definition = (it.refine(seen, network.to(device), guess, demosaics) for it in (operations, DEFINITIONS))
     tolerance = 0.25 if seen.low.is_cuda else 5e-3  # a GPU works in half precision
-    assert_close("estimate", ours.estimate, definition.estimate, seen.extents, tolerance)
+    assert_close("estimate", ours.samples, definition.samples, seen.extents, tolerance)
     if demosaics:
         doubled = seen.extents if seen.extents is None else 2 * seen.extents
         assert_close("correction", ours.correction, definition.correction, doubled, tolerance)

@@ -21,7 +21,9 @@ from msdec.evaluation.metrics import psnr
 from msdec.files.metadata import Metadata
 from msdec.format.settings import Layout
 from msdec.reconstruct.heuristic import heuristic
-from msdec.reconstruct.mrf import descend
+from msdec.reconstruct.mrf.descent import descend
+from msdec.reconstruct.mrf.field import field_for
+from msdec.reconstruct.mrf.prior import Kind
 from msdec.train.corpus import mosaic
 
 RELEASES = ("0.1.0", "0.1.0-ans")
@@ -64,7 +66,8 @@ def test_its_constants_give_the_same_picture():
     values = json.loads((GOLDEN / "mrf-params.json").read_text())["bits"]["3"]
     assert gap(picture, decoded(msdec.encode(scene(40, 40)), "mrf", params=msdec.MrfParams(**values))) == 0
     seen, released = msdec.observe(msdec.encode(pixels), "cpu"), np.asarray(Image.open(GOLDEN / "mrf-params.png"))
-    assert gap(seen.project(descend(seen, heuristic(seen), msdec.MrfParams(**values)))[0, 0], released) <= 1
+    field = field_for(msdec.MrfParams(**values), seen.quantiser, Kind.GREY)
+    assert gap(seen.project(descend(seen, heuristic(seen), field))[0, 0], released) <= 1
     assert psnr(pixels, picture) >= psnr(pixels, released)
 
 

@@ -17,7 +17,7 @@ from msdec.errors import MsdecError, SettingsError
 from msdec.format.header import quantiser_of
 from msdec.format.source import Source, blaming
 from msdec.reconstruct.mosaic import stack_planes
-from msdec.reconstruct.mrf_params import MrfParams
+from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.observation import Observation
 
 Sources: TypeAlias = list[Any] | tuple[Source, ...]  # of `Source`; a list's type is invariant

@@ -11,7 +11,6 @@ from msdec.cli import options as opt
 from msdec.engine.request import Method, Request
 from msdec.errors import SettingsError
 from msdec.extras import require
-from msdec.files.images.raster import Packing
 from msdec.files.writing import Format, format_of
 from msdec.format.settings import Coder, Overflow
 
@@ -61,9 +60,9 @@ def encode(
     icc: Annotated[bool, Option(help="Keep the ICC profile, or the gamma and chromaticities.")] = True,
     metadata: Annotated[bool, Option("--metadata", help="Keep EXIF, XMP and resolution too.")] = False,
     input_bits: opt.InputBits = None,
-    raw_size: Annotated[str | None, Option(metavar="WxH", help="Read headerless sensor dumps of this size.")] = None,
-    raw_packing: Annotated[Packing | None, Option(case_sensitive=False, help="Of dumps.  [default: raw8]")] = None,
-    raw_stride: Annotated[int | None, Option(min=1, help="Bytes from row to row, if a dump's are padded.")] = None,
+    raw_size: opt.RawSize = None,
+    raw_packing: opt.RawPacking = None,
+    raw_stride: opt.RawStride = None,
     max_pixels: opt.MaxPixels = None,
     include: Include = None,
     exclude: Exclude = None,

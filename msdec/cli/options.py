@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from msdec.errors import SettingsError
+from msdec.files.images.raster import Packing
 from msdec.format.settings import Bayer, Coder, Overflow
 
 Images = Annotated[list[Path], Argument(metavar="IMAGES...", help="Image files, or folders of them.", readable=False)]
@@ -24,6 +25,9 @@ Mosaic = Annotated[
 ]
 Grey = Annotated[bool, Option("--grey", help="Convert colour to grey.")]
 InputBits = Annotated[int | None, Option(help="Bits in use in 16-bit samples, such as 10 or 12.")]
+RawSize = Annotated[str | None, Option(metavar="WxH", help="Read headerless sensor dumps of this size.")]
+RawPacking = Annotated[Packing | None, Option(case_sensitive=False, help="Of dumps.  [default: raw8]")]
+RawStride = Annotated[int | None, Option(min=1, help="Bytes from row to row, if a dump's are padded.")]
 MaxPixels = Annotated[int | None, Option(min=1, help="Refuse a larger picture.  [default: 268435456]")]
 Threads = Annotated[int | None, Option(min=1, help="Cores to use.  [default: all that are allowed]")]
 Device = Annotated[str | None, Option(help="Such as cpu, cuda or cuda:1.  [default: cuda where there is one]")]
@@ -31,7 +35,10 @@ Devices = Annotated[
     str | None, Option(help="Such as cpu, cuda or cuda:0,cuda:1.  [default: every GPU that works, or the CPU]")
 ]
 Weights = Annotated[Path | None, Option(help="Weights for neural or neural-lite, from `msdec train refiner`.")]
-Params = Annotated[Path | None, Option(help="Constants for mrf, from `msdec train mrf`.")]
+Params = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Constants for mrf, from `msdec train mrf`; or `paper`, for the paper's prior."),
+]
 AllowPartial = Annotated[
     bool, Option("--allow-partial", help="Of a cut or damaged input, take the subimages that are whole.")
 ]

@@ -8,10 +8,12 @@ from typer import Option, Typer
 
 from msdec.cli import options as opt
 from msdec.errors import SettingsError
+from msdec.files.images.raster import Packing, ReadOptions
 
 app = Typer(help="Fit a method to your own images.", no_args_is_help=True, rich_markup_mode=None)
 
 _DEFAULT_MINUTES = 10.0
+_Valid = Annotated[list[Path] | None, Option(help="Validation images.  [default: a tenth of IMAGES, up to 16]")]
 
 
 @app.command()
@@ -35,14 +37,16 @@ def refiner(
         float, Option(min=0, max=1, help="The share of crops that lack some subimages. Less favours whole streams.")
     ] = 0.2,
     block: Annotated[int, Option(min=2, max=4, help="N, the side of the shift pattern.")] = 3,
-    valid: Annotated[
-        list[Path] | None, Option(help="Validation images.  [default: a tenth of IMAGES, up to 16]")
-    ] = None,
+    valid: _Valid = None,
     weights: Annotated[Path | None, Option(help="Start from these.  [default: the shipped ones]")] = None,
     from_scratch: Annotated[bool, Option("--from-scratch", help="Start from random weights.")] = False,
     trunk: Annotated[
         tuple[int, int, int] | None,
         Option(metavar="WIDTH HIDDEN DEPTH", help="The network's size. Starting weights can only be deepened."),
+    ] = None,
+    follow_mrf: Annotated[
+        bool | None,
+        Option("--follow-mrf/--no-follow-mrf", help="Let the network see the MRF's estimate.  [default: as the start]"),
     ] = None,
     feature_loss: Annotated[
         bool, Option("--feature-loss", help="Also preserve what a vision model sees. Downloads the teacher.")
@@ -58,6 +62,11 @@ def refiner(
     validate_every: Annotated[int, Option(min=1, metavar="STEPS", help="How often to validate and checkpoint.")] = 500,
     seed: Annotated[int, Option(min=0)] = 0,
     resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint, if there is one.")] = False,
+    input_bits: opt.InputBits = None,
+    raw_size: opt.RawSize = None,
+    raw_packing: opt.RawPacking = None,
+    raw_stride: opt.RawStride = None,
+    max_pixels: opt.MaxPixels = None,
     device: opt.Device = None,
     threads: opt.Threads = None,
 ) -> None:
@@ -73,6 +82,7 @@ def refiner(
     from msdec.engine.cores import thread_count
     from msdec.engine.devices import torch_threads
     from msdec.reconstruct.mosaic import PLANES
+    from msdec.train.corpus import Corpus
     from msdec.train.refiner import train_refiner
     from msdec.train.training import Training
 
@@ -99,6 +109,7 @@ def refiner(
         start=weights,
         from_scratch=from_scratch,
         trunk=trunk,
+        follows_mrf=follow_mrf,
         batch_size=batch_size,
         learning_rate=learning_rate,
         seed=seed,
@@ -106,11 +117,14 @@ def refiner(
         resume=resume,
         device=device,
     )
-    paths, held_out = find_images(images), find_images(valid) if valid else []
-    for written in (training.output, training.beside(".png"), training.beside(".curve.png")):
-        refuse_to_overwrite(written, [weights, *paths, *held_out])
+    reading = _reading(False, input_bits, raw_size, raw_packing, raw_stride, max_pixels)
+    own = training.pictures if training.beside(".csv").exists() else []  # an earlier run's, among the images
+    corpus = Corpus(find_images(images, reading, own), opt.tell, reading)
+    held_out = corpus.of(find_images(valid, reading, own) if valid else [])
+    for written in (training.output, *training.pictures):
+        refuse_to_overwrite(written, [weights, *corpus.paths, *held_out.paths])
     with torch_threads(thread_count(threads)):
-        progress = train_refiner(paths, held_out, training, opt.tell)
+        progress = train_refiner(corpus, held_out, training, opt.tell)
     if os.environ.get("RANK", "0") == "0":
         start = progress.records[0]
         best = progress.records[-1] if feature_loss else progress.best
@@ -127,18 +141,62 @@ def mrf(
     images: opt.Images,
     output: Annotated[Path, Option("-o", "--output", help="A JSON file, for `msdec decode --params`.")],
     bits: Annotated[list[int] | None, Option(min=2, max=6, help="An M to fit for; repeatable.  [default: all]")] = None,
+    block: Annotated[int, Option(min=2, max=4, help="N, the side of the shift pattern.")] = 3,
     steps: Annotated[
-        int | None, Option(min=1, help="Solver steps to fit for. More is slower and a little better.")
+        int | None, Option(min=1, help="Solver steps to fit for. More is slower and a little better.  [default: 4]")
     ] = None,
+    updates: Annotated[int, Option(min=1, help="Updates of the constants, for each M and kind of picture.")] = 400,
+    from_scratch: Annotated[
+        bool, Option("--from-scratch", help="Start from plain second differences, not from the shipped prior.")
+    ] = False,
+    valid: _Valid = None,
+    seed: Annotated[int, Option(min=0)] = 0,
+    bayer: opt.Mosaic = None,
+    input_bits: opt.InputBits = None,
+    raw_size: opt.RawSize = None,
+    raw_packing: opt.RawPacking = None,
+    raw_stride: opt.RawStride = None,
+    max_pixels: opt.MaxPixels = None,
     device: opt.Device = None,
 ) -> None:
-    """Fit the constants of the mrf method, for each M."""
+    """Fit the prior of the mrf method, for each M.
+
+    Colour pictures fit it for grey, RGB and mosaics; grey pictures or raw frames, only for their own kind.
+    """
     from msdec.files.folders import find_images
     from msdec.files.sinks import refuse_to_overwrite
     from msdec.format.settings import BITS
-    from msdec.reconstruct.mrf_params import save_params
-    from msdec.train.mrf import fit_mrf
+    from msdec.reconstruct.mrf.params import save_params
+    from msdec.train.corpus import Corpus
+    from msdec.train.mrf.fitting import Fitting, fit_mrf
+    from msdec.train.outputs import check_writable
 
-    paths = find_images(images)
-    refuse_to_overwrite(output, paths)
-    save_params(fit_mrf(paths, bits or BITS, steps, device, opt.tell), output)
+    reading = _reading(bayer is not None, input_bits, raw_size, raw_packing, raw_stride, max_pixels)
+    corpus = Corpus(find_images(images, reading), opt.tell, reading, bayer)
+    held_out = corpus.of(find_images(valid, reading) if valid else [])
+    refuse_to_overwrite(output, [*corpus.paths, *held_out.paths])
+    check_writable(output, "prior.json")
+    fitting = Fitting(
+        bits=sorted(set(bits or BITS)),
+        block=block,
+        steps=steps,
+        updates=updates,
+        from_scratch=from_scratch,
+        seed=seed,
+        device=device,
+    )
+    save_params(fit_mrf(corpus, held_out, fitting, opt.tell), output)
+
+
+def _reading(
+    are_mosaics: bool,
+    input_bits: int | None,
+    raw_size: str | None,
+    raw_packing: Packing | None,
+    raw_stride: int | None,
+    max_pixels: int | None,
+) -> ReadOptions:
+    from msdec.files.images.dumps import checked_dump
+
+    dump = checked_dump(opt.parse_size(raw_size, "--raw-size") if raw_size else None, raw_packing, raw_stride)
+    return ReadOptions(upright=not are_mosaics, input_bits=input_bits, max_pixels=max_pixels, dump=dump)

@@ -14,9 +14,7 @@ from msdec.reconstruct import solvers
 from msdec.reconstruct.mosaic import PLANES
 from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.neural.weights import (
-    LITE_MRF_SHARES,
     MODELS,
-    MRF_SHARES,
     SHIPPED,
     SHIPPED_LITE,
     Weights,
@@ -66,11 +64,8 @@ class Catalogue:
         if request.method is Method.FAST:
             return solvers.fast_solver(task, operations)
         if request.method is Method.MRF:
-            return solvers.mrf_solver(task, operations, request.params_for(task.quantiser.bits))
-        network = self._network(request, task)
-        by_channels = LITE_MRF_SHARES if request.method is Method.NEURAL_LITE else MRF_SHARES
-        mrf_shares = None if request.weights else by_channels[network.architecture.channels]
-        return solvers.neural_solver(task, operations, network, mrf_shares)
+            return solvers.mrf_solver(task, operations, request.params_for(task.quantiser.bits), self._device)
+        return solvers.neural_solver(task, operations, self._network(request, task), self._device)
 
     def _network(self, request: Request, task: Task) -> Refiner:
         """A user's weights alone, or else the shipped ones. A user's grey ones may serve a mosaic, plane by plane."""

@@ -10,7 +10,7 @@ from typing import Any, Self
 from msdec.errors import SettingsError, WeightsError, describe
 from msdec.format.limits import pixel_limit
 from msdec.format.settings import choose, whole_number
-from msdec.reconstruct.mrf_params import MrfParams, load_params
+from msdec.reconstruct.mrf.params import MrfParams, load_params
 
 
 class Method(StrEnum):

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from msdec.errors import ImageError
 from msdec.files.atomic import PARTIAL_SUFFIX
-from msdec.files.images.opening import IMAGE_SUFFIXES, SNIFF_BYTES, is_image
+from msdec.files.images.opening import SNIFF_BYTES, is_image, takes_suffix
+from msdec.files.images.raster import ReadOptions
 
 
 def is_clutter(name: str) -> bool:
@@ -46,19 +47,20 @@ def walk(folder: Path, skip: Iterable[Path] = ()) -> Iterator[tuple[str, Path]]:
     return visit(folder, "", ())
 
 
-def find_images(paths: Sequence[Path]) -> list[Path]:
-    """The files that are named, and the images, by suffix or content, in the folders that are."""
+def find_images(paths: Sequence[Path], reading: ReadOptions | None = None, skip: Sequence[Path] = ()) -> list[Path]:
+    """The files that are named, and the images, by suffix or content, in the folders that are, less those in `skip`."""
+    reading = reading or ReadOptions()
     found = []
     for path in paths:
         path.stat()
-        found += [it for _, it in walk(path) if _looks_like_image(it)] if path.is_dir() else [path]
+        found += [it for _, it in walk(path, skip) if _looks_like_image(it, reading)] if path.is_dir() else [path]
     if not found:
         raise ImageError(f"there are no images in {', '.join(map(str, paths))}")
     return found
 
 
-def _looks_like_image(path: Path) -> bool:
-    if path.suffix.lower() in IMAGE_SUFFIXES:
+def _looks_like_image(path: Path, reading: ReadOptions) -> bool:
+    if takes_suffix(path.suffix.lower(), False, reading):
         return True
     if not path.is_file():
         return False

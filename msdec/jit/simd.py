@@ -14,6 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 
+from msdec.jit import inline
 from msdec.jit.vector_type import Code, Vector, natively
 
 Lanes = Any  # a vector: an ndarray in plain Python, and a `Vector` in a kernel
@@ -116,6 +117,16 @@ for _function, _relation in ((minimum, "<"), (maximum, ">")):
     def _extreme(code: Code, values: Any, bound: Any, relation: str = _relation) -> Any:
         other = code.as_vector(bound, code.result)
         return code.builder.select(code.compare(relation, values.type, values.value, other), values.value, other)
+
+
+@inline
+def clamp(values: Lanes, bound: np.float32) -> Lanes:
+    """float32 lanes, to within ±`bound`. As integers, which twice as many of AMD's units can compare.
+
+    Signed, the negative floats all lie below `bound`; unsigned, the positive ones all lie below its negative.
+    """
+    capped = minimum(reinterpret(values, np.int32), np.float32(bound).view(np.int32))
+    return reinterpret(minimum(reinterpret(capped, np.uint32), np.float32(-bound).view(np.uint32)), np.float32)
 
 
 def convert(values: Lanes, dtype: type) -> Lanes:

@@ -1,15 +1,15 @@
 """Small inputs on which a device's kernels are compared with their definitions."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from msdec.format.settings import Layout, Quantiser
-from msdec.reconstruct.drawings import Shares
 from msdec.reconstruct.heuristic import heuristic, neighbours
-from msdec.reconstruct.mrf_params import MrfParams
+from msdec.reconstruct.mrf.field import field_for
+from msdec.reconstruct.mrf.params import MrfParams
+from msdec.reconstruct.mrf.prior import Kind
 from msdec.reconstruct.neural.network import Architecture, Refiner
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.operations import Operations
@@ -34,17 +34,14 @@ def trials(device: torch.device) -> dict[str, tuple[Callable[[Operations], Tenso
     quantiser = Quantiser()
     seen = sample_observation(quantiser, 3, 9, device)
     start = heuristic(seen)
-    ruled = (torch.arange(2 * _WIDTH, device=device) % 11 == 0).byte().expand(1, 1, _HEIGHT, -1) * 6 + 1
-    drawing = Observation.from_levels(ruled, quantiser, 9)
-    halves = _sample_levels(quantiser, 1, device)[..., :: quantiser.block, :: quantiser.block] % 2 / 2
-    params = replace(MrfParams.default(), steps=3)
+    field = field_for(MrfParams.default(), quantiser, Kind.RGB).to(device)
 
     def bounds(operations: Operations) -> Tensor:
         observed = operations.from_levels(_sample_levels(quantiser, 3, device), quantiser, 8, None, None)
         return torch.cat([observed.low, observed.high])
 
     with torch.device("meta"):  # draws none of the caller's random numbers
-        network = Refiner(Architecture(3, quantiser.block, 16, 16, 1))
+        network = Refiner(Architecture(3, quantiser.block, 16, 16, 1, follows_mrf=True))
     for parameter in network.to_empty(device=device).requires_grad_(False).parameters():
         parameter.copy_(torch.arange(parameter.numel(), device=device).square().sin().view_as(parameter) / 16)
 
@@ -54,12 +51,11 @@ def trials(device: torch.device) -> dict[str, tuple[Callable[[Operations], Tenso
         "intersect": (lambda it: it.intersect(seen, neighbours(quantiser.block)), 0),
         "likeliest": (lambda it: it.likeliest(seen, start), 0),
         "smooth": (lambda it: it.smooth(seen.centres(), start, SMOOTHING[quantiser.bits], None), 1e-3),
-        "descend": (lambda it: it.descend(seen, start, params), 1e-3),
+        "descend": (lambda it: it.descend(seen, start, field), 0.01),
+        "remosaic": (lambda it: it.remosaic(start[..., 1:, 1:].float(), Layout.RGGB, None)[1], 1e-3),
         "share_colour": (lambda it: it.share_colour(seen, start.float()), 0.02),
         "finish": (lambda it: it.finish(seen, start + 0.3), 0),
-        "refine": (lambda it: it.refine(seen, network, False).estimate, 0.25),  # in half precision
-        "drawn": (lambda it: it.drawn(drawing, Shares(0.25, 0.5, 1)), 1e-3),
-        "blend": (lambda it: it.blend(seen, start + 7.125, start // 2, halves), 0),
+        "refine": (lambda it: it.refine(seen, network, start + 0.5, False).samples, 0.25),  # in half precision
         "project": (lambda it: it.project(seen, start * 1.5 - 60), 0),
         "demosaic": (lambda it: it.demosaic(start[:, :1], Layout.RGGB, None, None), 0),
     }

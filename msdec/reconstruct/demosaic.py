@@ -1,10 +1,13 @@
 """From a Bayer mosaic to RGB, by the gradient-corrected linear filters of Malvar, He and Cutler (ICASSP 2004)."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.format.settings import Layout
+from msdec.reconstruct.estimate import Estimate
 from msdec.reconstruct.extents import axes
+from msdec.reconstruct.mosaic import sampled_planes
 
 REACH = 2
 
@@ -29,11 +32,24 @@ def demosaic(mosaic: Tensor, layout: Layout, extents: Tensor | None, correction:
     return interpolate_colours(mosaic.float(), layout, extents, correction).round().clamp_(0, 255).byte()
 
 
+def remosaic(colours: Tensor, layout: Layout, extents: Tensor | None) -> Estimate:
+    """Float RGB with even sides, as its four planes, and the correction with which demosaicing gives it back.
+
+    The outermost pixels get no correction. The MRF has no filter centred on them, so its colours there are noisy.
+    """
+    planes = sampled_planes(colours, layout)
+    correction = colours - interpolate_colours(F.pixel_shuffle(planes, 2), layout, extents, None)
+    for axis in axes(colours, extents):
+        places = axis.places(colours.shape[axis.dimension])
+        correction = correction * ((places > 0) & (places < axis.length - 1))
+    return Estimate(planes, correction)
+
+
 def interpolate_colours(mosaic: Tensor, layout: Layout, extents: Tensor | None, correction: Tensor | None) -> Tensor:
     """Float (B, 1, H, W) to (B, 3, H, W). Each pixel keeps the colour that it measured.
 
     Args:
-        correction: A network's addition to the other two colours, shape (B, 3, H, W). It is left out where the mosaic
+        correction: An addition to the other two colours, shape (B, 3, H, W). It is left out where the mosaic
             is flat, which has nothing to correct.
     """
     height, width = mosaic.shape[2:]

@@ -7,6 +7,7 @@ number of subimages. What lies outside a picture counts as pixels that have not 
 affect the inside: a picture's border behaves as it does alone. Without a table, every picture fills its slot.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -62,5 +63,12 @@ def rescaled(extents: Tensor | None, divisor: int, factor: int = 1) -> Tensor | 
     """The table with each size divided, rounded up, and then multiplied."""
     if extents is None:
         return None
-    sizes = (extents[:, :SUBIMAGES] + (divisor - 1)) // divisor * factor
-    return torch.cat([sizes, extents[:, SUBIMAGES:]], 1)
+    if divisor > 1:
+        extents = (extents + _for_sizes(divisor - 1, 0, extents.device)) // _for_sizes(divisor, 1, extents.device)
+    return extents * _for_sizes(factor, 1, extents.device) if factor > 1 else extents
+
+
+@cache
+def _for_sizes(value: int, otherwise: int, device: torch.device) -> Tensor:
+    """A row of the table. It is kept, since a copy from the host would synchronise."""
+    return torch.tensor([value, value, otherwise], dtype=torch.int32, device=device)

@@ -12,9 +12,8 @@ from msdec.format.settings import Quantiser
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.windows import around, holds_window, pooled
 
-TIE_BREAK = (
-    1 / 128
-)  # grey levels; a flat region's mean is often halfway between two, where float noise would draw a grid
+# In grey values. A flat region's mean is often halfway between two, where float noise would draw a grid.
+TIE_BREAK = 1 / 128
 
 
 def margins(block: int) -> tuple[int, int]:
@@ -29,13 +28,18 @@ def slack(quantiser: Quantiser) -> int:
 
 def finish(seen: Observation, estimate: Tensor) -> Tensor:
     """The uint8 picture for a float32 estimate, both (B, C, H, W)."""
+    return seen.project(evened(seen, estimate))
+
+
+def evened(seen: Observation, estimate: Tensor) -> Tensor:
+    """The estimate, with the mean of an N×N window wherever the intervals around it have a value in common."""
     block = seen.quantiser.block
     if min(estimate.shape[-2:]) < block:
-        return seen.project(estimate)
+        return estimate
     low, room_above = (
         pooled(F.pad(bound, margins(block) * 2), torch.maximum, block + 2).short()
         for bound in (seen.low, 255 - seen.high)
     )
     is_flat = (low + room_above <= 255 + slack(seen.quantiser)) & holds_window(estimate, block, seen.extents)
     mean = around(estimate, torch.add, block, seen.extents) / block**2 + TIE_BREAK
-    return seen.project(mean.where(is_flat, estimate))
+    return mean.where(is_flat, estimate)

@@ -1,13 +1,15 @@
 """The methods, each put together from the hot operations. All take an observation and give a `Solution`."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
-from msdec.reconstruct.drawings import Shares, drawn_spans
+from msdec.reconstruct.estimate import Estimate
+from msdec.reconstruct.extents import rescaled
 from msdec.reconstruct.heuristic import heuristic, papers_heuristic
-from msdec.reconstruct.mrf_params import MrfParams
+from msdec.reconstruct.mrf.field import Field
+from msdec.reconstruct.mrf.prior import Kind
+from msdec.reconstruct.mrf.start import start_of
 from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.operations import Operations
@@ -17,22 +19,10 @@ _GUIDE_CONFIDENCE = 0.01  # decides a missing pixel that edges cut off from ever
 
 
 class Solution(NamedTuple):
-    """The uint8 (B, C, H, W) picture, within its intervals; and for demosaicing it, a network's correction."""
+    """The uint8 (B, C, H, W) picture, within its intervals; and for demosaicing it, an `Estimate`'s correction."""
 
     picture: Tensor
     correction: Tensor | None = None
-
-
-class Helper(NamedTuple):
-    """The MRF beside a network; see `drawings.py`.
-
-    Attributes:
-        reach: How many pixels away the observation can still change its result.
-    """
-
-    shares: Shares
-    params: MrfParams
-    reach: int
 
 
 def baseline(seen: Observation, operations: Operations) -> Solution:
@@ -41,51 +31,45 @@ def baseline(seen: Observation, operations: Operations) -> Solution:
 
 
 def fast(seen: Observation, operations: Operations) -> Solution:
-    """Smooth the bin centres along the heuristic picture. A subimage that has not arrived has zero confidence."""
+    """Smooth the intervals' middles along the heuristic picture. A subimage that has not arrived has no confidence."""
     smoothing = SMOOTHING[seen.quantiser.bits]
     guide = heuristic(seen, operations.intersect)
     centres = operations.likeliest(seen, guide)
     if seen.complete:
-        return _finished(seen, operations.smooth(centres, guide, smoothing, seen.extents), operations)
-    confidence = seen.received.float().expand_as(centres).clone()
-    total = operations.smooth(centres * confidence, guide, smoothing, seen.extents)
-    weight = operations.smooth(confidence, guide, smoothing, seen.extents)
-    return _finished(seen, (total + _GUIDE_CONFIDENCE * guide) / (weight + _GUIDE_CONFIDENCE), operations)
+        estimate = operations.smooth(centres, guide, smoothing, seen.extents)
+    else:
+        confidence = seen.received.float().expand_as(centres).clone()
+        total = operations.smooth(centres * confidence, guide, smoothing, seen.extents)
+        weight = operations.smooth(confidence, guide, smoothing, seen.extents)
+        estimate = (total + _GUIDE_CONFIDENCE * guide) / (weight + _GUIDE_CONFIDENCE)
+    return Solution(operations.finish(seen, _with_colour_shared(seen, estimate, operations)))
 
 
-def mrf(seen: Observation, operations: Operations, params: MrfParams) -> Solution:
+def mrf(seen: Observation, operations: Operations, field: Field) -> Solution:
     """Descend the energy from the heuristic picture."""
-    return _finished(seen, operations.descend(seen, heuristic(seen, operations.intersect), params), operations)
+    samples, correction = mrf_estimate(seen, operations, field)
+    if field.is_papers:  # which knows nothing of colour
+        samples = _with_colour_shared(seen, samples, operations)
+    return Solution(operations.finish(seen, samples), correction)
+
+
+def mrf_estimate(seen: Observation, operations: Operations, field: Field) -> Estimate:
+    """Where the descent ends."""
+    result = operations.descend(seen, start_of(seen, field, operations.intersect, operations.demosaic), field)
+    if field.kind is not Kind.MOSAIC:
+        return Estimate(result)
+    assert seen.layout is not None
+    return operations.remosaic(result, seen.layout, rescaled(seen.extents, 1, 2))
 
 
 def neural(
-    seen: Observation, operations: Operations, network: Refiner, demosaic: bool = False, helper: Helper | None = None
+    seen: Observation, operations: Operations, network: Refiner, field: Field | None = None, demosaic: bool = False
 ) -> Solution:
-    estimate, correction = operations.refine(seen, network, demosaic)
-    if helper is None or not seen.complete:
-        return Solution(operations.project(seen, estimate), correction)
-    return Solution(_helped(seen, operations, estimate, helper), correction)
+    """Run a refiner. `field` is that of the MRF which it follows, if it follows one."""
+    guess, colours = (None, None) if field is None else mrf_estimate(seen, operations, field)
+    samples, correction = operations.refine(seen, network, guess, demosaic and network.architecture.demosaics)
+    return Solution(operations.project(seen, samples), colours if correction is None else correction)
 
 
-def _helped(seen: Observation, operations: Operations, estimate: Tensor, helper: Helper) -> Tensor:
-    """Where it can, the CPU runs the MRF only around what is drawn. To ask a GPU for that would mean waiting for it."""
-
-    def blend(seen: Observation, estimate: Tensor, weights: Tensor) -> Tensor:
-        return operations.blend(seen, estimate, mrf(seen, operations, helper.params).picture, weights)
-
-    weights = operations.drawn(seen, helper.shares)
-    if helper.shares.texture or not weights.is_cpu or seen.extents is not None:
-        return blend(seen, estimate, weights)
-    picture, block = operations.project(seen, estimate), seen.quantiser.block
-    if spans := drawn_spans(weights.numpy(), margin=-(-helper.reach // block)):
-        (top, bottom), (left, right) = spans
-        rows, columns = slice(top * block, bottom * block), slice(left * block, right * block)
-        part = replace(seen, low=seen.low[..., rows, columns], high=seen.high[..., rows, columns])
-        picture[..., rows, columns] = blend(part, estimate[..., rows, columns], weights[..., top:bottom, left:right])
-    return picture
-
-
-def _finished(seen: Observation, estimate: Tensor, operations: Operations) -> Solution:
-    if estimate.shape[1] == 3:
-        estimate = operations.share_colour(seen, estimate)
-    return Solution(operations.finish(seen, estimate))
+def _with_colour_shared(seen: Observation, estimate: Tensor, operations: Operations) -> Tensor:
+    return operations.share_colour(seen, estimate) if estimate.shape[1] == 3 else estimate

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from msdec.format.settings import Layout
 from msdec.reconstruct.extents import axes
 
 PLANES = 4
@@ -28,6 +29,26 @@ def stack_planes(mosaic: Tensor, block: int, extents: Tensor | None = None) -> T
 def interleave_planes(planes: Tensor, height: int, width: int) -> Tensor:
     """The inverse of `stack_planes`."""
     return F.pixel_shuffle(planes, 2)[..., :height, :width]
+
+
+def sampled_planes(colours: Tensor, layout: Layout) -> Tensor:
+    """What a Bayer sensor would record of RGB pictures with even sides, as four planes."""
+    return torch.stack([colours[:, channel, rows, columns] for channel, rows, columns in _sites(layout)], 1)
+
+
+def as_colours(planes: Tensor, layout: Layout, unsampled: int) -> Tensor:
+    """The inverse of `sampled_planes`, with the value `unsampled` for the colours that a pixel lacks."""
+    batch, _, height, width = planes.shape
+    colours = planes.new_full((batch, 3, 2 * height, 2 * width), unsampled)
+    for plane, (channel, rows, columns) in zip(planes.unbind(1), _sites(layout), strict=True):
+        colours[:, channel, rows, columns] = plane
+    return colours
+
+
+def _sites(layout: Layout) -> list[tuple[int, slice, slice]]:
+    """Each plane, as an index into an RGB picture."""
+    places = zip(layout, layout.planes, strict=True)
+    return [("RGB".index(colour), rows, columns) for colour, (_, rows, columns) in places]
 
 
 def plane_extents(extents: Tensor) -> Tensor:

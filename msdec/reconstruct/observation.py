@@ -99,6 +99,11 @@ def subimage_counts(seen: Observation) -> int | Tensor:
     return seen.subimages if seen.extents is None else column(seen.extents, SUBIMAGES)
 
 
+def is_missing(seen: Observation) -> Tensor:
+    """Which samples nothing is known of, bool of shape (B, C, H, W)."""
+    return seen.high - seen.low == 255
+
+
 def cores(seen: Observation) -> tuple[Tensor, Tensor]:
     """The first and last value at which each bin is likeliest, float32 (B, C, H, W).
 
@@ -107,7 +112,7 @@ def cores(seen: Observation) -> tuple[Tensor, Tensor]:
     """
     first, last = seen.bins()
     inset = (seen.quantiser.step - 1) / 2
-    missing = ~seen.received
+    missing = is_missing(seen)
     first = (first.float() + inset).masked_fill_(missing, -torch.inf)
     last = (last.float() - inset).masked_fill_(missing, torch.inf)
     return first, last

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from msdec.format.settings import Layout, Quantiser
 from msdec.reconstruct.colour import share_colour
-from msdec.reconstruct.demosaic import demosaic
-from msdec.reconstruct.drawings import Shares, blend, drawn
+from msdec.reconstruct.demosaic import demosaic, remosaic
+from msdec.reconstruct.estimate import Estimate
 from msdec.reconstruct.flat import finish
 from msdec.reconstruct.heuristic import Offsets, intersect
 from msdec.reconstruct.mosaic import stack_planes
-from msdec.reconstruct.mrf import descend
-from msdec.reconstruct.mrf_params import MrfParams
-from msdec.reconstruct.neural.network import Refined, Refiner
+from msdec.reconstruct.mrf.descent import descend
+from msdec.reconstruct.mrf.field import Field
+from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.neural.refine import refine
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.wls import Smoothing, likeliest, smooth
@@ -33,12 +33,11 @@ class Operations:
     intersect: Callable[[Observation, Offsets], Tensor]
     likeliest: Callable[[Observation, Tensor], Tensor]
     smooth: Callable[[Tensor, Tensor, Smoothing, Tensor | None], Tensor]
-    descend: Callable[[Observation, Tensor, MrfParams], Tensor]
+    descend: Callable[[Observation, Tensor, Field], Tensor]
+    remosaic: Callable[[Tensor, Layout, Tensor | None], Estimate]
     share_colour: Callable[[Observation, Tensor], Tensor]
     finish: Callable[[Observation, Tensor], Tensor]
-    refine: Callable[[Observation, Refiner, bool], Refined]
-    drawn: Callable[[Observation, Shares], Tensor]
-    blend: Callable[[Observation, Tensor, Tensor, Tensor], Tensor]
+    refine: Callable[[Observation, Refiner, Tensor | None, bool], Estimate]
     project: Callable[[Observation, Tensor], Tensor]
     demosaic: Callable[[Tensor, Layout, Tensor | None, Tensor | None], Tensor]
 
@@ -50,11 +49,10 @@ DEFINITIONS = Operations(
     likeliest=likeliest,
     smooth=smooth,
     descend=descend,
+    remosaic=remosaic,
     share_colour=share_colour,
     finish=finish,
     refine=refine,
-    drawn=drawn,
-    blend=blend,
     project=Observation.project,
     demosaic=demosaic,
 )

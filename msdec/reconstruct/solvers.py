@@ -9,11 +9,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.format.settings import Layout, Quantiser
-from msdec.reconstruct import colour, demosaic, drawings, flat, methods, wls
+from msdec.reconstruct import colour, demosaic, flat, methods, wls
 from msdec.reconstruct.extents import rescaled
 from msdec.reconstruct.methods import Solution
 from msdec.reconstruct.mosaic import PLANES, interleave_planes, plane_extents
-from msdec.reconstruct.mrf_params import MrfParams
+from msdec.reconstruct.mrf.field import Field, field_for, kind_of
+from msdec.reconstruct.mrf.params import MrfParams
+from msdec.reconstruct.mrf.prior import Kind
 from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.operations import Operations
@@ -94,36 +96,54 @@ class Solver:
 
 
 def heuristic_solver(task: Task, operations: Operations) -> Solver:
-    return _classical(task, operations, methods.baseline, 0)
+    return Solver(task, operations, methods.baseline, _heuristic_reach(task), _BYTES_PER_SAMPLE * task.layout.channels)
 
 
 def fast_solver(task: Task, operations: Operations) -> Solver:
-    return _classical(task, operations, methods.fast, wls.REACH + _finishing_reach(task))
+    reach = _heuristic_reach(task) + wls.REACH + _colour_reach(task) + _flat_reach(task)
+    return Solver(task, operations, methods.fast, reach, _BYTES_PER_SAMPLE * task.layout.channels)
 
 
-def mrf_solver(task: Task, operations: Operations, params: MrfParams) -> Solver:
-    return _classical(task, operations, partial(methods.mrf, params=params), params.steps + _finishing_reach(task))
+def mrf_solver(task: Task, operations: Operations, params: MrfParams, device: torch.device) -> Solver:
+    field = _field(task, PLANES if task.layout.is_bayer else task.layout.channels, params, device)
+    reach = _descent_reach(task, field) + _flat_reach(task) + (_colour_reach(task) if field.is_papers else 0)
+    per_pixel = _BYTES_PER_SAMPLE * max(field.kind.channels, task.layout.channels)
+    return Solver(task, operations, partial(methods.mrf, field=field), reach, per_pixel, field.kind is Kind.MOSAIC)
 
 
-def neural_solver(task: Task, operations: Operations, network: Refiner, mrf_shares: drawings.Shares | None) -> Solver:
+def neural_solver(task: Task, operations: Operations, network: Refiner, device: torch.device) -> Solver:
     shape = network.architecture
-    per_pixel = _BYTES_PER_SAMPLE * shape.channels + 4 * (2 * shape.width + 2 * shape.hidden) // shape.block**2
     joins_planes = shape.channels == PLANES
+    per_pixel = _BYTES_PER_SAMPLE * shape.channels + 4 * (2 * shape.width + 2 * shape.hidden) // shape.block**2
     if joins_planes:
         per_pixel //= PLANES
-    helper, reach = None, shape.reach
-    if mrf_shares:
-        params = MrfParams.default(task.quantiser.bits)
-        helper = methods.Helper(mrf_shares, params, mrf_solver(task, operations, params).plane_reach)
-        reach = max(reach, helper.reach, (drawings.RADIUS + 2) * shape.block)
-    method = partial(methods.neural, network=network, demosaic=task.demosaics and shape.demosaics, helper=helper)
+    field, reach = None, shape.reach
+    if shape.follows_mrf:
+        field = _field(task, shape.channels, network.mrf[task.quantiser.bits], device)
+        reach += _descent_reach(task, field)
+        per_pixel = max(per_pixel, _BYTES_PER_SAMPLE * field.kind.channels)
+    method = partial(methods.neural, network=network, field=field, demosaic=task.demosaics)
     return Solver(task, operations, method, reach, per_pixel, joins_planes)
 
 
-def _classical(task: Task, operations: Operations, method: Callable[..., Solution], reach: int) -> Solver:
-    heuristic_reach = task.quantiser.block + 2
-    return Solver(task, operations, method, heuristic_reach + reach, _BYTES_PER_SAMPLE * task.layout.channels)
+def _field(task: Task, channels: int, params: MrfParams, device: torch.device) -> Field:
+    with torch.inference_mode(False):  # it outlives the call that first needs it
+        return field_for(params, task.quantiser, kind_of(channels, task.layout)).to(device)
 
 
-def _finishing_reach(task: Task) -> int:
-    return max(flat.margins(task.quantiser.block)) + (colour.REACH if task.layout is Layout.RGB else 0)
+def _heuristic_reach(task: Task) -> int:
+    return task.quantiser.block + 2
+
+
+def _descent_reach(task: Task, field: Field) -> int:
+    """A mosaic is descended at twice its planes' size, between two interpolations of its colours."""
+    own = -(-field.reach // 2) + demosaic.REACH if field.kind is Kind.MOSAIC else field.reach
+    return _heuristic_reach(task) + own
+
+
+def _colour_reach(task: Task) -> int:
+    return colour.REACH if task.layout is Layout.RGB else 0
+
+
+def _flat_reach(task: Task) -> int:
+    return max(flat.margins(task.quantiser.block))

@@ -6,13 +6,21 @@ from pathlib import Path
 from torch import Tensor
 
 from msdec.errors import WeightsError, describe
-from msdec.reconstruct.neural.network import Refiner
-from msdec.reconstruct.neural.weights import read_tensors, write_tensors
+from msdec.reconstruct.mrf.params import as_json
+from msdec.reconstruct.neural.network import Architecture, Refiner
+from msdec.reconstruct.neural.weights import checked_architecture, followed_mrf, read_tensors, write_tensors
 from msdec.train.optimiser import Optimiser
 
 _KIND = "checkpoint"
-_VERSION = 2  # which added the position between validations, and the settings below
-_SETTINGS_OF_VERSION_1 = {"demosaics": False, "teacher": None, "feature_weight": 1.0, "prefix_share": 0.2}
+_VERSION = 3  # 2 added the position between validations, and 3 the constants of a followed MRF
+_EARLIER_SETTINGS = {  # what a run had, if its checkpoint is from before the setting
+    "demosaics": False,
+    "follows_mrf": False,
+    "teacher": None,
+    "feature_weight": 1.0,
+    "prefix_share": 0.2,
+}
+_MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError, RuntimeError)
 _POSITION = ("step", "seconds", "core_seconds")
 
 
@@ -57,13 +65,18 @@ def save_checkpoint(path: Path, run: dict, network: Refiner, optimiser: Optimise
         "mrf_psnr": progress.mrf_psnr,
         "records": [asdict(record) for record in progress.records],
         "position": {name: getattr(progress, name) for name in _POSITION},
+        "mrf": as_json(network.mrf),
     }
     write_tensors(path, _KIND, _VERSION, facts, tensors)
 
 
-def has_colour_head(path: Path) -> bool:
-    """Whether the checkpoint's network demosaics. Those of version 1 never do."""
-    return any(name.startswith("network/colours.") for name in read_tensors(path, _KIND, _VERSION)[1])
+def stored_architecture(path: Path) -> Architecture:
+    """That of the checkpoint's network, which need not be what a new run with the same options would have."""
+    facts, _ = read_tensors(path, _KIND, _VERSION)
+    try:
+        return checked_architecture(facts["run"])
+    except _MALFORMED as error:
+        raise _incomplete(path, error) from error
 
 
 def load_checkpoint(path: Path, run: dict, network: Refiner, optimiser: Optimiser) -> Progress:
@@ -74,13 +87,20 @@ def load_checkpoint(path: Path, run: dict, network: Refiner, optimiser: Optimise
         return {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
 
     try:
-        earlier = _SETTINGS_OF_VERSION_1 | facts["run"]
+        earlier = _EARLIER_SETTINGS | facts["run"]
         if changed := [f"{name} was {earlier[name]}" for name in run if earlier[name] != run[name]]:
             raise WeightsError(f"{path}: made with other settings ({'; '.join(changed)}); repeat them, or delete it")
         network.load_state_dict(group("network/"))
+        network.mrf = followed_mrf(facts, network.architecture, run["bits"])
         optimiser.load_state(group("optimiser/"))
         records = [Record(**record) for record in facts["records"]]
         position = facts.get("position") or facts["records"][-1]
         return Progress(facts["mrf_psnr"], records, group("best/"), *(position[name] for name in _POSITION))
-    except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
-        raise WeightsError(f"{path}: the checkpoint is incomplete ({describe(error)}); delete it") from error
+    except WeightsError:
+        raise
+    except _MALFORMED as error:
+        raise _incomplete(path, error) from error
+
+
+def _incomplete(path: Path, error: Exception) -> WeightsError:
+    return WeightsError(f"{path}: the checkpoint is incomplete ({describe(error)}); delete it")

@@ -21,7 +21,7 @@ from torch import Tensor
 from msdec.engine.workers import Workers
 from msdec.format.settings import Layout
 from msdec.reconstruct.mosaic import PLANES
-from msdec.train.corpus import Corpus
+from msdec.train.corpus import Corpus, is_grey, random_window
 from msdec.train.lettering import lettered
 
 # Crops come from a window of images that slides through the shuffled folder. Of each image it holds one region, so
@@ -81,12 +81,14 @@ class Crops(NamedTuple):
         pixels: uint8 of shape (B, H, W, 3).
         knobs: float32 of shape (B, len(Knobs)).
         seed: For the noise.
+        settings: Each crop's M and number of subimages, as in `knobs`. These stay on the host.
     """
 
     pixels: Tensor
     knobs: Tensor
     layout: Layout
     seed: int
+    settings: tuple[tuple[int, int], ...]
 
 
 class Cutter:
@@ -114,19 +116,21 @@ class Cutter:
         places = first + random.integers(self._window, size=recipe.batch_size)
         crops = [self._crop(self._region(int(place)), random) for place in places]
         pixels = torch.from_numpy(np.stack(crops))
-        knobs = torch.from_numpy(np.array([self._knobs(crop, random) for crop in crops], np.float32))
+        drawn = [self._knobs(crop, random) for crop in crops]
+        knobs = torch.from_numpy(np.array(drawn, np.float32))
         if self._pinned:
             pixels, knobs = pixels.pin_memory(), knobs.pin_memory()
         mosaic = Layout.GRBG if step % 2 else Layout.RGGB
         layout = {1: Layout.GREY, 3: Layout.RGB, PLANES: mosaic}[recipe.channels]
-        return Crops(pixels, knobs, layout, int(random.integers(1 << 62)))
+        settings = tuple((int(it.bits), int(it.subimages)) for it in drawn)
+        return Crops(pixels, knobs, layout, int(random.integers(1 << 62)), settings)
 
     def _region(self, place: int) -> np.ndarray:
         if (region := self._regions.get(place)) is None:
             epoch, index = divmod(place, len(self._corpus))
             pixels = self._corpus.read_from(_shuffle(len(self._corpus), self._recipe.seed, self._rank, epoch)[index])
             random = np.random.default_rng([self._recipe.seed, self._rank, 1, place])
-            region = _random_window(pixels, _REGION, random).copy()
+            region = random_window(pixels, _REGION, random).copy()
             with self._lock:
                 self._regions[place] = region
         return region
@@ -138,11 +142,11 @@ class Cutter:
         side = _CROP_TILES * self._recipe.block * (2 if is_mosaic else 1)
         if channels == 1 and random.random() < 0.1:  # one plane of a mosaic, aliasing and all
             region = region[::2, ::2, [random.integers(3)] * 3]
-        window = _random_window(region, side, random)
+        window = random_window(region, side, random)
         window = np.pad(window, [(0, side - length) for length in window.shape[:2]] + [(0, 0)], "symmetric")
         if random.random() < _LETTERED_SHARE[channels]:
             window = lettered(window, random)
-        elif random.random() < 0.2 and not (is_mosaic and _is_grey(window)):
+        elif random.random() < 0.2 and not (is_mosaic and is_grey(window)):
             # A sensor's own pixels are softer than those of a reduced photograph.
             part = side / random.uniform(1, 2 if is_mosaic else 1.6)
             enlarged = Image.fromarray(window).resize((side, side), Image.Resampling.BICUBIC, (0, 0, part, part))
@@ -158,7 +162,7 @@ class Cutter:
         def sometimes(share: float, least: float, most: float, otherwise: float) -> float:
             return random.uniform(least, most) if random.random() < share else otherwise
 
-        is_raw = recipe.channels == PLANES and _is_grey(crop)
+        is_raw = recipe.channels == PLANES and is_grey(crop)
         gains = np.array(_LUMA if recipe.channels == 1 else (1.0, 1.0, 1.0))
         gamma, offset = 1.0, 0.0
         if random.random() < 0.6:
@@ -188,15 +192,6 @@ class Cutter:
         )
 
 
-def _is_grey(pixels: np.ndarray) -> bool:
-    return np.array_equal(pixels[..., 0], pixels[..., 1])
-
-
 @lru_cache(maxsize=32)
 def _shuffle(count: int, seed: int, rank: int, epoch: int) -> np.ndarray:
     return np.random.default_rng([seed, rank, 2, epoch]).permutation(count)
-
-
-def _random_window(pixels: np.ndarray, side: int, random: np.random.Generator) -> np.ndarray:
-    top, left = (random.integers(max(length - side, 0) + 1) for length in pixels.shape[:2])
-    return pixels[top : top + side, left : left + side]

@@ -11,7 +11,7 @@ from torch import Tensor
 from msdec.errors import WeightsError, describe
 from msdec.extras import require
 from msdec.reconstruct.demosaic import interpolate_colours
-from msdec.reconstruct.neural.network import Refined
+from msdec.reconstruct.estimate import Estimate
 from msdec.train.pairs import Pairs
 
 _PIXEL_FLOOR = 3.0  # squared grey levels
@@ -51,18 +51,19 @@ class Teacher:
         return results
 
 
-def loss_of(refined: Refined, pairs: Pairs, teacher: Teacher | None, feature_weight: float) -> Tensor:
+def loss_of(refined: Estimate, pairs: Pairs, teacher: Teacher | None, feature_weight: float) -> Tensor:
     """The error of the pixels, plus that of any demosaiced colours, plus that of the teacher's features."""
-    picture, truth = refined.estimate, pairs.truth
-    loss = _log_error(picture, truth).mean()
+    picture, truth = refined.samples, pairs.truth
+    loss = log_error(picture, truth).mean()
     if refined.correction is not None:
         picture = interpolate_colours(F.pixel_shuffle(picture, 2), pairs.layout, None, refined.correction)
         truth = pairs.colours
-        loss = loss + (_log_error(picture, truth) * pairs.has_colours).mean()
+        loss = loss + (log_error(picture, truth) * pairs.has_colours).mean()
     if teacher is not None:
         loss = loss + feature_weight * (teacher.error(picture, truth) + _FEATURE_FLOOR).log().mean()
     return loss
 
 
-def _log_error(estimate: Tensor, truth: Tensor) -> Tensor:
+def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
+    """Shape (B,)."""
     return ((estimate - truth).square().mean((1, 2, 3)) + _PIXEL_FLOOR).log()

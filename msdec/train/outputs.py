@@ -2,16 +2,27 @@
 
 import csv
 import io
+import os
 from dataclasses import astuple, fields
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
+from msdec.errors import SettingsError
 from msdec.evaluation.baselines import save
 from msdec.evaluation.crops import side_by_side
 from msdec.files.atomic import write_atomically
 from msdec.train.checkpoint import Progress, Record
+
+
+def check_writable(output: Path, usual_name: str) -> None:
+    """Fail now, and not after the work, if the results could not be kept."""
+    if output.is_dir():
+        raise SettingsError(f"{output} is a folder; name the file, as in -o {output / usual_name}")
+    nearest = next(folder for folder in output.absolute().parents if folder.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise SettingsError(f"cannot write {output}, since {nearest} is not a writable folder")
 
 
 def write_log(path: Path, progress: Progress) -> None:

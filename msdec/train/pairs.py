@@ -1,5 +1,6 @@
 """The device's part of a training batch: vary the crops, and only then quantise them, all at once."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -8,8 +9,9 @@ from torch import Tensor
 
 from msdec.format.settings import Layout, Quantiser
 from msdec.reconstruct.interpolate import interpolated
+from msdec.reconstruct.mosaic import sampled_planes
 from msdec.reconstruct.neural.inputs import Inputs, Intervals, inputs_from
-from msdec.reconstruct.observation import shifts_of, subimage_map, widened
+from msdec.reconstruct.observation import Observation, shifts_of, subimage_map, widened
 from msdec.train.crops import Crops, Knobs
 
 
@@ -36,11 +38,14 @@ def send(crops: Crops, device: torch.device) -> Crops:
     )
 
 
-def make_pairs(crops: Crops, block: int) -> Pairs:
+def make_pairs(crops: Crops, block: int, guess: Callable[[Observation], Tensor] | None = None) -> Pairs:
+    """`guess` gives the MRF's estimate, for a network that follows it."""
     knobs: Any = Knobs._make(crops.knobs.T[..., None, None, None])
     pixels = _varied(crops, knobs)
-    truth = _planes_of(pixels, crops.layout) if crops.layout.is_bayer else pixels
+    truth = sampled_planes(pixels, crops.layout) if crops.layout.is_bayer else pixels
     intervals = quantised(truth, block, knobs.bits, knobs.clamps > 0, knobs.subimages)
+    if guess is not None:
+        intervals = intervals._replace(guess=_guesses(intervals, crops, block, guess))
     return Pairs(inputs_from(intervals, block), truth, crops.layout, pixels, 1 - knobs.is_raw.flatten())
 
 
@@ -56,6 +61,17 @@ def quantised(pixels: Tensor, block: int, bits: Tensor, clamps: Tensor, subimage
     high = (start - shift + step - 1).clamp(max=255).masked_fill((clamps & (start + step == 256)) | ~received, 255)
     first, last = widened(low, high, step)
     return Intervals(low, high, interpolated((first + last) / 2, received, block, subimages), received, bits)
+
+
+def _guesses(intervals: Intervals, crops: Crops, block: int, guess: Callable[[Observation], Tensor]) -> Tensor:
+    """Crops with the same settings are solved together."""
+    guesses: dict[int, Tensor] = {}
+    for bits, subimages in set(crops.settings):
+        places = [place for place, settings in enumerate(crops.settings) if settings == (bits, subimages)]
+        low, high = (torch.stack([bound[place] for place in places]).byte() for bound in intervals[:2])
+        seen = Observation(low, high, Quantiser(bits, block), subimages, crops.layout)
+        guesses |= dict(zip(places, guess(seen), strict=True))
+    return torch.stack([guesses[place] for place in sorted(guesses)])
 
 
 def _varied(crops: Crops, knobs: Any) -> Tensor:
@@ -78,9 +94,3 @@ def _blurred(image: Tensor) -> Tensor:
     padded = F.pad(image, (1, 1, 1, 1), mode="replicate")
     rows = padded[..., :-2, :] + 2 * padded[..., 1:-1, :] + padded[..., 2:, :]
     return (rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]) / 16
-
-
-def _planes_of(pixels: Tensor, layout: Layout) -> Tensor:
-    """What a Bayer sensor would record of RGB pictures, as four channels."""
-    places = zip(layout, layout.planes, strict=True)
-    return torch.stack([pixels[:, "RGB".index(colour), rows, columns] for colour, (_, rows, columns) in places], 1)

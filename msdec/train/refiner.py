@@ -7,89 +7,75 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import asdict
-from pathlib import Path
+from dataclasses import asdict, replace
+from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from msdec.engine.cores import thread_count
+from msdec.errors import SettingsError
 from msdec.format.settings import Quantiser
+from msdec.kernels.select import operations_for, select_kernels
 from msdec.reconstruct import methods
-from msdec.reconstruct.mosaic import PLANES
-from msdec.reconstruct.mrf_params import MrfParams
-from msdec.reconstruct.neural.network import Refined, Refiner
+from msdec.reconstruct.methods import Solution
+from msdec.reconstruct.mrf.field import Field, field_for, kind_of
+from msdec.reconstruct.mrf.params import MrfParams
+from msdec.reconstruct.mrf.prior import Kind
+from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.neural.refine import refine
 from msdec.reconstruct.neural.weights import Weights, save_weights
-from msdec.reconstruct.operations import DEFINITIONS
+from msdec.reconstruct.observation import Observation
 from msdec.train import outputs
-from msdec.train.checkpoint import Progress, Record, has_colour_head, load_checkpoint, save_checkpoint
-from msdec.train.corpus import Corpus, Report
+from msdec.train.checkpoint import Progress, Record, load_checkpoint, save_checkpoint, stored_architecture
+from msdec.train.corpus import MOST_HELD_OUT, Corpus, Report, split
 from msdec.train.crops import Crops, Cutter, Recipe
 from msdec.train.losses import Teacher, loss_of
 from msdec.train.optimiser import Optimiser
 from msdec.train.pairs import make_pairs, send
 from msdec.train.ranks import Ranks, join_ranks
-from msdec.train.training import Training, starting_network
-from msdec.train.validation import Estimate, Validation
+from msdec.train.start import random_network, starting_network
+from msdec.train.training import Training
+from msdec.train.validation import Method, Validation
 
-_VALIDATION_IMAGES, _VALIDATION_PIXELS = 16, 16 * 384**2  # at most; fewer images get larger crops
+_VALIDATION_PIXELS = MOST_HELD_OUT * 384**2  # fewer images get larger crops
+_CHECK_EVERY = 20  # steps; looking at the weights makes the host wait for a GPU
 _MOST_CUTTERS = 4  # threads; more would only contend for the interpreter
 _BAR = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 
 
-def train_refiner(images: Sequence[Path], held_out: Sequence[Path], training: Training, report: Report) -> Progress:
+def train_refiner(images: Corpus, held_out: Corpus, training: Training, report: Report) -> Progress:
     """Train on `images`, and keep in `training.output` the weights that do best on `held_out`."""
     training.check_output()
-    corpus, validation = _split(Corpus(images, report), held_out, report)
+    corpus, validation = split(images, held_out, report)
     if training.channels == 1 and corpus.is_mostly_colour():
         report("these images are in colour, but this run trains the grey model; for colour streams, add --rgb")
     with join_ranks(training.device) as ranks:
         return _Run(corpus, validation, training, ranks, report).finish()
 
 
-def _split(images: Corpus, held_out: Sequence[Path], report: Report) -> tuple[Corpus, Corpus]:
-    """The images to train on and to validate on.
-
-    Without a readable one among `held_out`, a tenth of `images` is set aside. A single image has to serve for both.
-    """
-    if (named := images.of(held_out)).first_readable(0) is not None:
-        return images, named
-    if held_out:
-        report("no validation image can be read, so some of the training images are held out in their place")
-    count = min(-(-len(images) // 10), _VALIDATION_IMAGES)
-    places = [(2 * index + 1) * len(images) // (2 * count) for index in range(count)]
-    chosen = [images.paths[place] for place in places]
-    if images.of(chosen).first_readable(0) is None and (place := images.first_readable(places[0])) is not None:
-        chosen = [images.paths[place]]
-    rest = images.of([path for path in images.paths if path not in chosen])
-    return images if rest.first_readable(0) is None else rest, images.of(chosen)
-
-
 @contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """The first Ctrl-C only sets the event, so that the step in hand can end. A second is not held back."""
-    asked = threading.Event()
+def _deferred_stop() -> Iterator[list[int]]:
+    """A first Ctrl-C or SIGTERM is only put on the list, so that the step in hand can end. A second acts at once."""
+    received: list[int] = []
     if threading.current_thread() is not threading.main_thread():
-        yield asked
+        yield received
         return
 
-    def note(*_: object) -> None:
-        asked.set()
-        signal.signal(signal.SIGINT, previous)
+    def note(number: int, _frame: object) -> None:
+        received.append(number)
+        signal.signal(number, previous[number])
 
-    previous = signal.signal(signal.SIGINT, note)
+    previous: dict[int, Any] = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield asked
+        yield received
     finally:
-        signal.signal(signal.SIGINT, previous)
-
-
-def _method(network: Refiner) -> Estimate:
-    return lambda seen: refine(seen, network, network.architecture.demosaics)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 class _Run:
@@ -99,12 +85,14 @@ class _Run:
         self._report = report
         self._teacher = Teacher(training.teacher, ranks.device) if training.teacher else None
 
+        self._fields = lru_cache(self._new_field)
+        self._operations = operations_for(ranks.device, select_kernels(ranks.device))
+
         resuming = training.checkpoint.exists()
-        demosaics = (
-            has_colour_head(training.checkpoint) if resuming else training.channels == PLANES and not training.lite
-        )
-        self._network, rate = starting_network(training, demosaics, report)
-        self._network.to(ranks.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        start, rate = starting_network(training, report)
+        self._network = random_network(training, stored_architecture(training.checkpoint)) if resuming else start
+        for network in (start, self._network):
+            network.to(ranks.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         rate = training.learning_rate or rate
         self._optimiser = Optimiser(self._network, rate)
         recipe = Recipe(
@@ -113,10 +101,12 @@ class _Run:
         self._cutter = Cutter(corpus, recipe, ranks.rank, pinned=ranks.device.type == "cuda")
 
         quantiser = Quantiser(min(training.bits, key=lambda bits: abs(bits - 3)), training.block)
-        side = math.isqrt(_VALIDATION_PIXELS // min(len(held_out), _VALIDATION_IMAGES))
-        crops = held_out.centre_crops(side, _VALIDATION_IMAGES)
-        self._validation = Validation(crops, training.channels, quantiser, ranks.device, demosaics)
-        self._before = self._validation.picture(_method(self._network), 0)
+        side = math.isqrt(_VALIDATION_PIXELS // min(len(held_out), MOST_HELD_OUT))
+        crops = held_out.centre_crops(side, MOST_HELD_OUT)
+        self._validation = Validation(
+            crops, training.channels, quantiser, ranks.device, self._network.architecture.demosaics
+        )
+        self._before = self._validation.picture(self._method(start), 0)
 
         names = b"/".join(os.fsencode(path.name) for path in (*corpus.paths, *held_out.paths))
         self._identity = asdict(recipe) | asdict(self._network.architecture)
@@ -131,25 +121,46 @@ class _Run:
             self._progress = load_checkpoint(training.checkpoint, self._identity, self._network, self._optimiser)
         else:
             params = MrfParams.default(quantiser.bits)
-            baseline = self._validation.score(lambda seen: Refined(*methods.mrf(seen, DEFINITIONS, params)))
+            baseline = self._validation.score(
+                lambda seen: methods.mrf(seen, self._operations, self._field(params, seen))
+            )
             self._progress = Progress(baseline, [], {})
             self._validate(None)
         self._save()
 
     def finish(self) -> Progress:
         cutters = min(thread_count(self._training.threads), _MOST_CUTTERS)
-        with closing(self._cutter.batches(self._progress.step, cutters)) as batches, _deferred_interrupt() as interrupt:
-            finished = self._train(batches, interrupt)
-        if not finished:
-            self._save_interrupted()
-            raise KeyboardInterrupt
+        with closing(self._cutter.batches(self._progress.step, cutters)) as batches, _deferred_stop() as signals:
+            if not self._train(batches, signals):
+                self._save_interrupted()
+                raise SystemExit(128 + signal.SIGTERM) if signal.SIGTERM in signals else KeyboardInterrupt
         if self._ranks.rank == 0:
-            after = self._validation.picture(_method(self._best_network()), 0)
-            outputs.write_comparison(self._training.beside(".png"), self._validation.originals[0], self._before, after)
-            outputs.write_curve(self._training.beside(".curve.png"), self._progress)
+            after = self._validation.picture(self._method(self._best_network()), 0)
+            comparison, curve = self._training.pictures
+            outputs.write_comparison(comparison, self._validation.originals[0], self._before, after)
+            outputs.write_curve(curve, self._progress)
         return self._progress
 
-    def _train(self, batches: Iterator[Crops], interrupt: threading.Event) -> bool:
+    def _new_field(self, params: MrfParams, quantiser: Quantiser, kind: Kind) -> Field:
+        return field_for(params, quantiser, kind).to(self._ranks.device)
+
+    def _field(self, params: MrfParams, seen: Observation) -> Field:
+        return self._fields(params, seen.quantiser, kind_of(seen.low.shape[1], seen.layout))
+
+    def _guess(self, seen: Observation) -> Tensor:
+        field = self._field(self._network.mrf[seen.quantiser.bits], seen)
+        return methods.mrf_estimate(seen, self._operations, field).samples
+
+    def _method(self, network: Refiner) -> Method:
+        operations = replace(self._operations, refine=refine)  # the kernels would not see the weights change
+
+        def solve(seen: Observation) -> Solution:
+            field = self._field(network.mrf[seen.quantiser.bits], seen) if network.mrf else None
+            return methods.neural(seen, operations, network, field, demosaic=True)
+
+        return solve
+
+    def _train(self, batches: Iterator[Crops], signals: list[int]) -> bool:
         """Take steps until the budget is spent. Returns False if interrupted before that."""
         training, progress = self._training, self._progress
         model = self._ranks.replicate(self._network)
@@ -161,10 +172,13 @@ class _Run:
             while done < 1:
                 losses.append(self._step(model, send(next(batches), self._ranks.device), done))
                 progress.step += 1
-                progress.seconds, stops = self._ranks.agree(time.monotonic() - began, interrupt.is_set())
+                progress.seconds, stops = self._ranks.agree(time.monotonic() - began, bool(signals))
                 progress.core_seconds = time.process_time() - core_began
                 done = training.share_done(progress.step, progress.seconds)
-                if progress.step % training.validate_every == 0 or done >= 1:
+                is_due = progress.step % training.validate_every == 0 or done >= 1
+                if is_due or stops or progress.step % _CHECK_EVERY == 0:
+                    self._check_finite()
+                if is_due:
                     self._validate(torch.stack(losses).mean().item())
                     self._save()
                     losses.clear()
@@ -176,7 +190,7 @@ class _Run:
 
     def _step(self, model: torch.nn.Module, crops: Crops, done: float) -> Tensor:
         device = self._ranks.device
-        pairs = make_pairs(crops, self._training.block)
+        pairs = make_pairs(crops, self._training.block, self._guess if self._network.mrf else None)
         # bfloat16 has the range of float32, so it needs no loss scaling.
         mixed = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
         with torch.autocast(device.type, torch.bfloat16, enabled=mixed):
@@ -186,9 +200,17 @@ class _Run:
         self._optimiser.step(self._progress.step, done)
         return loss.detach()
 
+    def _check_finite(self) -> None:
+        """A loss of NaN on any rank spoils the weights of all, so they stop together."""
+        if not torch.stack([it.isfinite().all() for it in self._network.parameters()]).all():
+            raise SettingsError(
+                f"the loss became NaN by step {self._progress.step}; {self._training.output} keeps the best weights "
+                f"before that. Delete {self._training.checkpoint}, and start again with a lower --learning-rate"
+            )
+
     def _validate(self, loss: float | None) -> None:
         progress = self._progress
-        psnr = self._validation.score(_method(self._network))
+        psnr = self._validation.score(self._method(self._network))
         record = Record(progress.step, progress.seconds, progress.core_seconds, loss, psnr)
         progress.records.append(record)
         # A feature loss trades PSNR away on purpose, so PSNR cannot choose between its weights: the latest are kept.
@@ -220,5 +242,5 @@ class _Run:
         if self._ranks.rank > 0:
             return
         self._report(f"saved at step {self._progress.step}; --resume goes on from there")
-        if self._teacher or self._validation.score(_method(self._network)) > self._progress.best.psnr:
+        if self._teacher or self._validation.score(self._method(self._network)) > self._progress.best.psnr:
             save_weights(Weights(self._network, self._training.bits), self._training.output)

@@ -10,14 +10,14 @@ from msdec.encoder.quantise import quantise
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout, Quantiser
 from msdec.reconstruct.demosaic import demosaic
+from msdec.reconstruct.methods import Solution
 from msdec.reconstruct.mosaic import PLANES, interleave_planes, stack_planes
-from msdec.reconstruct.neural.network import Refined
 from msdec.reconstruct.observation import Observation
 from msdec.train.corpus import mosaic, to_grey
 
 _LAYOUTS = {1: Layout.GREY, 3: Layout.RGB, PLANES: Layout.RGGB}
 
-Estimate = Callable[[Observation], Refined]
+Method = Callable[[Observation], Solution]
 
 
 def _planes(crop: np.ndarray, layout: Layout, block: int) -> np.ndarray:
@@ -51,18 +51,16 @@ class Validation:
         self._seen = [Observation.from_levels(it, quantiser, quantiser.subimages, layout) for it in levels]
 
     @torch.no_grad()
-    def picture(self, method: Estimate, index: int) -> np.ndarray:
-        seen = self._seen[index]
-        return seen.project(method(seen).estimate)[0].cpu().numpy()
+    def picture(self, method: Method, index: int) -> np.ndarray:
+        return method(self._seen[index]).picture[0].cpu().numpy()
 
-    def score(self, method: Estimate) -> float:
+    def score(self, method: Method) -> float:
         return fmean(self._psnr(method, index) for index in range(len(self.originals)))
 
     @torch.no_grad()
-    def _psnr(self, method: Estimate, index: int) -> float:
+    def _psnr(self, method: Method, index: int) -> float:
         seen, colours = self._seen[index], self._colours[index]
-        estimate, correction = method(seen)
-        picture = seen.project(estimate)
+        picture, correction = method(seen)
         own = psnr(self.originals[index], picture[0].cpu().numpy())
         if colours is None:
             return own

@@ -46,9 +46,9 @@ import test_cuda as t
 from msdec.kernels.cuda import OPERATIONS
 for index, (shape, *settings) in enumerate(t.CASES):
     t.check_kernels(OPERATIONS, t.scene(*shape), *settings, ragged=index > 0)
-t.check_refiner(OPERATIONS, (14, 20, 4), (16, 16, 1), ragged=True)
+t.check_refiner(OPERATIONS, (14, 20, 4), (16, 16, 1), ragged=True, follows=True)
 t.check_refiner(OPERATIONS, (11, 7, 1), (16, 16, 1), (2, 3, "subtract", 4), ragged=True)
-broken = t.variant("wls", pathlib.Path({str(tmp_path)!r}), "> index + 1", "> index + 2")
+broken = t.variant("wls", pathlib.Path({str(tmp_path)!r}), "step + 1 < length", "step + 2 < length")
 with pytest.raises(AssertionError, match="smooth"):
     t.check_kernels(dataclasses.replace(OPERATIONS, smooth=broken.smooth), t.scene(19, 5), 3, 3, "carry", 9)
 print("agreed")
@@ -128,7 +128,7 @@ def every_launch():
     streams = [msdec.encode(scene(30, 30, 3), coder="ans"), msdec.encode(scene(30, 30), bayer="RGGB")]
     with recording() as decode:
         queued = [it for method in ("fast", "mrf", "neural-lite") for it in decode(streams, method, demosaic=True)]
-        queued += decode(streams, "heuristic") + decode(streams, "neural-lite", subimages=4)
+        queued += decode(streams, "heuristic") + decode(streams, "neural", subimages=4)
     return {it.kernel.__name__: it for it in queued if isinstance(it, Launch)}
 
 

@@ -3,14 +3,12 @@
 from dataclasses import replace
 
 import cv2
-import maxflow
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from kernel_checks import check_kernels, check_refiner
-from scipy.special import log_ndtr
 from skimage.metrics import structural_similarity
 from support import CLASSICAL, RULES, cases, decoded, gap, photograph, scene
 
@@ -19,8 +17,6 @@ from msdec.evaluation.metrics import psnr, ssim
 from msdec.format.settings import Layout
 from msdec.kernels.cpu import OPERATIONS
 from msdec.kernels.select import verified
-from msdec.reconstruct.heuristic import heuristic
-from msdec.reconstruct.mrf import descend
 from msdec.reconstruct.operations import DEFINITIONS
 from msdec.reconstruct.wls import Smoothing
 from msdec.train.corpus import mosaic
@@ -45,67 +41,6 @@ def test_ssim_is_scikit_images():
     )
 
 
-@pytest.mark.parametrize("subimages", [4, 9])
-def test_the_energy_has_a_gradient_even_far_from_the_data(subimages):
-    seen = msdec.observe(msdec.encode(scene(5, 6)), "cpu", subimages)
-    x = seen.centres().double() + torch.randn(1, 1, 5, 6, generator=torch.Generator().manual_seed(0)) * 9
-    x[0, 0, 0, 0] += 900
-    assert torch.autograd.gradcheck(lambda it: msdec.mrf_energy(it, seen), x.requires_grad_())
-
-
-class PaperEnergy:
-    """Eq. 20 to 29 with the exact L1 term, from the pixels alone."""
-
-    def __init__(self, pixels, params):
-        shifts = np.tile([[0, 4, 7], [18, 14, 11], [21, 25, 28]], (9, 9))[: len(pixels), : len(pixels)]
-        self.centres, self.sigma, self.pairs = ((pixels + shifts) // 32 * 32 - shifts + 15.5).ravel(), params.sigma, []
-        for p, q in np.ndindex(pixels.size, pixels.size):
-            distance = np.hypot(*np.subtract(divmod(p, len(pixels)), divmod(q, len(pixels))))
-            if p < q and distance < 2 and abs(self.centres[p] - self.centres[q]) < params.threshold:
-                nu = 2 / (1 + np.exp(-params.alpha * abs(shifts.flat[p] - shifts.flat[q])))
-                self.pairs.append((p, q, params.gamma * nu / distance))
-
-    def data(self, x):
-        near, far = (log_ndtr((edge - np.abs(x - self.centres)) / self.sigma) for edge in (16, -16))
-        return -near - np.log1p(-np.exp(far - near))
-
-    def __call__(self, x):
-        return self.data(x).sum() + sum(weight * abs(x[p] - x[q]) for p, q, weight in self.pairs)
-
-    def expand(self, x, label):
-        graph = maxflow.Graph[float]()
-        nodes, keep, switch = graph.add_nodes(len(x)), self.data(x), self.data(label)
-        for p, q, weight in self.pairs:
-            neither, only_q, only_p = (weight * abs(it) for it in (x[p] - x[q], x[p] - label, label - x[q]))
-            switch[p] += only_p - neither
-            switch[q] -= only_p
-            graph.add_edge(p, q, max(only_q + only_p - neither, 0), 0)
-        graph.add_grid_tedges(nodes, switch, keep)
-        graph.maxflow()
-        return np.where(graph.get_grid_segments(nodes), label, x)
-
-
-@pytest.mark.parametrize("corner", [(20, 20), (90, 110)])
-def test_the_relaxation_reaches_the_energy_of_alpha_expansion(corner):
-    pixels = photograph()[corner[0] :, corner[1] :][:12, :12]
-    params = replace(msdec.MrfParams.default(), huber=0.02, steps=3000)
-    energy, seen = PaperEnergy(pixels, params), msdec.observe(msdec.encode(pixels), "cpu")
-    cut = energy.centres.round()
-    for label in [*range(256)] * 3:
-        cut = energy.expand(cut, label)
-    relaxed = OPERATIONS.descend(seen, heuristic(seen), params).double()
-    assert energy(relaxed.numpy().ravel()) <= 1.005 * energy(cut)
-    assert msdec.mrf_energy(relaxed, seen, params).item() == pytest.approx(energy(relaxed.numpy().ravel()), rel=0.005)
-
-
-def test_the_default_steps_lower_the_energy():
-    seen = msdec.observe(msdec.encode(photograph()), "cpu")
-    start = heuristic(seen)
-    assert msdec.mrf_energy(descend(seen, start, msdec.MrfParams.default()), seen) < msdec.mrf_energy(
-        start.float(), seen
-    )
-
-
 @given(cases(80), st.integers(1, 24))
 def test_each_kernel_agrees_with_its_definition(case, subimages):
     pixels, options = case
@@ -115,7 +50,7 @@ def test_each_kernel_agrees_with_its_definition(case, subimages):
 @given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([(16, 16, 1), (32, 48, 2), (48, 32, 3), (12, 16, 1)]))
 def test_the_fused_network_agrees_with_its_definition(height, width, trunk):
     settings = 2 + width % 3, 3, RULES[height % 4], (9, 9, 4)[width // 3 % 3]
-    check_refiner(OPERATIONS, (height, width, (1, 3, 4)[(height + width) % 3]), trunk, settings)
+    check_refiner(OPERATIONS, (height, width, (1, 3, 4)[(height + width) % 3]), trunk, settings, follows=width % 2 == 0)
 
 
 @given(cases(), st.sampled_from(CLASSICAL), st.sampled_from([1, 3, None]))
@@ -169,7 +104,7 @@ def test_channels_decoded_together_beat_channels_apart(method, subimages):
 @pytest.mark.parametrize("method", ["fast", "mrf"])
 def test_a_flat_region_shows_no_lines_and_no_grid(method):
     for value in range(256):
-        assert np.ptp(decoded(msdec.encode(np.full((150, 150), value, np.uint8)), method)[60:-60, 60:-60]) == 0
+        assert np.ptp(decoded(msdec.encode(np.full((60, 60), value, np.uint8)), method)[15:-15, 15:-15]) == 0
 
 
 def test_demosaicing_beats_bilinear_by_two_decibels():

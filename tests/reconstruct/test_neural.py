@@ -5,22 +5,13 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
-from support import NEURAL, PATTERNS, RULES, as_array, decoded, gap, photograph, scene
+from support import METHODS, NEURAL, PATTERNS, RULES, as_array, decoded, gap, photograph, scene
 
 import msdec
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
 from msdec.reconstruct.demosaic import demosaic
-from msdec.reconstruct.drawings import Shares, blend, drawn
-from msdec.reconstruct.neural.refine import refine
-from msdec.reconstruct.neural.weights import (
-    LITE_MRF_SHARES,
-    SHIPPED,
-    SHIPPED_LITE,
-    load_weights,
-    read_tensors,
-    write_tensors,
-)
+from msdec.reconstruct.neural.weights import SHIPPED, SHIPPED_LITE, read_tensors, write_tensors
 from msdec.train.corpus import mosaic, to_grey
 
 
@@ -104,7 +95,7 @@ def test_wrong_weights_are_refused(tmp_path):
     for path in [*tmp_path.iterdir(), tmp_path / "missing", SHIPPED[3], SHIPPED[4]]:
         with pytest.raises(msdec.WeightsError, match=path.name):
             decoded(msdec.encode(scene(9, 9)), "neural", weights=path)
-    write_tensors(tmp_path / "newer", "refiner", 3, facts | {"version": 3}, tensors)
+    write_tensors(tmp_path / "newer", "refiner", 4, facts | {"version": 4}, tensors)
     with pytest.raises(msdec.NewerVersionError):
         msdec.Decoder("neural", weights=tmp_path / "newer")
     assert sum(path.stat().st_size for path in SHIPPED.values()) < 8e6
@@ -118,47 +109,36 @@ def test_the_network_demosaics_better_than_the_filter_does():
 
 
 @pytest.mark.parametrize("layout", ["grey", "rgb", "RGGB"])
-def test_on_crisp_text_the_mrf_helps_and_on_a_photograph_it_stays_out(layout):
+def test_the_small_network_keeps_up_with_the_mrf_on_crisp_text_and_as_a_users_own_file(layout):
     page = np.full((150, 240, 3), 198, np.uint8)
     for row in range(9):
         cv2.putText(
             page, "File  Edit  View  Options  Help", (5, 14 + 16 * row), cv2.FONT_HERSHEY_PLAIN, 0.8, (9, 9, 120)
         )
-    stream, photo = (
-        msdec.encode(
-            {"grey": to_grey(it), "rgb": it, "RGGB": mosaic(it, Layout.RGGB)}[layout],
-            bayer={"RGGB": layout}.get(layout),
-        )
-        for it in (page, photograph(grey=False))
-    )
-    assert drawn(msdec.observe(stream, "cpu"), Shares(0, 0, 1)).mean() > 0.5
-    assert drawn(msdec.observe(photo, "cpu"), Shares(0, 0, 1)).max() == 0
+    pixels = {"grey": to_grey(page), "rgb": page, "RGGB": mosaic(page, Layout.RGGB)}[layout]
+    stream = msdec.encode(pixels, bayer={"RGGB": layout}.get(layout))
     whole = decoded(stream, "neural-lite")
+    assert psnr(pixels, whole) > psnr(pixels, decoded(stream))
     assert gap(decoded(stream, "neural-lite", memory=2_000_000), whole) <= 1
-    alone = decoded(stream, "neural-lite", weights=SHIPPED_LITE[{"grey": 1, "rgb": 3, "RGGB": 4}[layout]])
-    assert psnr(decoded(stream), whole) > psnr(decoded(stream), alone) + 3
+    own = SHIPPED_LITE[{"grey": 1, "rgb": 3, "RGGB": 4}[layout]]
+    assert np.array_equal(decoded(stream, "neural-lite", weights=own), whole)
 
 
-def test_the_mrf_around_a_caption_is_as_on_the_whole_picture():
-    pixels = np.tile(photograph(), (2, 2))
-    pixels[90:170, 60:200] = 230
-    for row in range(4):
-        cv2.putText(pixels, "Gate 4, north", (64, 106 + 19 * row), cv2.FONT_HERSHEY_SIMPLEX, 0.55, 20)
-    stream = msdec.encode(pixels)
-    seen = msdec.observe(stream, "cpu")
-    weights = drawn(seen, LITE_MRF_SHARES[1])
-    assert 0 < (weights > 0).float().mean() < 0.3
-    estimate = refine(seen, load_weights(SHIPPED_LITE[1]).network).estimate
-    whole = blend(seen, estimate, msdec.decode(stream, "mrf", "cpu")[None], weights)
-    assert gap(decoded(stream, "neural-lite"), as_array(whole[0])) <= 1
+@pytest.mark.parametrize("layout", ["grey", "rgb", "RGGB"])
+def test_the_methods_keep_their_order_in_every_layout(layout):
+    truth = photograph(grey=layout == "grey")
+    stream = msdec.encode(mosaic(truth, Layout.RGGB), bayer=layout) if layout == "RGGB" else msdec.encode(truth)
+    scores = [psnr(truth, decoded(stream, method, demosaic=True)) for method in METHODS]
+    assert scores == sorted(scores)
 
 
-@pytest.mark.parametrize("bayer", [None, "RGGB"])
-def test_the_mrf_helps_the_small_network_on_a_clear_sky(bayer):
-    rows, columns = np.indices((150, 180))
-    sky = np.stack([220 + rows / 9, 110 + columns / 8 - rows / 20, 60 + rows / 6], -1)
-    pixels = (sky + np.random.default_rng(0).normal(0, 0.7, sky.shape)).round().astype(np.uint8)
-    pixels = mosaic(pixels, Layout.RGGB) if bayer else pixels
-    stream = msdec.encode(pixels, bayer=bayer)
-    alone = decoded(stream, "neural-lite", weights=SHIPPED_LITE[4 if bayer else 3])
-    assert psnr(pixels, decoded(stream, "neural-lite")) > psnr(pixels, alone) + 0.2
+def test_a_file_keeps_the_prior_that_its_network_follows(tmp_path):
+    facts, tensors = read_tensors(SHIPPED_LITE[1], "refiner", 3)
+    facts["mrf"]["bits"]["3"]["gamma"] *= 5
+    write_tensors(tmp_path / "stiffer", "refiner", 3, facts, tensors)
+    stream = msdec.encode(photograph())
+    assert gap(decoded(stream, "neural-lite", weights=tmp_path / "stiffer"), decoded(stream, "neural-lite")) > 1
+    del facts["mrf"]["bits"]["3"]
+    write_tensors(tmp_path / "lacking", "refiner", 3, facts, tensors)
+    with pytest.raises(msdec.WeightsError, match="lacks a fitted prior"):
+        msdec.Decoder("neural-lite", weights=tmp_path / "lacking")

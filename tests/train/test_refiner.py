@@ -138,28 +138,20 @@ def test_two_ranks(cli, images, monkeypatch):
     assert Path("one").read_bytes() != Path("two").read_bytes()  # the second rank's batches counted
 
 
-def test_fitting_the_mrf(cli):
-    Image.fromarray(photograph()).save("a.png")
-    assert cli("train mrf a.png -o p.json --bits 3").status == 0
-    stream = msdec.encode(photograph())
-    assert psnr(photograph(), decoded(stream, params="p.json")) > psnr(photograph(), decoded(stream))
-    with pytest.raises(msdec.SettingsError, match="M = 4"):
-        decoded(msdec.encode(photograph(), 4), params="p.json")
-
-
-def test_ctrl_c_saves_and_a_resumed_run_ends_the_same(cli, images, monkeypatch):
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_or_sigterm_saves_and_a_resumed_run_ends_the_same(cli, images, monkeypatch, stop):
     cli(f"{TINY} -o whole --steps 12 --threads 1")
     step = Optimiser.step
 
     def interrupted(self, number, progress):
         if number == 6:
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(stop)
         step(self, number, progress)
 
     with monkeypatch.context() as patch:
         patch.setattr(Optimiser, "step", interrupted)
         result = cli(f"{TINY} -o broken --steps 12 --threads 2")
-    assert (result.status, "saved at step 7" in result.err) == (130, True)
+    assert (result.status, "saved at step 7" in result.err) == (128 + stop, True)
     assert cli(f"{TINY} -o broken --steps 12 --resume --threads 1").status == 0
     assert Path("broken").read_bytes() == Path("whole").read_bytes()
     assert Image.open("broken.png").width > Image.open("broken.png").height
@@ -207,3 +199,41 @@ def test_the_feature_loss_changes_what_is_learnt(cli, images):
     assert cli(f"{TINY} -o lightly --steps 4 --rgb --feature-loss --teacher teacher --feature-weight 0.1").status == 0
     assert Path("lightly").read_bytes() != Path("taught").read_bytes()
     assert "cannot load this ResNet" in cli(f"{TINY} -o w --steps 4 --rgb --feature-loss --teacher ./images").err
+
+
+def test_a_network_can_begin_to_follow_the_mrf_and_resume_so(cli, images):
+    tiny = ROOT / "tests/golden/tiny.safetensors"
+    command = f"train refiner images -o w --bits 3 --batch-size 2 --weights {tiny}"
+    assert cli(f"{command} --follow-mrf --steps 30").status == 0
+    assert cli(f"{command} --steps 32 --resume").status == 0
+    assert load_weights("w").network.mrf == {3: msdec.MrfParams.default(3)}
+    stream = msdec.encode(photograph())
+    before, after = (psnr(photograph(), decoded(stream, "neural", weights=it)) for it in (tiny, "w"))
+    assert after > before + 0.3
+    assert "add --from-scratch" in cli("train refiner images -o other --weights w --no-follow-mrf").err
+
+
+def test_a_loss_of_nan_stops_the_run_and_spoils_no_file(cli, images):
+    result = cli(f"{TINY} -o w --steps 60 --validate-every 20 --learning-rate 1e30")
+    assert (result.status, "NaN" in result.err, "--learning-rate" in result.err) == (2, True, True)
+    assert "nan" not in Path("w.csv").read_text()
+    assert decoded(msdec.encode(scene(9, 9)), "neural", weights="w").shape == (9, 9)
+
+
+def test_a_runs_own_pictures_are_not_its_inputs(cli, images):
+    assert cli(f"{TINY} -o images/w --steps 2").status == 0
+    assert Path("images/w.png").exists()
+    assert cli(f"{TINY} -o images/w --steps 4 --resume").status == 0
+
+
+def test_images_are_read_as_the_encoder_reads_them(cli):
+    for folder in ("images", "deep", "dumps"):
+        Path(folder).mkdir()
+    Image.fromarray(pixels := photograph()).save("images/a.png")
+    Image.fromarray(deep := np.round(pixels * (1023 / 255)).astype("<u2")).save("deep/a.png")
+    Path("dumps/a.raw").write_bytes(deep.tobytes())
+    assert "--input-bits" in cli(f"{TINY.replace('images', 'deep')} -o dark --steps 1").err
+    cli(f"{TINY} -o plain --steps 3")
+    for folder, options in (("deep", ""), ("dumps", "--raw-size 192x192 --raw-packing raw16")):
+        assert cli(f"{TINY.replace('images', folder)} -o {folder}.w --steps 3 --input-bits 10 {options}").status == 0
+        assert Path(f"{folder}.w").read_bytes() == Path("plain").read_bytes()

@@ -1,11 +1,10 @@
 """The Numba kernels. See Note [Kernel rules] in `msdec.jit`."""
 
 from msdec.kernels.cpu.colour import share_colour
-from msdec.kernels.cpu.demosaic import demosaic
-from msdec.kernels.cpu.drawings import blend, drawn
+from msdec.kernels.cpu.demosaic import demosaic, remosaic
 from msdec.kernels.cpu.flat import finish
 from msdec.kernels.cpu.heuristic import intersect
-from msdec.kernels.cpu.mrf import descend
+from msdec.kernels.cpu.mrf.descent import descend
 from msdec.kernels.cpu.observation import from_levels, likeliest, project
 from msdec.kernels.cpu.refine import refine
 from msdec.kernels.cpu.wls import smooth
@@ -19,11 +18,10 @@ OPERATIONS = Operations(
     likeliest=likeliest,
     smooth=smooth,
     descend=descend,
+    remosaic=remosaic,
     share_colour=share_colour,
     finish=finish,
     refine=refine,
-    drawn=drawn,
-    blend=blend,
     project=project,
     demosaic=demosaic,
 )

@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from msdec.format.settings import Layout
 from msdec.jit import inline, kernel, prefer_wide_vectors, unsigned
@@ -15,9 +16,10 @@ from msdec.kernels.cpu.observation import bin_of
 from msdec.kernels.cpu.settle import settle
 from msdec.kernels.cpu.winograd import Layer, convolve, padded_count, prepare_layer
 from msdec.kernels.stem import joined_stem
+from msdec.reconstruct.estimate import Estimate
 from msdec.reconstruct.interpolate import fill_missing
 from msdec.reconstruct.neural.inputs import OVERSHOOT, colour_unit, sign_of
-from msdec.reconstruct.neural.network import Refined, Refiner
+from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.observation import Observation
 
 _load = loader(LANES)
@@ -36,13 +38,15 @@ class _Picture(NamedTuple):
 
     Attributes:
         low: uint8 of shape (C, H, W); likewise `high`.
-        filled: The centres with missing pixels interpolated, float32. Empty if no pixel is missing.
-        arrived: 1 or 0 for each of the network's outputs, by the subimage that it is for.
+        filled: The centres with missing pixels interpolated, float32. Empty if none is missing, or there is a guess.
+        guess: The MRF's estimate, float32, without the completed tiles. Empty if the network does not follow that.
+        arrived: 1 or 0 for each of the network's outputs, by the subimage that it is for; 0 for the rest.
     """
 
     low: np.ndarray
     high: np.ndarray
     filled: np.ndarray
+    guess: np.ndarray
     arrived: np.ndarray
     block: int
     bits: int
@@ -53,20 +57,20 @@ class _Picture(NamedTuple):
 _prepared: WeakKeyDictionary[Refiner, dict[Layout | None, _Layers]] = WeakKeyDictionary()
 
 
-def refine(seen: Observation, network: Refiner, demosaic: bool = False) -> Refined:
+def refine(seen: Observation, network: Refiner, guess: Tensor | None, demosaic: bool) -> Estimate:
     layers = _layers(network, seen.layout)
     count, _, height, width = seen.low.shape
     estimates = np.empty(seen.low.shape, np.float32)
     corrections = np.empty((count, 3, 2 * height, 2 * width) if demosaic else 0, np.float32)
     for index in range(count):
-        picture = _in_whole_tiles(seen, index)
+        picture = _in_whole_tiles(seen, guess, index)
         features = _features(picture, layers, layers.stem.gather.shape[3])
-        _place(picture, convolve(layers.head, features), estimates[index])
+        _place(picture, convolve(layers.head, features), _lines(picture), estimates[index])
         if demosaic:
             assert layers.colours is not None
             _spread(convolve(layers.colours, features), 2 * picture.block, colour_unit(seen), corrections[index])
     settle(estimates.reshape(-1, height, width), seen, network.architecture.sight)
-    return Refined(torch.from_numpy(estimates), torch.from_numpy(corrections) if demosaic else None)
+    return Estimate(torch.from_numpy(estimates), torch.from_numpy(corrections) if demosaic else None)
 
 
 def _layers(network: Refiner, layout: Layout | None) -> _Layers:
@@ -81,19 +85,25 @@ def _layers(network: Refiner, layout: Layout | None) -> _Layers:
     return known[layout]
 
 
-def _in_whole_tiles(seen: Observation, index: int) -> _Picture:
+def _in_whole_tiles(seen: Observation, guess: Tensor | None, index: int) -> _Picture:
     quantiser = seen.quantiser
     block = quantiser.block
     low, high = (_extended(bound.numpy()[index], block) for bound in (seen.low, seen.high))
-    filled = np.empty((0, 0, 0), np.float32)
-    if not seen.complete:
+    filled = guessed = np.empty((0, 0, 0), np.float32)
+    if guess is not None:
+        guessed = np.ascontiguousarray(guess.numpy()[index])
+    elif not seen.complete:
         whole = Observation(torch.from_numpy(low[None]), torch.from_numpy(high[None]), quantiser, seen.subimages)
         filled = fill_missing(whole.centres(), whole)[0].contiguous().numpy()
     phases = [quantiser.subimage_at(y, x) < seen.subimages for y in range(block) for x in range(block)]
-    arrived = np.resize(np.array(phases, np.float32), padded_count(len(low) * block**2))
-    return _Picture(
-        low, high, filled, arrived, block, quantiser.bits, np.float32(quantiser.step), np.float32(sign_of(seen))
-    )
+    arrived = np.zeros(padded_count(len(low) * block**2 + 1), np.float32)
+    arrived[: len(low) * block**2] = phases * len(low)
+    step, sign = np.float32(quantiser.step), np.float32(sign_of(seen))
+    return _Picture(low, high, filled, guessed, arrived, block, quantiser.bits, step, sign)
+
+
+def _lines(picture: _Picture) -> np.ndarray:
+    return aligned_zeros(2, picture.low.shape[2])
 
 
 def _extended(bound: np.ndarray, block: int) -> np.ndarray:
@@ -108,7 +118,7 @@ def _extended(bound: np.ndarray, block: int) -> np.ndarray:
 def _features(picture: _Picture, layers: _Layers, channels: int) -> np.ndarray:
     rows, columns = (length // picture.block for length in picture.low.shape[1:])
     inputs = aligned_empty(rows + 2, columns + 2, channels)
-    _write_inputs(picture, aligned_zeros(2, picture.low.shape[2]), inputs)
+    _write_inputs(picture, _lines(picture), inputs)
     features = convolve(layers.stem, inputs, border=1)
     del inputs
     spare = aligned_empty(*features.shape)
@@ -119,67 +129,89 @@ def _features(picture: _Picture, layers: _Layers, channels: int) -> np.ndarray:
 
 @kernel
 def _write_inputs(picture: _Picture, lines: np.ndarray, inputs: np.ndarray) -> None:
-    """The centres and the facts side by side, with the outermost tiles repeated as a border."""
+    """The centres, the advice or else the widths, and the other facts. The outermost tiles repeat as a border."""
     block = picture.block
     channels = len(picture.low)
-    widths_at = channels * block**2
-    brightness_at, missing_at = 2 * widths_at, 2 * widths_at + channels
+    second_at = channels * block**2
+    brightness_at, missing_at = 2 * second_at, 2 * second_at + channels
     rows, columns = inputs.shape[0] - 2, inputs.shape[1] - 2
-    centres, widths = lines[0], lines[1]
+    centres, seconds = lines[0], lines[1]
     share = picture.step / np.float32(256 * block**2)
     for row in range(-1, rows + 1):
         tiles = inputs[row + 1]
         tiles.fill(0)
         for index in range(channels * block):
             channel, y = divmod(index, block)
-            _scale_row(picture, channel, min(max(row, 0), rows - 1) * block + y, centres, widths)
+            _scale_row(picture, channel, min(max(row, 0), rows - 1) * block + y, centres, seconds)
             for x in range(block):
                 phase = unsigned(index * block + x)
                 arrived = picture.arrived[phase]
                 for column in range(columns):
                     place = np.uint64(column * block + x)
                     tiles[column + 1, phase] = centres[place]
-                    tiles[column + 1, np.uint64(widths_at) + phase] = widths[place] * arrived
+                    tiles[column + 1, np.uint64(second_at) + phase] = seconds[place] * arrived
                     tiles[column + 1, np.uint64(brightness_at + channel)] += centres[place] * share
         for phase in range(block**2):
             if not picture.arrived[phase]:
                 tiles[:, missing_at + phase] = 1
         tiles[:, missing_at + block**2] = picture.bits - 3
-        for phase in range(widths_at):
+        for phase in range(brightness_at):
             tiles[0, phase] = tiles[1, phase]
             tiles[columns + 1, phase] = tiles[columns, phase]
 
 
 @inline
-def _scale_row(picture: _Picture, channel: int, y: int, centres: np.ndarray, widths: np.ndarray) -> None:
+def _scale_row(picture: _Picture, channel: int, y: int, centres: np.ndarray, seconds: np.ndarray) -> None:
     low, high = picture.low[channel, y], picture.high[channel, y]
     unit = np.float32(2) / picture.step
     for x in range(len(low)):
         first, last = bin_of(np.float32(low[x]), np.float32(high[x]), picture.step - np.float32(1))
         centres[x] = ((first + last) * _HALF - _MID_GREY) * (unit * picture.sign)
-        widths[x] = (np.float32(high[x]) - np.float32(low[x]) + np.float32(1)) * unit - np.float32(2)
+        seconds[x] = (np.float32(high[x]) - np.float32(low[x]) + np.float32(1)) * unit - np.float32(2)
+    if len(picture.guess):
+        _extend_row(picture.guess[channel], y, picture.block, seconds)
+        for x in range(len(low)):
+            least, most = np.float32(low[x]), np.float32(high[x])
+            within, centre = min(max(seconds[x], least), most), centres[x]
+            centres[x] = (within - _MID_GREY) * (unit * picture.sign) if most - least == 255 else centre
+            seconds[x] = (within - (least + most) * _HALF) * (unit * picture.sign)
     if len(picture.filled):
         filled = picture.filled[channel, y]
         for x in range(len(low)):
             centres[x] = (filled[x] - _MID_GREY) * (unit * picture.sign)
 
 
+@inline
+def _extend_row(plane: np.ndarray, y: int, block: int, line: np.ndarray) -> None:
+    """Row `y` of the plane as `_extended` would give it."""
+    height, width = plane.shape
+    source = plane[y if y < height else y - block if height > block else height - 1]
+    for x in range(width):
+        line[x] = source[x]
+    for x in range(width, len(line)):
+        line[x] = source[x - block if width > block else width - 1]
+
+
 @kernel
-def _place(picture: _Picture, outputs: np.ndarray, estimate: np.ndarray) -> None:
-    """Turn the head's outputs, which it overwrites, into grey levels."""
+def _place(picture: _Picture, outputs: np.ndarray, lines: np.ndarray, estimate: np.ndarray) -> None:
+    """Turn the head's outputs, which it overwrites, into grey values."""
     prefer_wide_vectors()
     block = picture.block
     channels, height, _ = estimate.shape
+    gates = lines[0]
     for row in range(len(outputs)):
         tiles = outputs[row]
         for column in range(len(tiles)):
             for index in range(0, tiles.shape[1], LANES):
                 values = _load(tiles[column], index)
                 store(tiles[column], index, where(_load(picture.arrived, index) > 0, _tanh(values), values))
+        for x in range(block if len(picture.guess) else 0):
+            for column in range(len(tiles)):
+                gates[np.uint64(column * block + x)] = tiles[column, np.uint64(channels * block**2)]
         for channel in range(channels):
             for y in range(row * block, min((row + 1) * block, height)):
                 _take_line(tiles, (channel * block + y % block) * block, block, estimate[channel, y])
-                _to_grey_levels(picture, channel, y, estimate[channel, y])
+                _to_grey_values(picture, channel, y, gates, estimate[channel, y])
 
 
 @inline
@@ -191,20 +223,26 @@ def _take_line(tiles: np.ndarray, first: int, side: int, line: np.ndarray) -> No
 
 
 @inline
-def _to_grey_levels(picture: _Picture, channel: int, y: int, line: np.ndarray) -> None:
+def _to_grey_values(picture: _Picture, channel: int, y: int, gates: np.ndarray, line: np.ndarray) -> None:
     low, high = picture.low[channel, y], picture.high[channel, y]
-    stretch = np.float32(OVERSHOOT / 2) * picture.sign
-    if len(picture.filled):
+    stretch, stride = np.float32(OVERSHOOT / 2) * picture.sign, picture.step * picture.sign
+    if len(picture.guess):
+        guess = picture.guess[channel, y]
+        for x in range(len(line)):
+            least, most, output = np.float32(low[x]), np.float32(high[x]), line[x]
+            middle, within = (least + most) * _HALF, min(max(guess[x], least), most)
+            received = middle + (most - least) * stretch * output + gates[x] * (within - middle)
+            line[x] = within + stride * output if most - least == 255 else received
+    elif len(picture.filled):
+        filled = picture.filled[channel, y]
+        for x in range(len(line)):
+            least, most, output, anchor = np.float32(low[x]), np.float32(high[x]), line[x], filled[x]
+            received = (least + most) * _HALF + (most - least) * stretch * output
+            line[x] = anchor + stride * output if most - least == 255 else received
+    else:
         for x in range(len(line)):
             least, most = np.float32(low[x]), np.float32(high[x])
-            if picture.arrived[y % picture.block * picture.block + x % picture.block]:
-                line[x] = (least + most) * _HALF + (most - least) * stretch * line[x]
-            else:
-                line[x] = picture.filled[channel, y, x] + picture.step * picture.sign * line[x]
-        return
-    for x in range(len(line)):
-        least, most = np.float32(low[x]), np.float32(high[x])
-        line[x] = (least + most) * _HALF + (most - least) * stretch * line[x]
+            line[x] = (least + most) * _HALF + (most - least) * stretch * line[x]
 
 
 @inline

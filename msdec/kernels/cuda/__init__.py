@@ -1,8 +1,7 @@
 """The Triton kernels. They have been interpreted and compiled, but have not yet run on a GPU."""
 
 from msdec.kernels.cuda.colour import share_colour
-from msdec.kernels.cuda.demosaic import demosaic
-from msdec.kernels.cuda.drawings import blend, drawn
+from msdec.kernels.cuda.demosaic import demosaic, remosaic
 from msdec.kernels.cuda.flat import finish
 from msdec.kernels.cuda.heuristic import intersect
 from msdec.kernels.cuda.mosaic import stack_planes
@@ -19,11 +18,10 @@ OPERATIONS = Operations(
     likeliest=likeliest,
     smooth=smooth,
     descend=descend,
+    remosaic=remosaic,
     share_colour=share_colour,
     finish=finish,
     refine=refine,
-    drawn=drawn,
-    blend=blend,
     project=project,
     demosaic=demosaic,
 )

@@ -61,7 +61,7 @@ def decode_payloads(header: Header, stripes: Tensor, data: Tensor, shape: tuple[
     settings = len(header.layout.planes), 2 if header.layout.is_bayer else 1, header.bits, quantiser.top
     rules = int(header.overflow is Overflow.WRAP), int(header.overflow is Overflow.SUBTRACT)
     tensors = levels, faults, states, stripes, data, places, weights, starts
-    start(decode_kernel, (len(stripes),), *tensors, *shape[1:], *settings, *rules, num_warps=8, num_stages=1)
+    start(decode_kernel, len(stripes), *tensors, *shape[1:], *settings, *rules, num_warps=8, num_stages=1)
     return levels, faults
 
 

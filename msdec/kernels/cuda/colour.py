@@ -1,32 +1,26 @@
-"""The guided filter on the colour differences: for each round, one launch fits the windows and one applies them."""
+"""The guided filter on the colour differences: one launch for each round, which walks down strips."""
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from msdec.kernels.cuda.launch import clamp, extent, for_each_pixel, kernel, locate, parts_of, within
+from msdec.kernels.cuda.launch import clamp, extent, kernel, parts_of
 from msdec.kernels.cuda.observation import interval
+from msdec.kernels.cuda.strips import ROWS, beside, for_each_strip, locate_strip, zero_rows
 from msdec.reconstruct.colour import DOUBT, RIDGE, ROUNDS
 from msdec.reconstruct.observation import Observation
 
 
 def share_colour(seen: Observation, estimate: Tensor) -> Tensor:
-    estimate = estimate.contiguous()
     batch, _, height, width = estimate.shape
-    fits = torch.empty((batch, 5, height, width), dtype=torch.float32, device=estimate.device)
-    arrays = *parts_of(seen), estimate, fits
+    estimate = estimate.contiguous()
+    spare = torch.empty_like(estimate)
     ridge, doubt = (it * seen.quantiser.step**2 for it in (RIDGE, DOUBT))
     for _ in range(ROUNDS):
-        for_each_pixel(fit_kernel, (batch, 1, height, width), *arrays, ridge, doubt)
-        for_each_pixel(apply_kernel, (batch, 1, height, width), *arrays)
+        for_each_strip(colour_kernel, (batch, 1, height, width), 2, *parts_of(seen), estimate, spare, ridge, doubt)
+        estimate, spare = spare, estimate
     return estimate
-
-
-@triton.jit
-def _channel(lows: tl.tensor, highs: tl.tensor, estimates: tl.tensor, pixel: tl.tensor, mask: tl.tensor) -> tl.tensor:
-    low, high = interval(lows, highs, pixel, mask)
-    return clamp(tl.load(estimates + pixel, mask, 0.0), low, high)
 
 
 @triton.jit
@@ -34,90 +28,85 @@ def _split(
     lows: tl.tensor, highs: tl.tensor, estimates: tl.tensor, pixel: tl.tensor, area: int, mask: tl.tensor
 ) -> tuple:
     """The guide, and red's and green's difference from it. Blue's is minus their sum."""
-    red = _channel(lows, highs, estimates, pixel, mask)
-    green = _channel(lows, highs, estimates, pixel + area, mask)
-    brightness = (red + green + _channel(lows, highs, estimates, pixel + 2 * area, mask)) / 3
-    return brightness - 128, red - brightness, green - brightness
+    colours: tl.tuple = ()
+    for channel in tl.static_range(3):
+        low, high = interval(lows, highs, pixel + channel * area, mask)
+        colours += (clamp(tl.load(estimates + pixel + channel * area, mask, 0.0), low, high),)
+    brightness = (colours[0] + colours[1] + colours[2]) / 3
+    return brightness - 128, colours[0] - brightness, colours[1] - brightness
 
 
 @triton.jit
-def _neighbour(index: int, y: tl.tensor, x: tl.tensor, rows: tl.tensor, columns: tl.tensor, width: int) -> tl.tensor:
-    """The place of one of the 3×3 pixels around (y, x), with the border repeated."""
-    return clamp(y + index // 3 - 1, 0, rows - 1) * width + clamp(x + index % 3 - 1, 0, columns - 1)
+def _summed_across(values: tl.tuple, x: tl.tensor, columns: tl.tensor) -> tuple:
+    """Each of `values`, with its two neighbours in the row. The border is repeated."""
+    sums: tl.tuple = ()
+    for index in tl.static_range(len(values)):
+        left, right = (
+            beside(values[index], tl.where(x > 0, -1, 0)),
+            beside(values[index], tl.where(x < columns - 1, 1, 0)),
+        )
+        sums += (left + values[index] + right,)
+    return sums
+
+
+@triton.jit
+def _means(above: tl.tuple, here: tl.tuple, below: tl.tuple, y: tl.tensor, rows: tl.tensor) -> tuple:
+    """Over the 3×3 window around row `y`, from three rows of `_summed_across`. The border is repeated."""
+    means: tl.tuple = ()
+    for index in tl.static_range(len(here)):
+        outer = tl.where(y > 0, above[index], here[index]) + tl.where(y < rows - 1, below[index], here[index])
+        means += ((here[index] + outer) * (1 / 9),)
+    return means
+
+
+@triton.jit
+def _fitted(means: tl.tuple, ridge: float, doubt: float) -> tuple:
+    """A window's weight; and times that, the slopes and then the offsets of red and green along the guide."""
+    guide, red, green, square, with_red, with_green, spread = means
+    inverse = 1 / (square - guide * guide + ridge)
+    with_red, with_green = with_red - guide * red, with_green - guide * green
+    explained = (with_red * with_red + with_green * with_green + with_red * with_green) * inverse
+    unexplained = 2 * (spread - red * red - green * green - red * green - explained)
+    weight = doubt * doubt / (doubt * doubt + unexplained * unexplained)
+    red_slope, green_slope = weight * with_red * inverse, weight * with_green * inverse
+    return weight, red_slope, green_slope, weight * red - red_slope * guide, weight * green - green_slope * guide
 
 
 @kernel
-def fit_kernel(
+def colour_kernel(
     lows: tl.tensor,
     highs: tl.tensor,
     extents: tl.tensor,
     estimates: tl.tensor,
-    fits: tl.tensor,
+    results: tl.tensor,
     ridge: float,
     doubt: float,
     channels: int,
     height: int,
     width: int,
-    LANES: tl.constexpr,
+    HALO: tl.constexpr,
 ) -> None:
-    picture, _, y, x, _ = locate(height, width, LANES)
+    """Reading row y completes the windows around row y − 1, and so the result of row y − 2."""
+    picture, top, x, completes = locate_strip(height, width, HALO)
     rows, columns, _ = extent(extents, picture)
-    valid = within(y, x, rows, columns)
-    area = height * width
-    zero = tl.zeros((LANES,), tl.float32)
-    guide, red, green, variance, with_red, with_green, spread = zero, zero, zero, zero, zero, zero, zero
-    for index in range(9):
-        pixel = picture * 3 * area + _neighbour(index, y, x, rows, columns, width)
-        its_guide, its_red, its_green = _split(lows, highs, estimates, pixel, area, valid)
-        guide += its_guide
-        red += its_red
-        green += its_green
-        variance += its_guide * its_guide
-        with_red += its_guide * its_red
-        with_green += its_guide * its_green
-        spread += its_red * its_red + its_green * its_green + its_red * its_green
-    guide, red, green = guide / 9, red / 9, green / 9
-    inverse = 1 / (variance / 9 - guide * guide + ridge)
-    with_red = with_red / 9 - guide * red
-    with_green = with_green / 9 - guide * green
-    explained = (with_red * with_red + with_green * with_green + with_red * with_green) * inverse
-    unexplained = 2 * (spread / 9 - red * red - green * green - red * green - explained)
-    say = doubt * doubt / (doubt * doubt + unexplained * unexplained)
-    fit = fits + picture * 5 * area + y * width + x
-    tl.store(fit, say, valid)
-    tl.store(fit + area, say * with_red * inverse, valid)
-    tl.store(fit + 2 * area, say * with_green * inverse, valid)
-    tl.store(fit + 3 * area, say * (red - with_red * inverse * guide), valid)
-    tl.store(fit + 4 * area, say * (green - with_green * inverse * guide), valid)
-
-
-@kernel
-def apply_kernel(
-    lows: tl.tensor,
-    highs: tl.tensor,
-    extents: tl.tensor,
-    estimates: tl.tensor,
-    fits: tl.tensor,
-    channels: int,
-    height: int,
-    width: int,
-    LANES: tl.constexpr,
-) -> None:
-    """In place: a lane reads only its own pixel of `estimates`."""
-    picture, _, y, x, _ = locate(height, width, LANES)
-    rows, columns, _ = extent(extents, picture)
-    valid = within(y, x, rows, columns)
-    area = height * width
-    pixel = picture * 3 * area + y * width + x
-    guide, old_red, old_green = _split(lows, highs, estimates, pixel, area, valid)
-    red, green = old_red, old_green
-    for index in range(9):
-        fit = fits + picture * 5 * area + _neighbour(index, y, x, rows, columns, width)
-        say = tl.load(fit, valid, 0.0)
-        red += (tl.load(fit + area, valid, 0.0) * guide + tl.load(fit + 3 * area, valid, 0.0) - say * old_red) / 9
-        green += (
-            tl.load(fit + 2 * area, valid, 0.0) * guide + tl.load(fit + 4 * area, valid, 0.0) - say * old_green
-        ) / 9
-    tl.store(estimates + pixel, guide + 128 + red, valid)
-    tl.store(estimates + pixel + area, guide + 128 + green, valid)
-    tl.store(estimates + pixel + 2 * area, guide + 128 - red - green, valid)
+    area, is_there = height * width, (x >= 0) & (x < columns)
+    column = picture * 3 * area + x
+    parts_above, parts_before = zero_rows(3), zero_rows(3)
+    moments_above, moments_before = zero_rows(7), zero_rows(7)
+    fits_above, fits_before = zero_rows(5), zero_rows(5)
+    for y in range(top - 2, tl.minimum(top + ROWS, rows) + 2):
+        guide, red, green = _split(lows, highs, estimates, column + clamp(y, 0, rows - 1) * width, area, is_there)
+        moments = guide, red, green, guide * guide, guide * red, guide * green, red * red + green * green + red * green
+        moments = _summed_across(moments, x, columns)
+        fits = _fitted(_means(moments_before, moments_above, moments, y - 1, rows), ridge, doubt)
+        fits = _summed_across(fits, x, columns)
+        weight, red_slope, green_slope, red_offset, green_offset = _means(fits_before, fits_above, fits, y - 2, rows)
+        its_guide, its_red, its_green = parts_before
+        its_red += red_slope * its_guide + red_offset - weight * its_red
+        its_green += green_slope * its_guide + green_offset - weight * its_green
+        pixel, is_due = results + column + (y - 2) * width, completes & (y - 2 >= top)
+        tl.store(pixel, its_guide + 128 + its_red, is_due)
+        tl.store(pixel + area, its_guide + 128 + its_green, is_due)
+        tl.store(pixel + 2 * area, its_guide + 128 - its_red - its_green, is_due)
+        parts_before, moments_before, fits_before = parts_above, moments_above, fits_above
+        parts_above, moments_above, fits_above = (guide, red, green), moments, fits

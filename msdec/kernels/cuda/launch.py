@@ -20,25 +20,29 @@ from msdec.reconstruct.observation import Observation
 
 LANES = 256
 WARPS = 4
+_SMALL_TABLES = "extents", "faults"
 
 
 def kernel(function: Callable[..., None]) -> Any:
     """See Note [Sizes are not specialised]."""
-    sizes = [name for name, kind in function.__annotations__.items() if kind is int or name in ("extents", "faults")]
+    sizes = [name for name, kind in function.__annotations__.items() if kind is int or name in _SMALL_TABLES]
     return triton.jit(function, do_not_specialize=sizes)
 
 
-def start(compiled: Any, grid: tuple[int, ...], first: Any, *arguments: Any, **constants: Any) -> None:
-    """Run `compiled(first, *arguments)` on the current stream of `first`'s device."""
-    with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
-        compiled[grid](first, *arguments, enable_fp_fusion=True, **constants)
+def start(compiled: Any, programs: int, /, *arguments: Any, **constants: Any) -> None:
+    """Run `compiled(*arguments)` on the current stream of the first argument's device.
+
+    The grid has one dimension, since CUDA allows only 65,535 programs along the others.
+    """
+    with torch.cuda.device(arguments[0].device) if arguments[0].is_cuda else nullcontext():
+        compiled[programs,](*arguments, enable_fp_fusion=True, **constants)
 
 
 def for_each_pixel(compiled: Any, shape: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
     """Run `compiled(*arguments, channels, height, width)` with a lane for each place in a (B, C, H, W) `shape`."""
     batch, channels, height, width = shape
-    grid = triton.cdiv(height * width, LANES), batch * channels
-    start(compiled, grid, *arguments, channels, height, width, LANES=LANES, num_warps=WARPS, **constants)
+    programs = batch * channels * triton.cdiv(height * width, LANES)
+    start(compiled, programs, *arguments, channels, height, width, LANES=LANES, num_warps=WARPS, **constants)
 
 
 def table_for(image: Tensor, extents: Tensor | None, subimages: int = 0) -> Tensor:
@@ -56,8 +60,9 @@ def parts_of(seen: Observation) -> tuple[Tensor, Tensor, Tensor]:
 @triton.jit
 def locate(height: int, width: int, LANES: tl.constexpr) -> tuple:
     """For `for_each_pixel`: the plane, and each lane's index in the batch, row, column, and validity."""
-    plane = tl.program_id(1).to(tl.int64)
-    place = tl.program_id(0) * LANES + tl.arange(0, LANES)
+    programs = tl.cdiv(height * width, LANES)
+    plane = (tl.program_id(0) // programs).to(tl.int64)
+    place = tl.program_id(0) % programs * LANES + tl.arange(0, LANES)
     return plane, plane * height * width + place, place // width, place % width, place < height * width
 
 

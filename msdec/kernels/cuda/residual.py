@@ -14,10 +14,10 @@ def add_mixed(features: Tensor, hidden: Tensor, weight: Tensor, bias: Tensor, in
     """`features + inside · conv(relu(hidden))`, channels last. It may overwrite `features`."""
     features, hidden = (it.contiguous(memory_format=torch.channels_last) for it in (features, hidden))
     outputs, inputs = weight.shape[:2]
-    grid = triton.cdiv(inside.numel(), _TILES), triton.cdiv(outputs, _CHANNELS)
+    programs = triton.cdiv(inside.numel(), _TILES) * triton.cdiv(outputs, _CHANNELS)
     tensors = features, hidden, weight, bias, inside
     sizes = {"INPUTS": inputs, "OUTPUTS": outputs, "TILES": _TILES, "CHANNELS": _CHANNELS}
-    start(mix_kernel, grid, *tensors, inside.numel(), **sizes, num_warps=WARPS)
+    start(mix_kernel, programs, *tensors, inside.numel(), **sizes, num_warps=WARPS)
     return features
 
 
@@ -34,14 +34,15 @@ def mix_kernel(
     TILES: tl.constexpr,
     CHANNELS: tl.constexpr,
 ) -> None:
-    tile = tl.program_id(0).to(tl.int64) * TILES + tl.arange(0, TILES)[:, None]
-    output = tl.program_id(1) * CHANNELS + tl.arange(0, CHANNELS)[None, :]
+    groups = tl.cdiv(OUTPUTS, CHANNELS)
+    tile = (tl.program_id(0) // groups).to(tl.int64) * TILES + tl.arange(0, TILES)[:, None]
+    output = tl.program_id(0) % groups * CHANNELS + tl.arange(0, CHANNELS)[None, :]
     total = tl.zeros((TILES, CHANNELS), tl.float32)
     for first in range(0, INPUTS, CHANNELS):
         across, down = first + tl.arange(0, CHANNELS)[None, :], first + tl.arange(0, CHANNELS)[:, None]
         values = tl.load(hidden + tile * INPUTS + across, (tile < count) & (across < INPUTS), 0.0)
         matrix = tl.load(weights + output * INPUTS + down, (output < OUTPUTS) & (down < INPUTS), 0.0)
-        total = tl.dot(tl.where(values > 0, values, tl.zeros_like(values)), matrix, total)
+        total = tl.dot(tl.where(values > 0, values, tl.zeros_like(values)), matrix, total, input_precision="ieee")
     change = (total + tl.load(biases + output, output < OUTPUTS, 0.0)) * tl.load(insides + tile, tile < count, 0.0)
     place, valid = features + tile * OUTPUTS + output, (tile < count) & (output < OUTPUTS)
     tl.store(place, tl.load(place, valid, 0.0) + change, valid)

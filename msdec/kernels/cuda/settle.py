@@ -1,4 +1,4 @@
-"""Keeping a refiner's flat regions flat: each tile's bounds, their common intervals, and then the pixels."""
+"""Keeping a refiner's flat regions flat: each cell's bounds, a verdict for each cell, and then the pixels."""
 
 import torch
 import triton
@@ -9,14 +9,8 @@ from msdec.kernels.cuda.flat import has_room, window_mean
 from msdec.kernels.cuda.launch import extent, for_each_pixel, kernel, locate, parts_of, within
 from msdec.reconstruct.observation import Observation
 
-Bounds = tuple[Tensor, Tensor]  # lows and highs
-
-
-def tile_bounds(seen: Observation) -> Bounds:
-    """The interval that each tile's pixels have in common; its low is above its high if there is none."""
-    block = seen.quantiser.block
-    low, high, _ = parts_of(seen)
-    return _common((low, high), (0, 0), (block, block), block)
+Bounds = tuple[Tensor, Tensor]  # lows and highs; a low above its high means that there is no common value
+_DETAILED, _FLAT = tl.constexpr(-2.0), tl.constexpr(-1.0)  # any other verdict is the cell's value
 
 
 def _common(bounds: Bounds, before: tuple[int, int], sides: tuple[int, int], stride: int = 1) -> Bounds:
@@ -29,11 +23,12 @@ def _common(bounds: Bounds, before: tuple[int, int], sides: tuple[int, int], str
 
 def settle(estimate: Tensor, seen: Observation, sight: int) -> Tensor:
     block = seen.quantiser.block
-    extents, own = parts_of(seen)[2], tile_bounds(seen)
+    low, high, extents = parts_of(seen)
+    own = _common((low, high), (0, 0), (block, block), block)
     down = _common(own, (sight, 0), (2 * sight + 1, 1))
-    result = torch.empty_like(estimate)
-    narrow = seen.quantiser.step // block**2
-    for_each_pixel(settle_kernel, result.shape, estimate, extents, *own, *down, result, sight, narrow, BLOCK=block)
+    verdicts, result = estimate.new_empty(own[0].shape), torch.empty_like(estimate)
+    for_each_pixel(verdict_kernel, verdicts.shape, *own, *down, verdicts, sight, seen.quantiser.step // block**2)
+    for_each_pixel(settle_kernel, result.shape, estimate, extents, verdicts, result, BLOCK=block)
     return result
 
 
@@ -89,33 +84,48 @@ def common_kernel(
 
 
 @kernel
-def settle_kernel(
-    estimates: tl.tensor,
-    extents: tl.tensor,
+def verdict_kernel(
     lows: tl.tensor,
     highs: tl.tensor,
     down_lows: tl.tensor,
     down_highs: tl.tensor,
-    results: tl.tensor,
+    verdicts: tl.tensor,
     sight: int,
     narrow: int,
     channels: int,
     height: int,
     width: int,
     LANES: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
-    """`lows` and `highs` are each tile's own; `down_lows` and `down_highs` take in those within `sight` rows."""
-    plane, pixel, y, x, valid = locate(height, width, LANES)
-    rows, columns, _ = extent(extents, plane // channels)
-    tall, wide = tl.cdiv(height, BLOCK), tl.cdiv(width, BLOCK)
-    row, column, first = y // BLOCK, x // BLOCK, plane * tall * wide
-    low, high = _intersection(lows + first, highs + first, row - 1, column - 1, 3, 3, tall, wide, valid)
-    is_flat = has_room(y, x, rows, columns, BLOCK) & (low <= high)
-    mean = window_mean(estimates + plane * height * width, y, x, rows, columns, width, is_flat, BLOCK)
-    estimate = tl.where(is_flat, mean, tl.load(estimates + pixel, valid, 0.0))
+    """`lows` and `highs` are each cell's own; `down_lows` and `down_highs` take in those within `sight` rows."""
+    plane, cell, y, x, valid = locate(height, width, LANES)
+    first = plane * height * width
+    low, high = _intersection(lows + first, highs + first, y - 1, x - 1, 3, 3, height, width, valid)
+    is_flat = valid & (low <= high)
     low, high = _intersection(
-        down_lows + first, down_highs + first, row, column - sight, 1, 2 * sight + 1, tall, wide, is_flat
+        down_lows + first, down_highs + first, y, x - sight, 1, 2 * sight + 1, height, width, is_flat
     )
     value = tl.where(high == 255, 255.0, tl.where(low == 0, 0.0, (low + high).to(tl.float32) / 2))
-    tl.store(results + pixel, tl.where(is_flat & (low <= high) & (high - low <= narrow), value, estimate), valid)
+    verdict = tl.where((low <= high) & (high - low <= narrow), value, _FLAT)
+    tl.store(verdicts + cell, tl.where(is_flat, verdict, _DETAILED), valid)
+
+
+@kernel
+def settle_kernel(
+    estimates: tl.tensor,
+    extents: tl.tensor,
+    verdicts: tl.tensor,
+    results: tl.tensor,
+    channels: int,
+    height: int,
+    width: int,
+    LANES: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    plane, pixel, y, x, valid = locate(height, width, LANES)
+    rows, columns, _ = extent(extents, plane // channels)
+    cell = (plane * tl.cdiv(height, BLOCK) + y // BLOCK) * tl.cdiv(width, BLOCK) + x // BLOCK
+    verdict = tl.load(verdicts + cell, has_room(y, x, rows, columns, BLOCK), _DETAILED)
+    mean = window_mean(estimates + plane * height * width, y, x, rows, columns, width, verdict == _FLAT, BLOCK)
+    own = tl.load(estimates + pixel, valid & (verdict == _DETAILED), 0.0)
+    tl.store(results + pixel, tl.where(verdict == _DETAILED, own, tl.where(verdict == _FLAT, mean, verdict)), valid)

@@ -21,13 +21,15 @@ class Inputs(NamedTuple):
 
     Attributes:
         centres: Bin centres in units of Δ/2, with a border of one tile, shape (B, C·N², H/N + 2, W/N + 2). The network
-            sees only their differences.
-        facts: Interval widths, brightness, what is missing, and M, shape (B, C·N² + C + N² + 1, H/N, W/N).
+            sees only their differences. Any `advice` follows, in as many channels again.
+        facts: Interval widths, brightness, what is missing, and M, shape (B, C·N² + C + N² + 1, H/N, W/N). With
+            `advice`, the widths are left out.
         anchor: The estimate for an output of zero, shape (B, C, H, W).
         radius: What an output of one adds to it.
         bounded: Where the output is confined to an interval, bool of shape (B, 1, H, W).
         unit: What an output of one adds to a demosaiced colour, shape (B, 1, 1, 1).
         inside: Which tiles belong to a picture, shape (B, 1, H/N, W/N). None if all do.
+        advice: How far the MRF's estimate is from `anchor`, for a network that follows it.
     """
 
     centres: Tensor
@@ -37,6 +39,7 @@ class Inputs(NamedTuple):
     bounded: Tensor
     unit: Tensor
     inside: Tensor | None
+    advice: Tensor | None = None
 
 
 class Intervals(NamedTuple):
@@ -48,6 +51,7 @@ class Intervals(NamedTuple):
         centres: Likewise, with missing pixels interpolated.
         received: Bool of shape (B, 1, H, W).
         bits: M, float32 of shape (B, 1, 1, 1).
+        guess: The MRF's estimate, for a network that follows it. It then stands in for a missing pixel's centre.
     """
 
     low: Tensor
@@ -55,19 +59,23 @@ class Intervals(NamedTuple):
     centres: Tensor
     received: Tensor
     bits: Tensor
+    guess: Tensor | None = None
 
 
-def network_inputs(seen: Observation) -> Inputs:
+def network_inputs(seen: Observation, guess: Tensor | None = None) -> Inputs:
     """Prepare `seen`, extended to whole tiles."""
-    seen = in_whole_tiles(seen)
+    block = seen.quantiser.block
+    guess = None if guess is None else _extended(guess, seen)
+    low, high = _extended(seen.low, seen), _extended(seen.high, seen)
+    seen = replace(seen, low=low, high=high, extents=rescaled(seen.extents, block, block))
     intervals = Intervals(
         low=seen.low.float(),
         high=seen.high.float(),
-        centres=fill_missing(seen.centres(), seen),
+        centres=fill_missing(seen.centres(), seen) if guess is None else seen.centres(),
         received=seen.received.expand(len(seen.low), 1, -1, -1),
         bits=torch.full((len(seen.low), 1, 1, 1), float(seen.quantiser.bits), device=seen.low.device),
+        guess=guess,
     )
-    block = seen.quantiser.block
     return inputs_from(intervals, block, sign_of(seen), rescaled(seen.extents, block))
 
 
@@ -82,35 +90,44 @@ def colour_unit(seen: Observation) -> float:
 
 
 def inputs_from(intervals: Intervals, block: int, sign: int = 1, tile_extents: Tensor | None = None) -> Inputs:
-    low, high, centres, received, bits = intervals
+    low, high, centres, received, bits, guess = intervals
     step = 2 ** (8 - bits)
+    if guess is not None:
+        guess = guess.clamp(low, high)
+        centres = centres.where(received, guess)
+    anchor = ((low + high) / 2).where(received, centres)
     tiles = F.pixel_unshuffle((centres - 127.5) * (2 * sign / step), block)
     brightness = tiles.unflatten(1, (low.shape[1], -1)).mean(2) * (step / 256)
-    widths = F.pixel_unshuffle(((high - low + 1) * (2 / step) - 2) * received, block)
     missing = F.pixel_unshuffle((~received).float(), block)
+    facts = [brightness, missing, (bits - 3).expand_as(missing[:, :1])]
+    advice = None if guess is None else guess - anchor
+    if advice is None:
+        facts.insert(0, F.pixel_unshuffle(((high - low + 1) * (2 / step) - 2) * received, block))
+    else:
+        tiles = torch.cat([tiles, F.pixel_unshuffle(advice * (2 * sign / step), block)], 1)
     return Inputs(
         centres=_with_border(tiles, tile_extents),
-        facts=torch.cat([widths, brightness, missing, (bits - 3).expand_as(missing[:, :1])], 1),
-        anchor=((low + high) / 2).where(received, centres),
+        facts=torch.cat(facts, 1),
+        anchor=anchor,
         radius=((high - low) * (OVERSHOOT / 2)).where(received, step) * sign,
         bounded=received,
         unit=step * (sign * _COLOUR_UNIT),
         inside=None if tile_extents is None else inside(tiles, tile_extents),
+        advice=advice,
     )
 
 
-def in_whole_tiles(seen: Observation) -> Observation:
+def _extended(image: Tensor, seen: Observation) -> Tensor:
     """Complete ragged tiles from the tiles before them, which have the same shifts, or else from the edge."""
     block = seen.quantiser.block
-    low, high = seen.low, seen.high
-    for axis in axes(low, seen.extents):
-        length = low.shape[axis.dimension]
+    for axis in axes(image, seen.extents):
+        length = image.shape[axis.dimension]
         if length % block or seen.extents is not None:
             places = axis.places(length + -length % block)
             stand_ins = torch.where(axis.length > block, places - block, axis.length - 1)
             places = places.where(places < axis.length, stand_ins)
-            low, high = axis.take(low, places), axis.take(high, places)
-    return replace(seen, low=low, high=high, extents=rescaled(seen.extents, block, block))
+            image = axis.take(image, places)
+    return image
 
 
 def _with_border(tiles: Tensor, extents: Tensor | None) -> Tensor:

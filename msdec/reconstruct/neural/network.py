@@ -5,13 +5,15 @@ Stored weights depend on everything here; a change is a new architecture.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from msdec.format.settings import Layout
+from msdec.reconstruct.estimate import Estimate
+from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.neural.inputs import Inputs
 
 
@@ -26,6 +28,7 @@ class Architecture:
         hidden: Channels within each.
         depth: How many there are.
         demosaics: Whether it has a second head, which corrects a mosaic's interpolated colours.
+        follows_mrf: Whether it also sees the MRF's estimate, and says for each cell how much of that to take.
     """
 
     channels: int
@@ -34,6 +37,7 @@ class Architecture:
     hidden: int
     depth: int
     demosaics: bool = False
+    follows_mrf: bool = False
 
     @property
     def reach(self) -> int:
@@ -44,18 +48,6 @@ class Architecture:
     def sight(self) -> int:
         """How many tiles around its own the network sees."""
         return self.depth + 2
-
-
-class Refined(NamedTuple):
-    """What a network makes of a batch, in grey levels.
-
-    Attributes:
-        estimate: Shape (B, C, H, W).
-        correction: For `interpolate_colours`, shape (B, 3, 2·H, 2·W), if it was asked for.
-    """
-
-    estimate: Tensor
-    correction: Tensor | None = None
 
 
 class Convolution(NamedTuple):
@@ -90,30 +82,42 @@ class _ColourHead(nn.Module):
 
 
 class Refiner(nn.Module):
-    """Maps `Inputs` to an estimate in grey levels."""
+    """Maps `Inputs` to an estimate in grey values.
+
+    Attributes:
+        mrf: If it follows the MRF, the constants for each M that it was trained with. Its file holds them, so a later
+            change to the shipped prior does not change its pictures.
+    """
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
         self.architecture = architecture
         channels, width = architecture.channels, architecture.width
         phases = architecture.block**2
-        self.centres = nn.Conv2d(channels * phases, width, 3)
-        self.facts = nn.Conv2d(channels * phases + channels + phases + 1, width, 1)
+        samples, follows = channels * phases, architecture.follows_mrf
+        self.mrf: dict[int, MrfParams] = {}
+        self.centres = nn.Conv2d(2 * samples if follows else samples, width, 3)
+        self.facts = nn.Conv2d((0 if follows else samples) + channels + phases + 1, width, 1)
         self.blocks = nn.Sequential(*(_Block(width, architecture.hidden) for _ in range(architecture.depth)))
-        self.head = nn.Conv2d(width, channels * phases, 3, padding=1)
-        self.head.weight.data *= 0.1  # start near the interval centres
+        self.head = nn.Conv2d(width, samples + follows, 3, padding=1)
+        self.head.weight.data *= 0.1  # start near the intervals' middles
+        if follows:  # or near the MRF's estimate
+            cast(Tensor, self.head.bias).data[-1] = 1
         self.colours = _ColourHead(architecture) if architecture.demosaics else None
 
-    def forward(self, inputs: Inputs, layout: Layout | None = None, demosaic: bool = False) -> Refined:
+    def forward(self, inputs: Inputs, layout: Layout | None = None, demosaic: bool = False) -> Estimate:
         """`layout` matters only to a network that demosaics."""
         block = self.architecture.block
         features = self.features(inputs.centres, inputs.facts, inputs.inside, self.stem(layout))
-        output = F.pixel_shuffle(self.head(features).float().contiguous(), block)
+        outputs = self.head(features).float().contiguous()
+        output = F.pixel_shuffle(outputs[:, : self.architecture.channels * block**2], block)
         estimate = inputs.anchor + inputs.radius * output.tanh().where(inputs.bounded, output)
+        if inputs.advice is not None:
+            estimate = estimate + inputs.advice * F.interpolate(outputs[:, -1:], scale_factor=block)
         if not demosaic:
-            return Refined(estimate)
+            return Estimate(estimate)
         colours = F.conv2d(features, *self.colour_head(layout), padding=1)
-        return Refined(estimate, F.pixel_shuffle(colours.float().contiguous(), 2 * block) * inputs.unit)
+        return Estimate(estimate, F.pixel_shuffle(colours.float().contiguous(), 2 * block) * inputs.unit)
 
     def features(self, centres: Tensor, facts: Tensor, inside: Tensor | None, stem: Convolution) -> Tensor:
         """The trunk's output. Outside a picture it is zero throughout, as a convolution's own padding would be."""
@@ -127,9 +131,11 @@ class Refiner(nn.Module):
         return features
 
     def stem(self, layout: Layout | None) -> Convolution:
-        """The convolution of the centres. Its weights sum to zero over each channel, so it sees only contrast."""
-        weight = self.centres.weight.unflatten(1, (self.architecture.channels, -1))
-        weight = (weight - weight.mean((2, 3, 4), keepdim=True)).flatten(1, 2)
+        """The first convolution. Its weights for each channel's centres sum to zero, so it sees only their contrast."""
+        channels = self.architecture.channels
+        by_channel = self.centres.weight.unflatten(1, (-1, self.architecture.block**2))
+        own, advice = by_channel[:, :channels], by_channel[:, channels:]
+        weight = torch.cat([own - own.mean((2, 3, 4), keepdim=True), advice], 1).flatten(1, 2)
         assert self.centres.bias is not None
         hint = 0 if self.colours is None else self.colours.hint[_kind_of(layout)]
         return Convolution(weight, self.centres.bias + hint)

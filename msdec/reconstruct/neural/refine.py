@@ -4,19 +4,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from msdec.reconstruct.estimate import Estimate
 from msdec.reconstruct.neural.inputs import network_inputs
-from msdec.reconstruct.neural.network import Refined, Refiner
+from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.windows import around, holds_window, pooled
 
 
-def refine(seen: Observation, network: Refiner, demosaic: bool = False) -> Refined:
-    """The network's estimate, float32 (B, C, H, W), and with `demosaic` its correction of the colours."""
+def refine(seen: Observation, network: Refiner, guess: Tensor | None = None, demosaic: bool = False) -> Estimate:
+    """The network's estimate, and with `demosaic` its correction. `guess` is the MRF's, if the network follows that."""
     height, width = seen.low.shape[-2:]
     with torch.autocast("cuda" if seen.low.is_cuda else "cpu", enabled=False):  # whatever the caller has set
-        estimate, correction = network(network_inputs(seen), seen.layout, demosaic)
+        estimate, correction = network(network_inputs(seen, guess), seen.layout, demosaic)
     estimate = settle(estimate[..., :height, :width], seen, network.architecture.sight)
-    return Refined(estimate, None if correction is None else correction[..., : 2 * height, : 2 * width])
+    return Estimate(estimate, None if correction is None else correction[..., : 2 * height, : 2 * width])
 
 
 def settle(estimate: Tensor, seen: Observation, sight: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -13,19 +14,18 @@ from torch import Tensor
 from msdec.errors import NewerVersionError, SettingsError, WeightsError, describe
 from msdec.files.atomic import write_atomically
 from msdec.format.settings import BITS, BLOCKS, Quantiser, whole_number
-from msdec.reconstruct.drawings import Shares
 from msdec.reconstruct.mosaic import PLANES
+from msdec.reconstruct.mrf.params import MrfParams, as_json, params_from
 from msdec.reconstruct.neural.network import Architecture, Refiner
 from msdec.weights import FOLDER
 
 MODELS = {1: "grey", 3: "RGB", PLANES: "Bayer"}  # by channels; one Bayer model serves every pattern
 SHIPPED = {channels: FOLDER / f"{name.lower()}.safetensors" for channels, name in MODELS.items()}
 SHIPPED_LITE = {channels: path.with_stem(f"{path.stem}-lite") for channels, path in SHIPPED.items()}
-# Chosen for a good worst case: on the training photographs, and on the training screenshots and generated text.
-MRF_SHARES = {1: Shares(0, 0, 0.4), 3: Shares(0.05, 0.15, 0.7), PLANES: Shares(0.07, 0.2, 0.85)}
-LITE_MRF_SHARES = {1: Shares(0, 0, 0.85), 3: Shares(0.28, 0.5, 0.9), PLANES: Shares(0.28, 0.48, 0.92)}
 _KIND = "refiner"
-_VERSION = 2  # which added the head that demosaics; a network without one is still written as version 1
+# A network is written in the earliest version that has all its parts.
+_ADDED_IN = {"demosaics": 2, "follows_mrf": 3}
+_VERSION = 3
 _SIZES = {
     "channels": range(1, 5),
     "block": BLOCKS,
@@ -88,18 +88,28 @@ def read_tensors(
 
 
 def save_weights(weights: Weights, path: Path) -> None:
-    sizes = asdict(weights.network.architecture)
-    if not sizes["demosaics"]:
-        del sizes["demosaics"]
-    version = _VERSION if "demosaics" in sizes else 1
-    write_tensors(path, _KIND, version, {"architecture": sizes, "bits": weights.bits}, weights.network.state_dict())
+    network = weights.network
+    sizes = {name: value for name, value in asdict(network.architecture).items() if value is not False}
+    facts = {"architecture": sizes, "bits": weights.bits} | ({"mrf": as_json(network.mrf)} if network.mrf else {})
+    write_tensors(path, _KIND, max(_ADDED_IN.get(name, 1) for name in sizes), facts, network.state_dict())
 
 
 def checked_architecture(sizes: dict) -> Architecture:
     checked = {name: whole_number(sizes[name], allowed, name) for name, allowed in _SIZES.items()}
     if checked["channels"] not in MODELS:
         raise SettingsError(f"no picture has {checked['channels']} channels")
-    return Architecture(**checked, demosaics=checked["channels"] == PLANES and sizes.get("demosaics") is True)
+    demosaics = checked["channels"] == PLANES and sizes.get("demosaics") is True
+    return Architecture(**checked, demosaics=demosaics, follows_mrf=sizes.get("follows_mrf") is True)
+
+
+def followed_mrf(facts: dict, architecture: Architecture, bits: Sequence[int]) -> dict[int, MrfParams]:
+    """`Refiner.mrf`, from a file's facts."""
+    if not architecture.follows_mrf:
+        return {}
+    params = params_from(facts["mrf"])
+    if any(it not in params or params[it].prior is None for it in bits):
+        raise SettingsError("it lacks a fitted prior for one of its values of M")
+    return params
 
 
 def load_weights(path: str | os.PathLike[str], data: bytes | None = None) -> Weights:
@@ -108,7 +118,8 @@ def load_weights(path: str | os.PathLike[str], data: bytes | None = None) -> Wei
     try:
         architecture = checked_architecture(facts["architecture"])
         bits = tuple(whole_number(value, BITS, "bits") for value in facts["bits"])
-    except (KeyError, TypeError, ValueError) as error:
+        mrf = followed_mrf(facts, architecture, bits)
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise WeightsError(f"{path}: its description of the network is invalid ({describe(error)})") from error
     with torch.device("meta"):  # takes no memory on the metadata's word, and draws no random numbers
         network = Refiner(architecture)
@@ -117,6 +128,7 @@ def load_weights(path: str | os.PathLike[str], data: bytes | None = None) -> Wei
     if not bits or not all(it.is_floating_point() and it.float().isfinite().all() for it in tensors.values()):
         raise WeightsError(f"{path}: it covers no setting, or holds weights that are not finite numbers")
     network.load_state_dict({name: channels_last(it.float()) for name, it in tensors.items()}, assign=True)
+    network.mrf = mrf
     return Weights(network, bits)
 
 

@@ -1,0 +1,1 @@
+"""Fitting the MRF's prior, by back-propagation through its solver."""
