@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint tables ans-table synthesis wheel-check
+.PHONY: demo test test-newest lint tables ans-table synthesis wheel-check
 
 # An environment with the extras that the stem lists, at the versions in constraints.txt.
 # Most of its modules are never imported, so Python compiles and caches them on demand.
@@ -19,6 +19,10 @@ demo: $(VENV)/.has-demo
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+# Newer libraries have changed how files are read, in silence.
+test-newest:
+	bash .ci/test-newest
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
-"""Scaling: `python benchmarks/scale.py [cores] [members] [huge] [startup] [training]`. Linux, on an idle machine.
+"""Scaling: `python benchmarks/scale.py [cores] [members] [shards] [huge] [startup] [training]`.
 
-With MSDEC_BASELINE set to another checkout, the section `baseline` times whole commands against that.
+Run it on Linux, on an idle machine. With MSDEC_BASELINE set to another checkout, the section `baseline`
+times whole commands against that.
 """
 
 import io
@@ -38,6 +39,7 @@ import atexit, msdec.cli
 atexit.register(lambda: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
 msdec.cli.main()
 """
+_BUSY = "import atexit, time; atexit.register(lambda: print(time.process_time()))"
 
 
 def write_tar(path: str, streams: Iterable[bytes]) -> None:
@@ -113,6 +115,17 @@ def members() -> None:
     )
 
 
+def shards() -> None:
+    """The command's own process while Ray's workers write the shards. Ray's own processes are not counted."""
+    streams = mixed_streams(1000)
+    for count, size in ((8, 100), (8, 1000), (80, 100)):
+        for index in range(count):
+            write_tar(f"in-{index}.tar", streams[:size])
+        command = f"decode in-{{0..{count - 1}}}.tar -o out/{{name}}.tar --format pnm --device cpu --engine ray"
+        peak, busy = subprocess.check_output([sys.executable, "-c", _BUSY + _REPORTING, *command.split()]).split()
+        print(f"{count} shards of {size} streams: the driver took {float(busy):.1f} s of CPU, {int(peak) / 1e3:.0f} MB")
+
+
 def time_a_pixel(job: Callable[[Any], object], small: object, large: object) -> float:
     """The time a pixel of the 48 MP picture over that of the 512×512 one, which is timed before and after it."""
     job(small)
@@ -127,7 +140,7 @@ def huge() -> None:
 
     def report(command: str, job: Callable[[Any], object], small: object, large: object) -> None:
         peak, ratio = apart(command)[1], time_a_pixel(job, small, large)
-        print(f"48 MP RGB, {command}: {peak / 1e9:.2f} GB, {ratio:.2f}× the time a pixel of 512×512")
+        print(f"48 MP, {command}: {peak / 1e9:.2f} GB, {ratio:.2f}× the time a pixel of 512×512")
 
     for coder in small:
         encode = partial(msdec.encode, coder=coder)
@@ -136,6 +149,10 @@ def huge() -> None:
     for coder, method in (("range", "mrf"), ("ans", "mrf"), ("ans", "neural")):
         decoder = msdec.Decoder(method, "cpu", threads=1)
         report(f"decode {coder}.msh -o out.png --method {method} --device cpu", decoder, small[coder], f"{coder}.msh")
+    encode = partial(msdec.encode, coder="ans", chroma="420")
+    report("encode huge.ppm -o 420.msh --coder ans --chroma 420", encode, data.astronaut(), pixels)
+    decoder = msdec.Decoder("mrf", "cpu", threads=1)
+    report("decode 420.msh -o out.png --device cpu", decoder, encode(data.astronaut()), "420.msh")
 
 
 def startup() -> None:
@@ -187,7 +204,7 @@ def baseline() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (cores, members, huge, startup, training, baseline)}
+    sections = {section.__name__: section for section in (cores, members, shards, huge, startup, training, baseline)}
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         for name in sys.argv[1:] or sections:
             sections[name]()

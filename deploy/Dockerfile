@@ -1,10 +1,11 @@
 # From the checkout's root:
 #   docker build -f deploy/Dockerfile -t msdec .
-#   docker run --read-only --tmpfs /tmp -p 8000:8000 -e MSDEC_TOKEN -v frames:/frames msdec
+#   docker run --gpus all --read-only --tmpfs /tmp:exec -p 8000:8000 -e MSDEC_TOKEN -v frames:/frames msdec
+# Without a GPU, leave out --gpus. Triton loads a library from its cache in /tmp, which therefore needs `exec`.
 # This file has not been built yet.
 FROM python:3.12-slim
 
-# Triton needs a C compiler to launch its kernels on a GPU.
+# Triton needs a C compiler to launch its kernels on a GPU, and Python's headers, which this image has.
 RUN apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev && rm -rf /var/lib/apt/lists/*
 
 COPY pyproject.toml README.md LICENSE /source/

@@ -7,7 +7,7 @@ from pathlib import Path
 from skimage import data
 
 import msdec
-from msdec.engine.request import Method
+from msdec.engine.methods import Method
 from msdec.engine.transfer import as_image
 from msdec.errors import describe
 from msdec.evaluation.baselines import codecs_for
@@ -33,7 +33,8 @@ def main(path: str | None = None) -> None:
         milliseconds = 1000 * (time.perf_counter() - began)
         print(f"{method:12}{psnr(original, picture):6.2f} dB{milliseconds:8.1f} ms")
     for codec in codecs_for(original):
-        print(f"{codec:12}{rival_score('', original, codec, len(stream)).psnr:6.2f} dB   at equal size")
+        rival = rival_score("", original, codec, len(stream))
+        print(f"{codec + ' ' + (rival.subsampling or ''):12}{rival.psnr:6.2f} dB   at equal size")
     del pictures[Method.HEURISTIC]
     OUTPUT.parent.mkdir(exist_ok=True)
     compare_crops(original, pictures, len(stream), None if path else FACE).save(OUTPUT)

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from msdec.reconstruct.mrf.params import MrfParams
     from msdec.reconstruct.observation import Observation
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ArchiveDataset",

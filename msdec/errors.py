@@ -67,6 +67,16 @@ class ArchiveError(MsdecError):
     code = "bad_archive"
 
 
+class CutInputError(ArchiveError):
+    """An input is cut or damaged, and cannot be read to its end."""
+
+
+class UnreachableError(ArchiveError):
+    """An input could not be opened or fetched. Its bytes may be sound."""
+
+    code = "unreachable"
+
+
 class MsdecWarning(UserWarning):
     """The work was done, but something was dropped or looks mistaken."""
 
@@ -76,3 +86,23 @@ def describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return " ".join(str(error).split()) or type(error).__name__
+
+
+_OUT_OF_MEMORY_PHRASES = (
+    "out of memory",  # CUDA, pinned memory, MPS and Triton
+    "allocate memory",  # the CPU
+    "not enough memory",  # the CPU, on Windows
+    "alloc_failed",  # cuBLAS and cuDNN
+    "allocation_failed",  # cuDNN 9
+    "cudaerrormemoryallocation",
+    "unable to find an engine",  # cuDNN, when no algorithm's workspace fits
+    "unable to find a valid cudnn algorithm",
+    "invalid buffer size",  # MPS
+    "bad_alloc",
+)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":  # torch's
+        return True
+    return isinstance(error, RuntimeError) and any(phrase in str(error).lower() for phrase in _OUT_OF_MEMORY_PHRASES)

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the pictures are tiny, and tests start many processes
 os.environ["HF_HUB_OFFLINE"] = "1"  # no test downloads anything
+# Whatever a test does with s3://, it has dummy keys and stays on loopback.
+os.environ |= {"AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy", "AWS_EC2_METADATA_DISABLED": "true"}
+os.environ["AWS_ENDPOINT_URL"] = "http://127.0.0.1:9"
 
 import pytest
 from hypothesis import HealthCheck, settings

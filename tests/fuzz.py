@@ -69,7 +69,7 @@ def stream_case(rng, seeds):
             [
                 (0, range(1, 200)),
                 (4, range(1, 200)),
-                (8, range(6)),
+                (8, range(7)),
                 (9, (2, 3, 4)),
                 (10, range(2, 7)),
                 (11, range(4)),
@@ -120,6 +120,10 @@ def fuzz(seed, cases=None, seconds=None):
         list(records(msdec.encode(pixels, bits, 3, rule, "ans", bayer))) for (pixels, bayer), bits, rule in with_ans
     ]
     seeds += 4 * [list(records(msdec.encode(scene(210, 210, 3), coder="ans")))]  # which has all 32 lanes
+    halved = product([(1, 1), (7, 10), (26, 45)], (2, 4), RULES, (*CODERS, "ans"))
+    seeds += 2 * [
+        list(records(msdec.encode(scene(*size, 3), bits, 3, *more, chroma="420"))) for size, bits, *more in halved
+    ]
     files = fuzz_files.seed_files()
     tensors = Refiner(Architecture(1, 3, 4, 4, 1)).state_dict()
     with tempfile.TemporaryDirectory() as folder:

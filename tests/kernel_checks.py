@@ -69,13 +69,24 @@ def check_kernels(operations, pixels, bits, block, overflow, subimages, device="
     }
     if start.shape[1] == 3:
         calls["share_colour"] = lambda: (seen, start + 0.25)
+        ours, definition = (
+            it.to_rgb(start[:, :1], start[:, 1:, ::2, ::2], seen.extents) for it in (operations, DEFINITIONS)
+        )
+        assert_close("to_rgb", ours, definition, seen.extents, 1)  # inexact floats may round either way
+        assert ((ours != definition) & inside(ours, seen.extents)).sum() <= 2 + ours.numel() // 50
     for name, make in calls.items():
         ours, definition = (getattr(it, name)(*make()) for it in (operations, DEFINITIONS))
         # Variances are differences of large squares in float32.
         assert_close(name, ours, definition, seen.extents, 0.02 if name == "share_colour" else 1e-3)
+
+
+def check_descents(operations, pixels, bits, block, overflow, subimages, device="cpu", ragged=False):
+    """With both priors. A colour picture is also tried as the planes of a mosaic."""
+    arguments = observation_arguments(pixels, bits, block, overflow, subimages, device, ragged)
+    seen, layout = DEFINITIONS.from_levels(*arguments), list(Layout)[2 + (bits + block) % 4]
     check_descent(operations, seen, msdec.MrfParams.default(bits))
     check_descent(operations, seen, replace(msdec.MrfParams.paper(bits), steps=3))
-    if start.shape[1] == 3:
+    if pixels.ndim == 3:
         planes = DEFINITIONS.from_levels(arguments[0][:, [0, 1, 1, 2]], *arguments[1:3], layout, seen.extents)
         colours, doubled = check_descent(operations, planes, msdec.MrfParams.default(bits))
         ours, definition = (it.remosaic(colours, layout, doubled) for it in (operations, DEFINITIONS))

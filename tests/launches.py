@@ -1,5 +1,7 @@
 """Watching what the CUDA path would queue, on the `meta` device, and compiling it without a GPU."""
 
+import dataclasses
+import functools
 import re
 import subprocess
 from contextlib import contextmanager
@@ -24,6 +26,7 @@ class Launch(NamedTuple):
     kernel: object
     arguments: tuple
     options: dict
+    programs: int
 
     def specialised(self, capability=80):
         """What Triton's own launcher would make of the arguments, which decides whether it compiles anew."""
@@ -102,18 +105,19 @@ def recording():
     from triton.runtime.jit import JITFunction
 
     from msdec.kernels import cuda
-    from msdec.kernels.cuda.ans import decode_payloads
+    from msdec.kernels.cuda.ans.decoding import decode_payloads
 
     queued = []
 
     def note(kernel, *arguments, grid, warmup, **options):
-        queued.append(Launch(kernel, arguments, options))
+        queued.append(Launch(kernel, arguments, options, *grid))
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(JITFunction, "run", note)
         patch.setattr("msdec.engine.catalogue.operations_for", lambda *_: cuda.OPERATIONS)
         patch.setattr("msdec.engine.catalogue.payload_decoder_for", lambda *_: decode_payloads)
         engine = Engine(META, Catalogue(META), CountingLink(queued))
+        patch.setattr("msdec.engine.device_call.FEWEST_STRIPES", 1)
 
         def decode(streams, method, to_host=True, **options):
             prepared = [prepare(stream, Request.checked(method, **options)) for stream in streams]
@@ -123,3 +127,18 @@ def recording():
             return list(queued)
 
         yield decode
+
+
+def quicken_interpreter():
+    """Spare Triton's interpreter from patching its language in every call, and from checks that it never reads."""
+    from triton.runtime import interpreter
+
+    patch_once = functools.cache(interpreter._patch_lang)
+
+    def call(function, *arguments, **options):
+        patch_once(function.fn)
+        return function.rewrite()(*arguments, **options)
+
+    interpreter.InterpretedFunction.__call__ = call
+    builder = interpreter.interpreter_builder
+    builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)

@@ -255,6 +255,47 @@ def weight_set(index):
 def decode_levels(data):
     """Nested lists [channel][y][x], with None where nothing has arrived."""
     header, *payloads = records(data)
+    return _planes_of_canvas(header, payloads) if header[8] == 6 else _levels(header, payloads)
+
+
+def _planes_of_canvas(header, payloads):
+    (width, height), n = struct.unpack_from("<II", header), header[9]
+    h, w = (height + 1) // 2, (width + 1) // 2
+    top, left = -(-height // n) * n, -(-w // n) * n
+    (canvas,) = _levels(struct.pack("<IIB", max(width, left + w), top + h, 0) + header[9:], payloads)
+    return [[row[:width] for row in canvas[:height]], *([row[x : x + w] for row in canvas[top:]] for x in (0, left))]
+
+
+def to_ycbcr(pixels):
+    """From nested lists [y][x][channel]."""
+    height, width = len(pixels), len(pixels[0])
+
+    def chroma(weights, i, j):
+        four = [pixels[min(y, height - 1)][min(x, width - 1)] for y in (2 * i, 2 * i + 1) for x in (2 * j, 2 * j + 1)]
+        return (sum(k * v for pixel in four for k, v in zip(weights, pixel, strict=True)) + 257 * 2**17 - 1) >> 18
+
+    luma = [[(19595 * r + 38470 * g + 7471 * b + 2**15) >> 16 for r, g, b in row] for row in pixels]
+    return [luma] + [
+        [[chroma(weights, i, j) for j in range((width + 1) // 2)] for i in range((height + 1) // 2)]
+        for weights in ((-11059, -21709, 32768), (32768, -27439, -5329))
+    ]
+
+
+def to_rgb(luma, cb, cr):
+    def mixed(plane, y, x):
+        i, j = clamp(y // 2 + 2 * (y % 2) - 1, 0, len(plane) - 1), clamp(x // 2 + 2 * (x % 2) - 1, 0, len(plane[0]) - 1)
+        return 9 * plane[y // 2][x // 2] + 3 * plane[i][x // 2] + 3 * plane[y // 2][j] + plane[i][j] - 2048
+
+    def pixel(y, x):
+        b, r = mixed(cb, y, x), mixed(cr, y, x)
+        return [
+            clamp(luma[y][x] + ((it + 2**19) >> 20), 0, 255) for it in (91881 * r, -22554 * b - 46802 * r, 116130 * b)
+        ]
+
+    return [[pixel(y, x) for x in range(len(luma[0]))] for y in range(len(luma))]
+
+
+def _levels(header, payloads):
     frame = Frame(header)
     if frame.coder == 2:
         read_ans(frame, header, payloads, table_file("ans-1.bin"))

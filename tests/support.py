@@ -32,9 +32,9 @@ def lacking(reason):
 
 def shared(path):
     """Test data that is too large, or not ours, to keep in the repository."""
-    found = Path(os.environ.get("MSDEC_SHARED", ROOT.parent / "shared")) / path
-    if not found.exists():
-        lacking(f"needs {path} from the shared test data; set MSDEC_SHARED")
+    folder = Path(os.environ.get("MSDEC_SHARED", ROOT.parent / "shared"))
+    if not (found := folder / path).exists():
+        (lacking if folder.exists() else pytest.skip)(f"needs {path} from the shared test data; set MSDEC_SHARED")
     return found
 
 

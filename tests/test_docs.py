@@ -1,6 +1,7 @@
 """The examples in the docs run, and their links lead somewhere."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -8,9 +9,7 @@ import pytest
 from PIL import Image
 from support import ROOT, photograph
 
-import msdec
-
-PAGES = [ROOT / "README.md", ROOT / "msdec/weights/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "msdec/weights/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -33,9 +32,19 @@ def test_examples(page, cli):
             assert (program, cli("", *arguments).status) == ("msdec", 0), arguments
 
 
-def test_links_and_the_list_of_public_names():
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_to_a_file_and_a_heading():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
-    manual = "".join(page.read_text() for page in PAGES)
-    assert [name for name in msdec.__all__ if name not in manual or not getattr(msdec, name)] == []
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name}: {name}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {name}#{anchor}"
+
+
+def test_the_reference_is_that_of_the_code():
+    fresh = runpy.run_path(ROOT / "docs/write_reference.py")["reference"]()
+    assert (ROOT / "docs/reference.md").read_text() == fresh + "\n", "run docs/write_reference.py"

@@ -14,7 +14,8 @@ from msdec.engine.fleet import Fleet
 from msdec.engine.transfer import hand_over
 from msdec.engine.workers import Workers
 from msdec.errors import MsdecError, MsdecWarning
-from msdec.files.inputs import Input, find_inputs
+from msdec.files.inputs import Input, find_inputs, is_shard_name
+from msdec.files.members import Member
 from msdec.pipeline.decoding import Decode
 from msdec.pipeline.executors.threads import decode_to_pictures
 from msdec.pipeline.items import Item
@@ -37,6 +38,7 @@ def decode_archive(
     """Yield the name and the picture of every stream in a folder, tar or zip, or several, in order.
 
     It reads ahead, decodes on threads and batches, in bounded memory. Members that are not streams are passed over.
+    Archives in a folder are read too.
 
     Args:
         source: Each may be a path, a glob, a brace pattern such as "shard-{000..099}.tar", or an fsspec URL.
@@ -47,7 +49,7 @@ def decode_archive(
     """
     setup = Setup(method, device, subimages=subimages, allow_partial=allow_partial, **options)
     inputs, streams = existing_inputs(source), Decode(setup.request).inputs
-    items = (plan(member, streams) for it in inputs for member in it.members())
+    items = (plan(member, streams) for it in inputs for shard in it.shards() for member in members_of(shard))
     decoded = decoded_items((item for item in items if item.is_input), setup, setup.workers())
     return ((str(item.name), item.result()) for item in decoded if is_sound(item, on_error))
 
@@ -58,6 +60,15 @@ def existing_inputs(source: Paths) -> list[Input]:
         if not it.url and not it.path.exists():
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(it.path))
     return inputs
+
+
+def members_of(shard: Input) -> Iterator[Member]:
+    """Without the archives in it: a folder's are shards of their own, and an archive's get a warning."""
+    for member in shard.members():
+        if member.is_fault or member.named or not is_shard_name(member.name):
+            yield member
+        elif not shard.is_folder:
+            warnings.warn(f"skipped {member.origin}: an archive in an archive is not read", MsdecWarning, stacklevel=2)
 
 
 def decoded_items(items: Iterable[Item[bytes]], setup: Setup, workers: Workers) -> Iterator[Item[Tensor]]:

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from msdec.api.archives import OnError, Paths, decoded_items, existing_inputs, is_sound
+from msdec.api.archives import OnError, Paths, decoded_items, existing_inputs, is_sound, members_of
 from msdec.api.decode import Decoder
 from msdec.api.setup import Setup
 from msdec.engine.workers import Workers
-from msdec.errors import ArchiveError, MsdecWarning, describe
+from msdec.errors import ArchiveError, MsdecWarning, UnreachableError, describe
 from msdec.files.inputs import Input
 from msdec.files.members import Member
 from msdec.files.names import name_key, sample_of
@@ -49,7 +49,7 @@ class ArchiveDataset(IterableDataset[Any]):
     decodes its share of the samples. The default device is the CPU, since forked workers cannot use CUDA.
 
     Args:
-        source: As for `decode_archive`. A folder with no `.msh` file in it stands for the archives in it.
+        source: As for `decode_archive`. A shard that cannot be opened or fetched raises `ArchiveError`.
         samples: Yield a dict for each WebDataset sample, in place of (name, picture). `__key__` has its name, and each
             member is under its extension: a stream as a picture, `cls` as an int, `json` and `txt` parsed, and any
             other as bytes. A sample with a bad member is skipped whole.
@@ -113,13 +113,27 @@ class ArchiveDataset(IterableDataset[Any]):
     def _groups(self, share: "_Share") -> Iterator[Group]:
         streams = Streams(self._setup.request.max_pixels)
         has_streams = False
+        orphans: list[str] = []
         for shard in share.shards:
-            for _, members in groupby(Input(shard).members(), lambda member: sample_of(member.name)[0]):
+            for members in _samples_in(Input(shard), minds_order=self._yields_samples):
                 items = [self._ready(plan(member, streams)) for member in members if share.has(member)]
+                for item in items:
+                    if isinstance(item.error, UnreachableError):  # an epoch must not be short for that
+                        raise item.error.about(item.origin)
                 inputs = [item for item in items if item.is_input]
                 has_streams |= bool(inputs)
+                if self._yields_samples and not inputs and any(_is_label(str(item.name)) for item in items):
+                    orphans.append(items[0].origin)
+                    del orphans[1:]
                 if inputs:
                     yield from [items] if self._yields_samples else ([item] for item in inputs)
+        if orphans:
+            advice = (
+                "a sample's members must share their folder and stem, and be adjacent, as `tar --sort=name` has them"
+            )
+            warnings.warn(
+                f"left out {orphans[0]}, and any like it: it has no stream; {advice}", MsdecWarning, stacklevel=2
+            )
         if share.shards and not (has_streams or share.has_left_a_stream):
             warnings.warn(f"found no .msh stream in {_listed(share.shards)}", MsdecWarning, stacklevel=2)
 
@@ -164,10 +178,41 @@ class _Share:
 
     def has(self, member: Member) -> bool:
         """Samples are dealt by name, since every reader can tell that without reading them."""
-        if self._divisor == 1 or name_key(sample_of(member.name)[0]) % self._divisor == self._remainder:
+        if (
+            member.is_fault
+            or self._divisor == 1
+            or name_key(sample_of(member.name)[0]) % self._divisor == self._remainder
+        ):
             return True
         self.has_left_a_stream |= member.name.lower().endswith(".msh")
         return False
+
+
+def _samples_in(shard: Input, minds_order: bool) -> Iterator[Iterator[Member]]:
+    """Runs of members with one sample's name. An extension that comes again begins another sample."""
+    current, extensions, number = None, set[str](), 0
+    earlier: set[int] = set()
+    has_warned = not minds_order
+
+    def sample_number(member: Member) -> int:
+        nonlocal current, extensions, number, has_warned
+        name, extension = sample_of(member.name)
+        if name != current or extension in extensions:
+            current, extensions, number = name, set(), number + 1
+            if not has_warned and name_key(name) in earlier:
+                has_warned = True
+                message = f"{member.origin}: its sample's name has come before, so it is taken as another sample"
+                warnings.warn(message, MsdecWarning, stacklevel=2)
+            if not has_warned:
+                earlier.add(name_key(name))
+        extensions.add(extension)
+        return number
+
+    return (members for _, members in groupby(members_of(shard), sample_number))
+
+
+def _is_label(name: str) -> bool:
+    return name.rpartition(".")[2].lower() in _LABEL_READERS
 
 
 def _listed(shards: list[str]) -> str:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias, overload
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.api.setup import Setup
@@ -14,7 +15,9 @@ from msdec.engine.devices import find_device
 from msdec.engine.prepare import Prepared, prepare
 from msdec.entropy.frame import read_frame
 from msdec.errors import MsdecError, SettingsError
+from msdec.format.chroma import places_on_canvas
 from msdec.format.header import quantiser_of
+from msdec.format.settings import Layout
 from msdec.format.source import Source, blaming
 from msdec.reconstruct.mosaic import stack_planes
 from msdec.reconstruct.mrf.params import MrfParams
@@ -30,8 +33,10 @@ class Decoder:
         method: "heuristic", "fast", "mrf", "neural-lite" or "neural".
         device: Where to reconstruct, and to leave the pictures. By default CUDA, where there is one.
         weights: A file from `msdec train refiner`, for "neural" or "neural-lite".
-        params: Constants for "mrf", or a file of them from `msdec train mrf`.
+        params: Constants for "mrf": an `MrfParams`, a file from `msdec train mrf`, or "paper" for the paper's prior.
         demosaic: Turn Bayer frames into RGB. Other streams are not affected.
+        mode: "RGB" or "GRAY" gives every picture three channels or one, so that a mixed batch stacks. A Bayer frame is
+            then demosaiced. By default each keeps its own.
         max_pixels: Refuse a larger picture. By default 2²⁸.
         threads: How many cores to use. By default `MSDEC_THREADS`, or all that the process may run on.
         memory: Bytes of working memory for each CPU thread (128 MiB) or for a GPU (2 GiB). Larger pictures are tiled.
@@ -45,6 +50,7 @@ class Decoder:
         weights: str | os.PathLike[str] | None = None,
         params: MrfParams | str | os.PathLike[str] | None = None,
         demosaic: bool = False,
+        mode: str | None = None,
         max_pixels: int | None = None,
         threads: int | None = None,
         memory: int | None = None,
@@ -55,6 +61,7 @@ class Decoder:
             weights=weights,
             params=params,
             demosaic=demosaic,
+            mode=mode,
             max_pixels=max_pixels,
             threads=threads,
             memory=memory,
@@ -62,6 +69,7 @@ class Decoder:
 
     @property
     def device(self) -> torch.device:
+        """Where it decodes, and leaves the pictures."""
         return self._setup.engine.device
 
     @overload
@@ -135,7 +143,7 @@ def decode(
     """Decode a stream to a uint8 C×H×W tensor on `device`, or a list of them to a list, in batches.
 
     Args:
-        source: A path, bytes or a binary file; or a list of them.
+        source: A path, bytes, a uint8 tensor of bytes or a binary file; or a list of them.
         method: "heuristic", "fast", "mrf", "neural-lite" or "neural".
         device: By default CUDA, where there is one.
         subimages: Use only the first so many. What follows them need not be there.
@@ -158,14 +166,22 @@ def observe(
 ) -> Observation:
     """A stream's intervals, as a batch of one, for `mrf_energy` or a method of your own.
 
-    A Bayer frame, whose sides must be even, becomes four half-size channels in reading order.
+    A Bayer frame, whose sides must be even, becomes four half-size channels in reading order. A 4:2:0
+    stream becomes a batch of three grey pictures, Y, Cb and Cr. The last two fill only the top left of their slots.
     """
     frame = read_frame(source, subimages, allow_partial, max_pixels)
     header, levels = frame.header, torch.from_numpy(frame.levels)[None].to(find_device(device))
+    extents = None
+    if header.layout is Layout.YCBCR420:
+        places = places_on_canvas(header.height, header.width, header.block)
+        margins = [(0, header.width - place.width, 0, header.height - place.height) for place in places]
+        levels = torch.stack([F.pad(levels[0][it.slices], margin) for it, margin in zip(places, margins, strict=True)])
+        sizes = [(place.height, place.width, header.subimages) for place in places]
+        extents = torch.tensor(sizes, dtype=torch.int32, device=levels.device)
     if header.layout.is_bayer:
         if header.width % 2 or header.height % 2:
             raise SettingsError(
                 f"the planes of a {header.width}×{header.height} mosaic differ in size, and do not stack"
             )
         levels = stack_planes(levels, header.block)
-    return Observation.from_levels(levels, quantiser_of(header), header.subimages, header.layout)
+    return Observation.from_levels(levels, quantiser_of(header), header.subimages, header.layout, extents)

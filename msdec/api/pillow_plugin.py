@@ -1,5 +1,6 @@
 """`.msh` in Pillow."""
 
+import warnings
 from functools import cache, partial
 from typing import IO, Any
 
@@ -7,16 +8,33 @@ import numpy as np
 from PIL import Image, ImageFile
 
 from msdec.encoder.encode import encode
-from msdec.engine.request import Method
-from msdec.errors import MsdecError, NotAStreamError, SettingsError, TruncatedError
+from msdec.engine.methods import Method
+from msdec.errors import MsdecError, MsdecWarning, NotAStreamError, SettingsError, TruncatedError
 from msdec.files.metadata import Metadata
 from msdec.files.writing import fits_profile
 from msdec.format.container import Parser
 from msdec.format.header import MAGIC
-from msdec.format.settings import choose
+from msdec.format.settings import Mode, choose
 from msdec.format.source import info
 
-_SAVE_OPTIONS = ("bits", "block", "overflow", "coder", "bayer", "grey", "icc", "input_bits", "max_pixels", "metadata")
+_SAVE_OPTIONS = (
+    "bits",
+    "block",
+    "overflow",
+    "coder",
+    "bayer",
+    "chroma",
+    "grey",
+    "icc",
+    "input_bits",
+    "max_pixels",
+    "metadata",
+)
+_IN_PLACE_OF = {
+    "quality": "bits=2 to 6",
+    "subsampling": 'chroma="420"',
+    "lossless": "another format",
+}  # JPEG's and WebP's
 
 
 def register_pillow(method: str = "mrf", **options: Any) -> None:
@@ -60,7 +78,8 @@ class MshImageFile(ImageFile.ImageFile):
         except MsdecError as error:
             raise OSError(str(error)) from error
         self._size = header.width, header.height
-        self._mode = "RGB" if header.channels == 3 or (header.bayer and self._options.get("demosaic")) else "L"
+        own = "RGB" if header.channels == 3 or (header.bayer and self._options.get("demosaic")) else "L"
+        self._mode = {Mode.GRAY: "L", Mode.RGB: "RGB", Mode.UNCHANGED: own}[Mode.of(self._options.get("mode"))]
         self.info |= _info(Metadata.of(header), self.mode == "L")
         self._start = start
         self.tile = [ImageFile._Tile("msh", (0, 0, *self.size), start, (self._decoder,))]
@@ -109,6 +128,8 @@ class _Pixels(ImageFile.PyDecoder):
 
 def _save(image: Image.Image, file: IO[bytes], _filename: str | bytes) -> None:
     options = {name: image.encoderinfo[name] for name in _SAVE_OPTIONS if name in image.encoderinfo}
+    for name in _IN_PLACE_OF.keys() & image.encoderinfo.keys():
+        warnings.warn(f"a .msh stream has no `{name}`; use {_IN_PLACE_OF[name]}", MsdecWarning, stacklevel=3)
     if "icc_profile" in image.encoderinfo:
         profile, image = image.encoderinfo["icc_profile"], image.copy()
         image.info["icc_profile"] = profile

@@ -10,15 +10,18 @@ from msdec.engine.prepare import Prepared
 from msdec.entropy.frame import Levels
 from msdec.format.container import Parser
 from msdec.format.header import Header
+from msdec.format.settings import BLOCKS, whole_number
 
 
 class ProgressiveDecoder:
-    """Decodes one stream as it arrives. Takes the arguments of `Decoder`."""
+    """Decodes one stream as it arrives. Takes the arguments of `Decoder`, and the `subimages` of `decode`."""
 
     def __init__(self, method: str = "mrf", device: str | torch.device | None = None, **options: Any) -> None:
         self._setup = Setup(method, device, **options)
+        if self._setup.request.subimages is not None:
+            whole_number(self._setup.request.subimages, range(1, BLOCKS[-1] ** 2 + 1), "subimages")
         self._parser = Parser(self._setup.request.max_pixels)
-        self._levels = Levels(self._parser)
+        self._levels = Levels(self._parser, self._setup.request.subimages)
 
     @property
     def header(self) -> Header | None:

@@ -9,21 +9,24 @@ import typer
 
 import msdec
 from msdec.cli import codec, inspect, measure, sensor, serve, train
+from msdec.cli.help import Command
 from msdec.errors import MsdecError, SettingsError, describe
 
+_INTERRUPTED = 130  # which is also what Typer returns for Ctrl-C
+
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
-app.command()(codec.encode)
-app.command()(codec.decode)
-app.command()(codec.repack)
-app.command()(inspect.info)
-app.command("eval")(measure.evaluate)
-app.command()(measure.bench)
+app.command(cls=Command)(codec.encode)
+app.command(cls=Command)(codec.decode)
+app.command(cls=Command)(codec.repack)
+app.command(cls=Command)(inspect.info)
+app.command("eval", cls=Command)(measure.evaluate)
+app.command(cls=Command)(measure.bench)
 app.add_typer(train.app, name="train")
-app.command()(serve.serve)
-app.command()(codec.warm)
-app.command()(sensor.send)
-app.command()(sensor.import_chip)
-app.command()(sensor.hdl)
+app.command(cls=Command)(serve.serve)
+app.command(cls=Command)(codec.warm)
+app.command(cls=Command)(sensor.send)
+app.command(cls=Command)(sensor.import_chip)
+app.command(cls=Command)(sensor.hdl)
 
 
 def _print_version(wanted: bool) -> None:
@@ -55,9 +58,12 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names need not be text
     try:
-        sys.exit(app(prog_name="msdec", standalone_mode=False))
+        status = app(prog_name="msdec", standalone_mode=False)
+        if status == _INTERRUPTED:
+            raise typer.Abort
+        sys.exit(status)
     except typer.Abort:
-        _leave("interrupted", 130)
+        _leave("interrupted", _INTERRUPTED)
     except typer.TyperException as error:
         _leave(error.format_message(), error.exit_code)
     except (MsdecError, OSError) as error:

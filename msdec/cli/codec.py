@@ -1,21 +1,26 @@
 """`msdec encode`, `msdec decode`, `msdec repack` and `msdec warm`."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from enum import StrEnum
+from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 from typer import Argument, Option
 
 from msdec.cli import options as opt
-from msdec.engine.request import Method, Request
+from msdec.engine.methods import Method
+from msdec.engine.request import Request
 from msdec.errors import SettingsError
-from msdec.extras import require
 from msdec.files.writing import Format, format_of
 from msdec.format.settings import Coder, Overflow
 
 if TYPE_CHECKING:
+    from msdec.cli.run import Run
     from msdec.engine.fleet import Fleet
+    from msdec.pipeline.encoding import Encode
+    from msdec.pipeline.repacking import Repack
 
 # Strings, since a Path would spoil a URL.
 Inputs = Annotated[
@@ -31,7 +36,8 @@ Output = Annotated[
         "-o",
         "--output",
         metavar="OUT",
-        help="A file for one input file; else a folder, .tar or .zip. - is standard output.",
+        help="A file for one input file; else a folder, .tar or .zip, or its URL. With {name}, one for each input. "
+        "- is standard output.",
     ),
 ]
 Resume = Annotated[bool, Option("--resume", help="Skip what an earlier run to the same output finished.")]
@@ -48,6 +54,10 @@ class Executor(StrEnum):
     RAY = "ray"
 
 
+Engine = Annotated[Executor, Option(help="ray spreads the work over a cluster.")]
+RayAddress = Annotated[str | None, Option(metavar="ADDRESS", help="The cluster to join.  [default: start a local one]")]
+
+
 def encode(
     inputs: Inputs,
     output: Output,
@@ -55,6 +65,7 @@ def encode(
     block: opt.Block = 3,
     overflow: opt.OverflowRule = Overflow.CARRY,
     coder: opt.EntropyCoder = Coder.RANGE,
+    chroma: opt.Subsampling = None,
     bayer: opt.Mosaic = None,
     grey: opt.Grey = False,
     icc: Annotated[bool, Option(help="Keep the ICC profile, or the gamma and chromaticities.")] = True,
@@ -63,6 +74,7 @@ def encode(
     raw_size: opt.RawSize = None,
     raw_packing: opt.RawPacking = None,
     raw_stride: opt.RawStride = None,
+    raw_video_range: Annotated[bool, Option("--raw-video-range", help="A YCbCr dump's luma is 16 to 235.")] = False,
     max_pixels: opt.MaxPixels = None,
     include: Include = None,
     exclude: Exclude = None,
@@ -70,17 +82,21 @@ def encode(
     threads: opt.Threads = None,
     resume: Resume = False,
     report: Report = None,
+    engine: Engine = Executor.LOCAL,
+    ray_address: RayAddress = None,
 ) -> int:
     """Encode images as .msh streams.
 
     Reads PNG, JPEG, TIFF, DNG and other raw frames, AVIF, HEIC, BMP, PNM, WebP, GIF and NumPy arrays. Other files in a
     folder or archive are copied through.
+
+    Examples:
+        msdec encode photo.png -o photo.msh
+        msdec encode photos/ -o photos.tar --coder ans --chroma 420
     """
     from msdec.cli.run import Run
     from msdec.encoder.encode import Encoding
-    from msdec.engine.workers import Workers
     from msdec.pipeline.encoding import Encode
-    from msdec.pipeline.executors.threads import run_chunks
 
     encoding = Encoding.checked(
         bits,
@@ -96,10 +112,36 @@ def encode(
         raw_size=opt.parse_size(raw_size, "--raw-size") if raw_size else None,
         raw_packing=raw_packing,
         raw_stride=raw_stride,
+        raw_video_range=raw_video_range,
+        chroma=chroma,
     )
     run = Run(inputs, output, resume, report, include=include, exclude=exclude, keep_times=keep_times)
-    stage, workers = Encode(encoding, minds_masks=not run.single), Workers(threads)
-    return run.complete(lambda sink: run_chunks(stage, run.items(stage, sink), workers, in_forks=stage))
+    if run.file and format_of(run.file):
+        opt.tell(f"warning: {run.file} will hold a .msh stream, though its name says otherwise")
+    status = _on_cpus(
+        run, Encode(encoding, minds_masks=not run.single), threads, _uses_ray(engine, ray_address), ray_address
+    )
+    if run.single and (pixels := run.tally.sums["pixels"]):
+        opt.tell(f"{run.tally.sums['bytes']:,} bytes, {8 * run.tally.sums['bytes'] / pixels:.3f} bits a pixel")
+    return status
+
+
+def _uses_ray(engine: Executor, address: str | None) -> bool:
+    if address and engine is not Executor.RAY:
+        raise SettingsError("--ray-address needs --engine ray")
+    return engine is Executor.RAY
+
+
+def _on_cpus(run: "Run", stage: "Encode | Repack", threads: int | None, uses_ray: bool, address: str | None) -> int:
+    from msdec.engine.workers import Workers
+    from msdec.pipeline.executors.threads import run_chunks
+
+    if uses_ray:
+        status = run.on_ray(stage, "cpu", address)
+    else:
+        status = run.locally(stage.inputs, partial(run_chunks, stage, workers=Workers(threads), in_forks=stage))
+    run.summarise()
+    return status
 
 
 def decode(
@@ -125,16 +167,19 @@ def decode(
     threads: opt.Threads = None,
     resume: Resume = False,
     report: Report = None,
-    engine: Annotated[Executor, Option(help="ray spreads the work over a cluster.")] = Executor.LOCAL,
-    ray_address: Annotated[str | None, Option(help="The cluster to join.  [default: start a local one]")] = None,
+    engine: Engine = Executor.LOCAL,
+    ray_address: RayAddress = None,
 ) -> int:
     """Decode .msh streams to images.
 
     Other files in a folder or archive are copied through.
+
+    Examples:
+        msdec decode photo.msh -o photo.png
+        msdec decode shards/*.tar -o 'out/{name}.tar' --method neural --resume
     """
     from msdec.cli.run import Run
     from msdec.engine.workers import Workers
-    from msdec.files.sinks import Sink
     from msdec.pipeline.decoding import Decode
     from msdec.pipeline.executors.threads import decode_to_files
     from msdec.pipeline.items import Item
@@ -152,30 +197,27 @@ def decode(
         memory=memory and memory << 20,
     )
     stage = Decode(request, _output_format(run.file, format))
-    if engine is Executor.RAY:
-        require("ray", "ray", "pyarrow")
-        from msdec.pipeline.executors.cluster import decode_on_ray
-
-        return run.complete(
-            lambda sink: decode_on_ray(
-                stage, device, run.inputs, run.written, run.selection, sink.finished(portable=True), ray_address
-            )
-        )
-    if ray_address:
-        raise SettingsError("--ray-address needs --engine ray")
+    if _uses_ray(engine, ray_address):
+        status = run.on_ray(stage, device, ray_address)
+        run.summarise()
+        return status
     # Bad options must not disturb an unfinished archive; a lone bad file is refused without waiting for torch.
-    fleet = None if run.single else _fleet_for(request, device)
+    fleet = cache(partial(_fleet_for, request, device, 1 if run.single else None))
     workers = Workers(threads)
+    if not run.single:
+        fleet()
 
-    def produce(sink: Sink) -> Iterable[Item[bytes]]:
-        items: Iterable[Item[bytes]] = run.items(stage.inputs, sink)
+    def convert(items: Iterable[Item[bytes]]) -> Iterable[Item[bytes]]:
         if run.single:
             items = list(items)
-            if all(item.content is None for item in items):
-                return items
-        return decode_to_files(stage, items, fleet or _fleet_for(request, device, most=1), workers)
+            checked = stage.prepare([replace(item) for item in items])
+            if all(item.content is None for item in checked):
+                return cast(list[Item[bytes]], checked)
+        return decode_to_files(stage, items, fleet(), workers)
 
-    return run.complete(produce)
+    status = run.locally(stage.inputs, convert)
+    run.summarise(lambda: fleet().describe(request))
+    return status
 
 
 def _fleet_for(request: Request, devices: str | None, most: int | None = None) -> "Fleet":
@@ -197,29 +239,47 @@ def repack(
     threads: opt.Threads = None,
     resume: Resume = False,
     report: Report = None,
+    engine: Engine = Executor.LOCAL,
+    ray_address: RayAddress = None,
 ) -> int:
-    """Change the coder of .msh streams, and not one level.
+    """Re-encode .msh streams with another coder; the pictures stay identical.
 
     Each result is decoded and compared before it is written. Other files in a folder or archive are copied through.
+
+    Examples:
+        msdec repack frames/ -o frames.tar
+        msdec repack 's3://raw/shard-{000..999}.tar' -o 's3://packed/{name}.tar' --resume
     """
     from msdec.cli.run import Run
-    from msdec.engine.workers import Workers
-    from msdec.pipeline.executors.threads import run_chunks
     from msdec.pipeline.repacking import Repack
 
     run = Run(inputs, output, resume, report, include=include, exclude=exclude, keep_times=keep_times)
-    stage, workers = Repack(coder, max_pixels), Workers(threads)
-    status = run.complete(lambda sink: run_chunks(stage, run.items(stage.inputs, sink), workers, in_forks=stage))
-    if before := run.tally.bytes_before:
-        saved = before - run.tally.bytes_after
-        opt.tell(f"{before:,} bytes of streams became {before - saved:,}: {saved:,} bytes saved ({saved / before:.1%})")
+    status = _on_cpus(run, Repack(coder, max_pixels), threads, _uses_ray(engine, ray_address), ray_address)
+    if before := run.tally.sums["input_bytes"]:
+        opt.tell(_describe_change(before, run.tally.sums["output_bytes"], coder))
     return status
+
+
+def _describe_change(before: int, after: int, coder: Coder) -> str:
+    change = f"{before:,} bytes of streams became {after:,}"
+    if after <= before:
+        return f"{change}: {before - after:,} bytes saved ({1 - after / before:.1%})"
+    reasons = {
+        Coder.ANS: "that happens with tiny pictures and drawings; ans is still quicker to decode, and a GPU can do it",
+        Coder.RANGE: "range can be coded in one scan of the picture, and every release of msdec reads it",
+        Coder.GOLOMB: "golomb is the paper's coder, and the one that the encoder core makes",
+    }
+    return f"{change}: they grew by {after - before:,} bytes ({after / before - 1:.1%}); {reasons[coder]}"
 
 
 def warm(device: opt.Devices = None) -> None:
     """Compile every kernel now, so that no later command has to.
 
     For a container's build step. Set NUMBA_CACHE_DIR to choose where they are kept.
+
+    Examples:
+        msdec warm
+        msdec warm --device cpu
     """
     from msdec.engine.fleet import Fleet
     from msdec.pipeline.warming import warm_up

@@ -17,7 +17,12 @@ def info(
     allow_partial: opt.AllowPartial = False,
     max_pixels: opt.MaxPixels = None,
 ) -> int:
-    """Describe .msh streams and check their checksums."""
+    """Describe .msh streams and check their checksums.
+
+    Examples:
+        msdec info photo.msh
+        msdec info frames/ --verify --json
+    """
     from msdec.files.inputs import find_inputs
     from msdec.pipeline.planning import plan
     from msdec.pipeline.streams import Streams

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from msdec.cli import options as opt
-from msdec.engine.request import Method
+from msdec.engine.methods import Method
 from msdec.errors import MsdecError, SettingsError, describe
 from msdec.extras import require
 from msdec.format.settings import Coder, Overflow
@@ -30,6 +30,7 @@ def evaluate(
     block: opt.Block = 3,
     overflow: opt.OverflowRule = Overflow.CARRY,
     coder: opt.EntropyCoder = Coder.RANGE,
+    chroma: opt.Subsampling = None,
     bayer: opt.Mosaic = None,
     grey: opt.Grey = False,
     input_bits: opt.InputBits = None,
@@ -38,7 +39,12 @@ def evaluate(
     weights: opt.Weights = None,
     params: opt.Params = None,
 ) -> int:
-    """Measure bpp, PSNR and SSIM of each method, beside JPEG, WebP and AVIF at equal size."""
+    """Measure bpp, PSNR and SSIM of each method, beside JPEG, WebP and AVIF at equal size.
+
+    Examples:
+        msdec eval photos/
+        msdec eval photos/ --method mrf --chroma 420 -o scores.csv
+    """
     from tqdm import tqdm
 
     from msdec.encoder.encode import Encoding
@@ -55,7 +61,16 @@ def evaluate(
     if plot:
         require("plot", "matplotlib")
     encoding = Encoding.checked(
-        bits, block, overflow, coder, bayer, grey=grey, icc=False, input_bits=input_bits, max_pixels=max_pixels
+        bits,
+        block,
+        overflow,
+        coder,
+        bayer,
+        grey=grey,
+        icc=False,
+        chroma=chroma,
+        input_bits=input_bits,
+        max_pixels=max_pixels,
     )
     evaluator, paths = Evaluator(encoding, methods, device, weights, params, opt.tell), find_images(images)
     if output:
@@ -91,20 +106,36 @@ def bench(
     device: opt.Device = None,
     threads: opt.Threads = None,
     grey: opt.Grey = False,
+    chroma: opt.Subsampling = None,
     repeats: Annotated[int, Option(min=1, help="Rounds; the median is reported.")] = 5,
     as_json: opt.Json = False,
 ) -> None:
-    """Time each stage and method, beside Pillow's decoders and eager PyTorch."""
+    """Time each stage and method, beside Pillow's decoders and eager PyTorch.
+
+    Examples:
+        msdec bench
+        msdec bench --device cuda --method mrf
+    """
     from msdec.evaluation import benchmark, tables
     from msdec.files.folders import find_images
     from msdec.files.images.raster import ReadOptions
     from msdec.files.images.reading import read_raster
 
     pictures = [read_raster(path, ReadOptions(grey=grey)).pixels for path in find_images(images)] if images else None
-    results = benchmark.run(pictures, methods or list(Method), device, threads, repeats)
+    results = benchmark.run(pictures, methods or list(Method), device, threads, repeats, chroma)
     timings, ceilings = [asdict(it) for it in results.timings], [asdict(it) for it in results.ceilings]
+    batches = [asdict(it) for it in results.batches]
     if as_json:
-        print(json.dumps({"setup": results.setup, "timings": timings, "ceilings": ceilings}, indent=2))
+        print(
+            json.dumps({"setup": results.setup, "timings": timings, "ceilings": ceilings, "batches": batches}, indent=2)
+        )
         return
     heading = "The host's ceiling: what one core can feed to a device that takes no time"
     print(results.setup, tables.aligned(timings), heading, tables.aligned(ceilings), sep="\n\n")
+    if batches:
+        print(
+            "",
+            "By batch size, with each batch's largest difference from the CPU's pictures",
+            tables.aligned(batches),
+            sep="\n\n",
+        )

@@ -9,10 +9,14 @@ from typer import Argument, Option
 
 from msdec.errors import SettingsError
 from msdec.files.images.raster import Packing
-from msdec.format.settings import Bayer, Coder, Overflow
+from msdec.format.settings import Bayer, Chroma, Coder, Overflow
 
 Images = Annotated[list[Path], Argument(metavar="IMAGES...", help="Image files, or folders of them.", readable=False)]
-Bits = Annotated[int, Option(help="M, the bits kept of each pixel, 2 to 6.")]
+Bits = Annotated[int, Option(help="The quality, 2 to 6: M, the bits kept of each pixel. More is better, and larger.")]
+Subsampling = Annotated[
+    Chroma | None,
+    Option("--chroma", help="420 keeps colour at half the size, in about half the bytes.  [default: 444]"),
+]
 Block = Annotated[int, Option(help="N, the side of the shift pattern, 2 to 4.")]
 OverflowRule = Annotated[
     Overflow, Option("--overflow", case_sensitive=False, help="What happens to a pixel that is shifted out of range.")

@@ -34,17 +34,23 @@ def send(
     block: opt.Block = 3,
     overflow: opt.OverflowRule = Overflow.CARRY,
     coder: opt.EntropyCoder = Coder.RANGE,
+    chroma: opt.Subsampling = None,
     bayer: opt.Mosaic = None,
     grey: opt.Grey = False,
     input_bits: opt.InputBits = None,
 ) -> int:
-    """Act as a live sensor: send frames to `msdec serve`, a subimage at a time."""
+    """Act as a live sensor: send frames to `msdec serve`, a subimage at a time.
+
+    Examples:
+        msdec send photos/ --to http://127.0.0.1:8000
+        msdec send frames.tar --to http://127.0.0.1:8000 --name porch --fps 2
+    """
     require("serve", "websockets")
     from msdec.encoder.encode import Encoding
     from msdec.files.inputs import find_inputs
     from msdec.service.sensor import Sensor, read_frames
 
-    encoding = Encoding.checked(bits, block, overflow, coder, bayer, grey=grey, input_bits=input_bits)
+    encoding = Encoding.checked(bits, block, overflow, coder, bayer, grey=grey, input_bits=input_bits, chroma=chroma)
     status = 0
     with Sensor(to, name, read_token(token_file), rate=rate, fps=fps, retries=retries, report=opt.tell) as sensor:
         try:
@@ -68,7 +74,12 @@ def import_chip(
     allow_partial: opt.AllowPartial = False,
     coder: opt.EntropyCoder = Coder.RANGE,
 ) -> int:
-    """Turn the output of the authors' published core into .msh streams."""
+    """Turn the output of the authors' published core into .msh streams.
+
+    Examples:
+        msdec import-chip frame/ -o frame.msh --size 216x256 --table rom.txt
+        msdec import-chip frames/* -o frames.tar --size 216x256 --table rom.txt
+    """
     from msdec.chip import import_frame
     from msdec.chip.files import read_predictor
     from msdec.cli.run import Run
@@ -89,7 +100,10 @@ def import_chip(
             yield item
 
     sources = [table, *(file for folder in folders for file in folder.glob("*.dat"))]
-    return Run(folders, output, also_read=sources, single=len(folders) == 1).complete(lambda _: items())
+    run = Run(folders, output, also_read=sources, single=len(folders) == 1)
+    status = run.of_items(items())
+    run.summarise()
+    return status
 
 
 def hdl(
@@ -99,7 +113,12 @@ def hdl(
         CoreRule, Option(case_sensitive=False, help="wrap needs smaller line buffers.")
     ] = CoreRule.CARRY,
 ) -> None:
-    """Write the encoder core as Verilog."""
+    """Write the encoder core as Verilog.
+
+    Examples:
+        msdec hdl --width 640 -o core.v
+        msdec hdl --width 320 --overflow wrap -o -
+    """
     require("hardware", "amaranth")
     from msdec.files.sinks import FileSink
     from msdec.hardware.core import verilog

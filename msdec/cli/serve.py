@@ -68,7 +68,12 @@ def serve(
         float, Option(min=0.1, help="Seconds that a connection may idle, or take over a body or segment.")
     ] = Config.timeout,
 ) -> None:
-    """Run the decoding service: HTTP, live sensors, and a page to see it."""
+    """Run the decoding service: HTTP, live sensors, and a page to see it.
+
+    Examples:
+        msdec serve
+        msdec serve --host 0.0.0.0 --token-file token --store frames/
+    """
     require("serve", "fastapi", "uvicorn", "httptools", "websockets", "prometheus_client", "python_multipart")
     config = Config(
         host=host,

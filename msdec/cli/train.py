@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Option, Typer
 
 from msdec.cli import options as opt
+from msdec.cli.help import Command
 from msdec.errors import SettingsError
 from msdec.files.images.raster import Packing, ReadOptions
 
@@ -16,7 +17,7 @@ _DEFAULT_MINUTES = 10.0
 _Valid = Annotated[list[Path] | None, Option(help="Validation images.  [default: a tenth of IMAGES, up to 16]")]
 
 
-@app.command()
+@app.command(cls=Command)
 def refiner(
     images: opt.Images,
     output: Annotated[
@@ -36,6 +37,9 @@ def refiner(
     prefix_share: Annotated[
         float, Option(min=0, max=1, help="The share of crops that lack some subimages. Less favours whole streams.")
     ] = 0.2,
+    text_share: Annotated[
+        float | None, Option(min=0, max=1, help="The share of crops with text drawn on them.  [default: 0.1 to 0.25]")
+    ] = None,
     block: Annotated[int, Option(min=2, max=4, help="N, the side of the shift pattern.")] = 3,
     valid: _Valid = None,
     weights: Annotated[Path | None, Option(help="Start from these.  [default: the shipped ones]")] = None,
@@ -73,6 +77,10 @@ def refiner(
     """Train the network of the neural or the neural-lite method.
 
     For several GPUs: torchrun --nproc-per-node 4 -m msdec train refiner ...
+
+    Examples:
+        msdec train refiner photos/ -o my.safetensors --rgb --minutes 5
+        msdec train refiner scans/ -o my.safetensors --lite --steps 20000 --resume
     """
     from msdec.files.folders import find_images
     from msdec.files.sinks import refuse_to_overwrite
@@ -100,6 +108,7 @@ def refiner(
         teacher=teacher if feature_loss else None,
         feature_weight=feature_weight,
         prefix_share=prefix_share,
+        text_share=text_share,
         threads=threads,
         steps=steps,
         minutes=None if steps else minutes or _DEFAULT_MINUTES,
@@ -136,7 +145,7 @@ def refiner(
             opt.tell(f"training did not improve on its start, so {output} holds the starting weights")
 
 
-@app.command()
+@app.command(cls=Command)
 def mrf(
     images: opt.Images,
     output: Annotated[Path, Option("-o", "--output", help="A JSON file, for `msdec decode --params`.")],
@@ -162,6 +171,10 @@ def mrf(
     """Fit the prior of the mrf method, for each M.
 
     Colour pictures fit it for grey, RGB and mosaics; grey pictures or raw frames, only for their own kind.
+
+    Examples:
+        msdec train mrf photos/ -o prior.json --bits 3
+        msdec train mrf frames/ -o prior.json --bayer RGGB --input-bits 12
     """
     from msdec.files.folders import find_images
     from msdec.files.sinks import refuse_to_overwrite

@@ -8,17 +8,20 @@ from typing import Self
 import numpy as np
 
 from msdec.encoder.quantise import level_table
+from msdec.encoder.ycbcr import to_ycbcr
 from msdec.entropy.coders import encode_pixels
-from msdec.errors import ImageError, MsdecWarning
+from msdec.errors import ImageError, MsdecWarning, SettingsError
 from msdec.files.images.dumps import checked_dump
 from msdec.files.images.raster import Raster, ReadOptions
 from msdec.files.images.reading import ImageLike, read_raster
+from msdec.format.chroma import canvas_of
 from msdec.format.container import write_stream
 from msdec.format.header import Header
-from msdec.format.settings import Bayer, Coder, Layout, Quantiser, choose
+from msdec.format.settings import Bayer, Chroma, Coder, Layout, Quantiser, choose
 from msdec.format.tables import newest_table
 
 DROPPED_METADATA = "EXIF, XMP or resolution was dropped; --metadata keeps them"
+_NO_CHROMA = "a Bayer frame has one sample a pixel already, and no chroma to halve; leave out chroma (--chroma)"
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Encoding:
     icc: bool = True
     metadata: bool = False
     reading: ReadOptions = ReadOptions()  # noqa: RUF009
+    chroma: Chroma | None = None
 
     @classmethod
     def checked(
@@ -49,18 +53,21 @@ class Encoding:
         raw_size: tuple[int, int] | None = None,
         raw_packing: str | None = None,
         raw_stride: int | None = None,
+        raw_video_range: bool = False,
+        chroma: str | None = None,
     ) -> Self:
         """Build from the arguments of `encode`."""
         quantiser, chosen = Quantiser.checked(bits, block, overflow), choose(Coder, coder, "coder")
         chosen.check_covers(quantiser.bits, quantiser.block)
-        return cls(
-            quantiser,
-            chosen,
-            None if bayer is None else choose(Bayer, bayer, "bayer"),
-            icc,
-            metadata,
-            ReadOptions(grey, bayer is None, input_bits, max_pixels, checked_dump(raw_size, raw_packing, raw_stride)),
-        )
+        pattern = None if bayer is None else choose(Bayer, bayer, "bayer")
+        sampling = None if chroma is None else choose(Chroma, str(chroma).replace(":", ""), "chroma")
+        dump = checked_dump(raw_size, raw_packing, raw_stride, raw_video_range)
+        if pattern and (sampling is Chroma.HALVED or (dump and dump.packing.is_ycbcr)):
+            raise SettingsError(_NO_CHROMA)
+        if sampling is Chroma.FULL and dump and dump.packing.is_ycbcr:
+            raise SettingsError(f"a dump of {dump.packing} is encoded as 4:2:0; leave out chroma (--chroma)")
+        reading = ReadOptions(grey, bayer is None, input_bits, max_pixels, dump)
+        return cls(quantiser, chosen, pattern, icc, metadata, reading, sampling)
 
 
 def encode(
@@ -79,12 +86,14 @@ def encode(
     raw_size: tuple[int, int] | None = None,
     raw_packing: str | None = None,
     raw_stride: int | None = None,
+    raw_video_range: bool = False,
+    chroma: str | None = None,
 ) -> bytes:
     """Encode an image as a `.msh` stream.
 
     Args:
         image: A path, an image file's bytes, a Pillow image, a uint8 array (H×W or H×W×3) or a uint8 tensor (C×H×W).
-        bits: M, the bits kept of each pixel, 2 to 6.
+        bits: The quality: M, the bits kept of each pixel, 2 to 6. More is better, and larger.
         block: N, the side of the shift pattern, 2 to 4.
         overflow: "carry", "wrap", "clamp" or "subtract".
         coder: "range"; "ans", which is smaller and quicker to decode, for archives; or the paper's "golomb".
@@ -95,8 +104,12 @@ def encode(
         max_pixels: Refuse a larger image. By default 2²⁸.
         metadata: Keep EXIF, XMP and resolution too. EXIF can hold a location.
         raw_size: The width and height of a headerless sensor dump.
-        raw_packing: Its samples: "raw8" (the default), MIPI's "raw10" or "raw12", "raw16" or "raw16be".
+        raw_packing: Its samples: "raw8" (the default), MIPI's "raw10" or "raw12", "raw16" or "raw16be"; or a
+            camera's "i420", "nv12" or "yuyv", which are encoded as 4:2:0.
         raw_stride: Its bytes from one row to the next, if rows are padded.
+        raw_video_range: Its luma runs from 16 to 235, and its chroma from 16 to 240.
+        chroma: "420" encodes a colour image as YCbCr with its colour at half the size, in about half the bytes. The
+            default, "444", is RGB.
 
     Raises:
         SettingsError: A setting is impossible.
@@ -117,6 +130,8 @@ def encode(
         raw_size=raw_size,
         raw_packing=raw_packing,
         raw_stride=raw_stride,
+        raw_video_range=raw_video_range,
+        chroma=chroma,
     )
     raster = read_raster(image, encoding.reading)
     for note in raster.notes:
@@ -125,9 +140,13 @@ def encode(
 
 
 def encode_raster(raster: Raster, encoding: Encoding) -> bytes:
-    planes = np.atleast_3d(raster.pixels).transpose(2, 0, 1)
-    channels, height, width = planes.shape
-    layout = _layout(channels, encoding.bayer or raster.bayer)
+    height, width = raster.pixels.shape[:2]
+    layout = _layout(raster, encoding)
+    if layout is Layout.YCBCR420:
+        luma, blue, red = (raster.pixels, *raster.chroma) if raster.chroma else to_ycbcr(raster.pixels)
+        planes = canvas_of(luma, blue, red, encoding.quantiser.block)
+    else:
+        planes = np.atleast_3d(raster.pixels).transpose(2, 0, 1)
     header = new_header(width, height, layout, encoding.quantiser, encoding.coder)
     kept = raster.metadata if encoding.metadata else raster.metadata.without_records()
     kept = kept if encoding.icc else kept.without_colour_space()
@@ -135,10 +154,15 @@ def encode_raster(raster: Raster, encoding: Encoding) -> bytes:
     return write_stream(header, encode_pixels(header, planes, level_table(encoding.quantiser)))
 
 
-def _layout(channels: int, bayer: Bayer | None) -> Layout:
+def _layout(raster: Raster, encoding: Encoding) -> Layout:
+    bayer, is_colour, halves = encoding.bayer or raster.bayer, raster.pixels.ndim == 3, encoding.chroma is Chroma.HALVED
+    if raster.chroma or (is_colour and halves):
+        return Layout.YCBCR420
     if bayer is None:
-        return Layout.RGB if channels == 3 else Layout.GREY
-    if channels == 3:
+        return Layout.RGB if is_colour else Layout.GREY
+    if halves:
+        raise ImageError(_NO_CHROMA)
+    if is_colour:
         raise ImageError(
             "a Bayer frame has one channel, and this image has three; leave out bayer, or add grey (--grey)"
         )

@@ -5,18 +5,20 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import torch
 from threadpoolctl import ThreadpoolController
 
 from msdec.engine.workers import is_pool_thread
-from msdec.errors import MsdecWarning, SettingsError, describe
+from msdec.errors import MsdecWarning, SettingsError, describe, is_out_of_memory
 
 DeviceName: TypeAlias = str | torch.device | None
 
 CPU = torch.device("cpu")
 _IMPORTING_PROCESS = os.getpid()
+_DRIVERS_GPUS = Path("/proc/driver/nvidia/gpus")  # a folder for each
 _TORCHS_REFUSALS = (RuntimeError, AssertionError, ImportError, TypeError)  # which one varies with the backend
 
 
@@ -37,7 +39,7 @@ def find_devices(names: str | None, most: int | None = None) -> list[torch.devic
     """Those of a list such as "cuda:0,cuda:1". None is every GPU that works, up to `most`, or else the CPU."""
     if names is not None:
         return list(dict.fromkeys(find_device(name.strip()) for name in names.split(",")))
-    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    count = torch.cuda.device_count() if _has_cuda(os.getpid()) else 0
     working: list[torch.device] = []
     for index in range(count):
         if len(working) == most:  # starting a GPU takes a second
@@ -47,6 +49,10 @@ def find_devices(names: str | None, most: int | None = None) -> list[torch.devic
         except SettingsError as error:
             warnings.warn(f"leaving out a GPU: {error}", MsdecWarning, stacklevel=2)
     return working or [CPU]
+
+
+def describe_device(device: torch.device) -> str:
+    return f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else str(device)
 
 
 def fault_of(device: torch.device) -> str | None:
@@ -66,9 +72,30 @@ def _first_fault(device: torch.device, _process: int) -> str | None:
 
 
 @cache
-def _has_working_cuda(_process: int) -> bool:
+def _has_cuda(process: int) -> bool:
+    """If not, but the machine has a GPU that the user has not hidden, a warning says why."""
+    if torch.cuda.is_available():
+        return True
+    is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1")
+    if process == _IMPORTING_PROCESS and not is_hidden and any(_DRIVERS_GPUS.glob("*")):
+        warnings.warn(f"decoding on the CPU, though there is a GPU: {_why_no_cuda()}", MsdecWarning, stacklevel=2)
+    return False
+
+
+def _why_no_cuda() -> str:
+    if torch.version.cuda is None:
+        return "this build of torch has no CUDA; install one that has"
+    try:
+        torch.cuda.init()
+    except _TORCHS_REFUSALS as error:
+        return f"torch, built for CUDA {torch.version.cuda}, says: {describe(error)}"
+    return "torch sees none; check CUDA_VISIBLE_DEVICES, and in a container, --gpus"
+
+
+@cache
+def _has_working_cuda(process: int) -> bool:
     """Asked once in each process, since a fork loses its parent's GPU."""
-    if not torch.cuda.is_available():
+    if not _has_cuda(process):
         return False
     try:
         find_device("cuda")
@@ -82,26 +109,6 @@ def _where(refusal: Exception) -> str:
     if "forked subprocess" in str(refusal):
         return "in a process that was forked after CUDA started (give the DataLoader multiprocessing_context='spawn')"
     return "on this machine"
-
-
-_OUT_OF_MEMORY_PHRASES = (
-    "out of memory",  # CUDA, pinned memory, MPS and Triton
-    "allocate memory",  # the CPU
-    "not enough memory",  # the CPU, on Windows
-    "alloc_failed",  # cuBLAS and cuDNN
-    "allocation_failed",  # cuDNN 9
-    "cudaerrormemoryallocation",
-    "unable to find an engine",  # cuDNN, when no algorithm's workspace fits
-    "unable to find a valid cudnn algorithm",
-    "invalid buffer size",  # MPS
-    "bad_alloc",
-)
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
-        return True
-    return isinstance(error, RuntimeError) and any(phrase in str(error).lower() for phrase in _OUT_OF_MEMORY_PHRASES)
 
 
 @cache

@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from msdec.engine.batching import Job
-from msdec.engine.call import Call
+from msdec.engine.batching import Job, grouped
 from msdec.engine.catalogue import Catalogue
-from msdec.engine.devices import CPU, fault_of, torch_threads
-from msdec.engine.prepare import Prepared
+from msdec.engine.device_call import DeviceCall
+from msdec.engine.devices import CPU, describe_device, fault_of, torch_threads
+from msdec.engine.host_call import HostCall
+from msdec.engine.prepare import DEVICE_MEMORY, Prepared
 from msdec.engine.request import Request
 from msdec.engine.transfer import Event, Link, as_image, link_to
 from msdec.engine.workers import Workers
-from msdec.errors import LimitError, MsdecError
+from msdec.errors import LimitError, MsdecError, is_out_of_memory
 from msdec.format.header import Header
-from msdec.format.source import Payloads
 
-CPU_MEMORY, DEVICE_MEMORY = 128 << 20, 2 << 30  # default working memory: for each thread, and for a GPU
+CPU_MEMORY = 128 << 20  # each thread's working memory, by default
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,9 @@ class Engine:
 
     Work is done in batches of bounded size. Between two of them, other callers get a turn.
 
+    Args:
+        link: A stand-in for a GPU's. With one, even the CPU batches as a GPU does.
+
     Attributes:
         fault: Why the device has failed for good, if it has.
     """
@@ -63,12 +66,22 @@ class Engine:
         self.fault: str | None = None
         self._catalogue = catalogue or Catalogue(device)
         self._link = link or link_to(device)
+        self._is_host = device == CPU and link is None
         # Threads take turns to queue work on a GPU, so that they share one memory budget.
         self._device_lock = nullcontext() if device == CPU else threading.Lock()
 
     def check(self, request: Request) -> None:
         """Raise now if `request` could serve no stream at all."""
         self._catalogue.check(request)
+
+    def describe(self, request: Request) -> str:
+        """The device, and the code that runs on it. A GPU's kernels are tried now, if they have not been."""
+        with self._device_lock:
+            return f"{describe_device(self.device)} with {self._catalogue.describe_kernels(request)}"
+
+    def decodes_payloads(self, request: Request) -> bool:
+        """Whether the device takes over the entropy decoding of `ans` streams, when it has enough of them."""
+        return not self._is_host and self._catalogue.payload_decoder(request) is not None
 
     def decode(
         self,
@@ -85,59 +98,32 @@ class Engine:
             to_host: Bring the pictures back from the device.
             is_abandoned: Asked between batches. If it is true, `AbandonedError` is raised.
         """
-        jobs = self._jobs(streams, workers)
-        call = Call(self.device, self._link, self._turn, to_host, is_abandoned)
+        with self._device_lock:  # a first use loads weights and tries kernels
+            jobs = [self._job(prepared) for prepared in streams]
         try:
-            call.complete([job for job in jobs if isinstance(job, Job)], workers)
+            for group in grouped((job for job in jobs if isinstance(job, Job)), lambda it: it.stream.request.kernels):
+                kind = HostCall if self._is_host and group[0].stream.request.kernels != "triton" else DeviceCall
+                kind(self.device, self._catalogue, self._link, self._turn, workers, to_host, is_abandoned).complete(
+                    group
+                )
         except RuntimeError:
             self.fault = self.fault or fault_of(self.device)
             raise
         ready = None if to_host else self._link.mark()
-        results: list[Picture | MsdecError] = []
-        for prepared, job in zip(streams, jobs, strict=True):
-            if isinstance(job, MsdecError):
-                results.append(job)
-            elif job.is_suspect:  # the host's decoder tells what is wrong, and how much can be saved
-                results.append(self._from_host_levels(prepared, workers, to_host))
-            elif job.error:
-                results.append(job.error)
-            else:
-                assert job.pixels is not None
-                results.append(Picture(job.pixels, job.header, job.problem, ready))
-        return results
-
-    def _from_host_levels(self, prepared: Prepared, workers: Workers, to_host: bool) -> Picture | MsdecError:
-        try:
-            return self.decode([Prepared(prepared.request, prepared.frame())], workers, to_host=to_host)[0]
-        except MsdecError as error:
-            return error
-
-    def _jobs(self, streams: Sequence[Prepared], workers: Workers) -> list[Job | MsdecError]:
-        if any(isinstance(it.content, Payloads) and not self._catalogue.mixes_sizes(it.request) for it in streams):
-            return workers.map(self._job, streams)  # the CPU decodes the payloads on its way
-        return [self._job(prepared) for prepared in streams]
+        return [_result(job, ready) if isinstance(job, Job) else job for job in jobs]
 
     def _job(self, prepared: Prepared) -> Job | MsdecError:
         request, content = prepared.request, prepared.content
         try:
             solver = self._catalogue.solver(request, content.header)
-            decode_payloads = self._catalogue.payload_decoder(request) if isinstance(content, Payloads) else None
-            if decode_payloads is None:
-                content = prepared.frame()
         except MsdecError as error:
             return error
-        except MemoryError:
-            return LimitError("there is not enough memory for it")
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            return LimitError(f"{self.device} is out of memory; free some, or use another device")
         memory = request.memory or (CPU_MEMORY if self.device == CPU else DEVICE_MEMORY)
-        return Job(
-            header=content.header,
-            problem=content.problem,
-            levels=content if isinstance(content, Payloads) else content.levels,
-            solver=solver,
-            most_pixels=max(memory // solver.bytes_per_pixel, 1),
-            mixes_sizes=self._catalogue.mixes_sizes(request),
-            decode_payloads=decode_payloads,
-        )
+        return Job(prepared, content.header, content.problem, solver, memory)
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
@@ -147,12 +133,19 @@ class Engine:
             yield
 
 
+def _result(job: Job, ready: Event | None) -> Picture | MsdecError:
+    if job.error:
+        return job.error
+    assert job.pixels is not None
+    return Picture(job.pixels, job.header, job.problem, ready)
+
+
 _engines: dict[torch.device, Engine] = {}
 
 
 def engine_for(device: torch.device) -> Engine:
     """The one engine of a device from `find_device`."""
-    return _engines.get(device) or _engines.setdefault(device, Engine(device))
+    return _engines.get(device) or _engines.setdefault(device, Engine(device))  # if two threads make one, one is kept
 
 
 def _forget_other_devices() -> None:

@@ -32,6 +32,9 @@ class Fleet:
         for engine in self.engines:
             engine.check(request)
 
+    def describe(self, request: Request) -> str:
+        return ", and ".join(engine.describe(request) for engine in self.engines)
+
     def decode(
         self,
         streams: Sequence[Prepared],

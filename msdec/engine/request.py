@@ -3,28 +3,14 @@
 import hashlib
 import os
 from dataclasses import dataclass
-from enum import StrEnum
 from pathlib import Path
 from typing import Any, Self
 
+from msdec.engine.methods import Method
 from msdec.errors import SettingsError, WeightsError, describe
 from msdec.format.limits import pixel_limit
-from msdec.format.settings import choose, whole_number
+from msdec.format.settings import Mode, choose, whole_number
 from msdec.reconstruct.mrf.params import MrfParams, load_params
-
-
-class Method(StrEnum):
-    """How levels become pixels, from the quickest to the best."""
-
-    HEURISTIC = "heuristic"
-    FAST = "fast"
-    MRF = "mrf"
-    NEURAL_LITE = "neural-lite"
-    NEURAL = "neural"
-
-    @property
-    def is_neural(self) -> bool:
-        return self in (Method.NEURAL_LITE, Method.NEURAL)
 
 
 @dataclass(frozen=True)
@@ -69,6 +55,7 @@ class Request:
     weights: WeightsFile | None = None
     params: MrfParams | tuple[tuple[int, MrfParams], ...] | None = None
     demosaic: bool = False
+    mode: Mode = Mode.UNCHANGED
     subimages: int | None = None
     allow_partial: bool = False
     max_pixels: int | None = None
@@ -83,6 +70,7 @@ class Request:
         weights: str | os.PathLike[str] | None = None,
         params: MrfParams | str | os.PathLike[str] | None = None,
         demosaic: bool = False,
+        mode: str | None = None,
         subimages: int | None = None,
         allow_partial: bool = False,
         max_pixels: int | None = None,
@@ -90,9 +78,9 @@ class Request:
     ) -> Self:
         """Build from a user's arguments, reading any files that they name."""
         chosen = choose(Method, method, "method")
-        if weights is not None and not chosen.is_neural:
+        if weights is not None and chosen.takes != "weights":
             raise SettingsError(f"weights (--weights) are for the neural method, not for {chosen}")
-        if params is not None and chosen is not Method.MRF:
+        if params is not None and chosen.takes != "params":
             raise SettingsError(f"params (--params) are for the mrf method, not for {chosen}")
         if not isinstance(params, MrfParams | str | os.PathLike | None):
             raise SettingsError(f"params must be an MrfParams or the path of a file, not {type(params).__name__}")
@@ -101,6 +89,7 @@ class Request:
             weights=None if weights is None else WeightsFile.read(weights),
             params=tuple(load_params(params).items()) if isinstance(params, str | os.PathLike) else params,
             demosaic=bool(demosaic),
+            mode=Mode.of(mode),
             subimages=subimages,
             allow_partial=allow_partial,
             max_pixels=pixel_limit(max_pixels),
@@ -120,13 +109,13 @@ class Request:
 def requests_by_method(
     methods: list[Method], weights: Path | None, params: Path | None, **options: Any
 ) -> dict[Method, Request]:
-    """For a command that runs several methods. The weights go to `neural`, or to `neural-lite` if it alone is there."""
-    takes_weights = Method.NEURAL if Method.NEURAL in methods else Method.NEURAL_LITE
+    """For a command that runs several methods. The weights go to the best of them that takes any."""
+    takes_weights = next((it for it in reversed(Method) if it in methods and it.takes == "weights"), None)
     return {
         method: Request.checked(
             method,
             weights=weights if method is takes_weights else None,
-            params=params if method is Method.MRF else None,
+            params=params if method.takes == "params" else None,
             **options,
         )
         for method in methods

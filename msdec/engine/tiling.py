@@ -4,49 +4,28 @@ import math
 from itertools import pairwise, product
 from typing import NamedTuple
 
-
-class Window(NamedTuple):
-    """A rectangle of a picture. `bottom` and `right` lie just outside it."""
-
-    top: int
-    bottom: int
-    left: int
-    right: int
-
-    @property
-    def height(self) -> int:
-        return self.bottom - self.top
-
-    @property
-    def width(self) -> int:
-        return self.right - self.left
-
-    @property
-    def slices(self) -> tuple[slice, slice, slice]:
-        """Into a (C, H, W) picture."""
-        return slice(None), slice(self.top, self.bottom), slice(self.left, self.right)
+from msdec.format.rectangle import Rectangle
 
 
 class Tile(NamedTuple):
     """The levels in `read` give the pixels in `kept`."""
 
-    read: Window
-    kept: Window
+    read: Rectangle
+    kept: Rectangle
 
     @classmethod
     def whole(cls, height: int, width: int) -> "Tile":
-        window = Window(0, height, 0, width)
-        return cls(window, window)
+        rectangle = Rectangle(0, height, 0, width)
+        return cls(rectangle, rectangle)
 
     @property
     def pixels(self) -> int:
         return self.read.height * self.read.width
 
     @property
-    def kept_of_result(self) -> Window:
+    def kept_of_result(self) -> Rectangle:
         """`kept`, counted from the corner of `read`."""
-        top, left = self.kept.top - self.read.top, self.kept.left - self.read.left
-        return Window(top, top + self.kept.height, left, left + self.kept.width)
+        return self.kept.moved(-self.read.top, -self.read.left)
 
 
 def split(tile: Tile, most_pixels: int, reach: int, period: int) -> list[Tile]:
@@ -63,11 +42,11 @@ def split(tile: Tile, most_pixels: int, reach: int, period: int) -> list[Tile]:
     rows = _spans(kept.top, kept.bottom, kept.height if tall == read.height else tall - 2 * margin, margin, period)
     columns = _spans(kept.left, kept.right, kept.width if wide >= read.width else wide - 2 * margin, margin, period)
 
-    def with_margin(part: Window) -> Window:
+    def with_margin(part: Rectangle) -> Rectangle:
         top, bottom = max(part.top - margin, read.top), min(part.bottom + margin, read.bottom)
-        return Window(top, bottom, max(part.left - margin, read.left), min(part.right + margin, read.right))
+        return Rectangle(top, bottom, max(part.left - margin, read.left), min(part.right + margin, read.right))
 
-    parts = [Window(*row, *column) for row, column in product(rows, columns)]
+    parts = [Rectangle(*row, *column) for row, column in product(rows, columns)]
     return [Tile(with_margin(part), part) for part in parts]
 
 

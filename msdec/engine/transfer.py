@@ -70,7 +70,11 @@ class PlainLink:
 
 
 class CudaLink:
-    """See Note [Buffer lifetimes on CUDA]."""
+    """See Note [Buffer lifetimes on CUDA].
+
+    Its device is made the current one for each call. Pinning memory, and leaving `torch.cuda.stream`, would otherwise
+    open a context on GPU 0.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
@@ -78,11 +82,12 @@ class CudaLink:
         self._down = torch.cuda.Stream(device)
 
     def staging_buffer(self, size: int) -> Tensor:
-        return torch.empty(size, dtype=torch.uint8, device="cpu", pin_memory=True)
+        with torch.cuda.device(self._device):
+            return torch.empty(size, dtype=torch.uint8, device="cpu", pin_memory=True)
 
     def upload(self, staged: Tensor) -> Tensor:
         solving = torch.cuda.current_stream(self._device)
-        with torch.cuda.stream(self._up):
+        with torch.cuda.device(self._device), torch.cuda.stream(self._up):
             uploaded = staged.to(self._device, non_blocking=True)
         solving.wait_event(self._up.record_event())
         uploaded.record_stream(solving)
@@ -91,7 +96,7 @@ class CudaLink:
     def download(self, tensor: Tensor) -> Download:
         buffer = self.staging_buffer(tensor.numel())
         self._down.wait_event(self.mark())
-        with torch.cuda.stream(self._down):
+        with torch.cuda.device(self._device), torch.cuda.stream(self._down):
             buffer.copy_(tensor, non_blocking=True)
         tensor.record_stream(self._down)
         return Download(buffer, self._down.record_event(_sleeping_event()))

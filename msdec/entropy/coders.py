@@ -7,7 +7,7 @@ from typing import Protocol, cast
 
 import numpy as np
 
-from msdec.format.header import Header
+from msdec.format.header import Header, as_coded
 from msdec.format.settings import Coder
 
 _MODULES = {
@@ -40,14 +40,14 @@ def _implementation(coder: Coder) -> _Implementation:
 
 def encode_pixels(header: Header, pixels: np.ndarray, tables: np.ndarray) -> list[bytes]:
     """The payloads of uint8 (C, H, W) pixels. `tables` has the level of each value in each subimage: (N², 256)."""
-    return _implementation(header.coder).encode(header, pixels, tables, header.block**2)
+    return _implementation(header.coder).encode(as_coded(header), pixels, tables, header.block**2)
 
 
 def encode_levels(header: Header, levels: np.ndarray, count: int) -> list[bytes]:
     """The first `count` payloads of uint8 (C, H, W) levels."""
     unchanged = np.tile(np.arange(256, dtype=np.uint8), (header.block**2, 1))
-    return _implementation(header.coder).encode(header, levels, unchanged, count)
+    return _implementation(header.coder).encode(as_coded(header), levels, unchanged, count)
 
 
 def reader_for(header: Header) -> Reader:
-    return _implementation(header.coder).reader(header)
+    return _implementation(header.coder).reader(as_coded(header))

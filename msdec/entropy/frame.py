@@ -9,7 +9,7 @@ from msdec.entropy.coders import Reader, reader_for
 from msdec.entropy.unwrap import unwrap
 from msdec.errors import DamagedError, MsdecError, TruncatedError
 from msdec.format.container import Parser
-from msdec.format.header import Header, quantiser_of
+from msdec.format.header import Header, planes_of, quantiser_of
 from msdec.format.settings import Overflow
 from msdec.format.source import Payloads, Source, blaming, read_payloads, with_remedy
 
@@ -20,7 +20,7 @@ class Frame:
 
     Attributes:
         header: Its `subimages` says how many are in `levels`.
-        levels: uint8 of shape (C, H, W).
+        levels: uint8 of shape (C, H, W). For 4:2:0 they are those of the canvas.
         problem: Why the stream gave no more subimages, if it is cut or damaged.
     """
 
@@ -61,15 +61,16 @@ def _invalid(header: Header, subimage: int) -> DamagedError:
 def _unwrapped(frame: Frame) -> Frame:
     header = frame.header
     if header.overflow is Overflow.WRAP:
-        for plane in header.layout.planes:
-            unwrap(frame.levels[plane], quantiser_of(header), header.subimages)
+        for plane in planes_of(frame.levels, header):
+            unwrap(plane, quantiser_of(header), header.subimages)
     return frame
 
 
 class Levels:
-    """Follows a parser, and decodes each of its segments once."""
+    """Follows a parser, and decodes each of its segments once, up to the `most` that are wanted."""
 
-    def __init__(self, parser: Parser) -> None:
+    def __init__(self, parser: Parser, most: int | None = None) -> None:
+        self._most = most
         self._parser = parser
         self._reader: Reader | None = None
         self._invalid: MsdecError | None = None
@@ -81,7 +82,7 @@ class Levels:
 
     def catch_up(self) -> None:
         """Decode the segments that have arrived."""
-        arrived: Sequence[bytes] = self._parser.payloads[self.count :]
+        arrived: Sequence[bytes] = self._parser.payloads[self.count : self._most]
         if self._invalid or not arrived:
             return
         header = self._parser.summary()

@@ -16,7 +16,7 @@ _LANES = 16  # columns come in multiples of this, so that vector loops have no s
 
 
 class Tap(NamedTuple):
-    """A neighbour: its subimage, and its offset in tiles from the sample being coded."""
+    """A neighbour: its subimage, and its offset in cells from the sample being coded."""
 
     subimage: int
     rows: int

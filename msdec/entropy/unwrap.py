@@ -1,8 +1,8 @@
 """Inferring ρ (Eq. 30): which pixels at level 0 under `wrap` are not dark, but so bright that they overflowed.
 
-With the grey values held at their bin centres, Eq. 30 is a binary labelling. It is solved here by mean-field sweeps:
+With the grey values held at their centres, Eq. 30 is a binary labelling. It is solved here by mean-field sweeps:
 each undecided pixel weighs how much nearer its neighbours are to its bright centre than to its dark one. Subimage 0
-has no shift and never overflows, so there is firm evidence in every tile and a few sweeps are enough.
+has no shift and never overflows, so there is firm evidence in every cell and a few sweeps are enough.
 """
 
 import math
@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdec.format.settings import Quantiser
+from msdec.format.settings import Quantiser, interval
 from msdec.jit import inline, kernel
 
 # By a search for the best mean PSNR on the training images.
 _FIRST_FALLOFF, _FALLOFF = 5.0, 13.0  # a neighbour weighs distance^−this: widely at first, to reach firm evidence
-_SOFTNESS = 15.0  # grey levels; a difference d costs log(1 + d / this), so that one edge cannot outvote a region
+_SOFTNESS = 15.0  # grey values; a difference d costs log(1 + d / this), so that one edge cannot outvote a region
 _COUPLING = 1.7  # the weight of a neighbour that is itself undecided, against a firm one
 _PRIOR = 0.5  # the weight of the widths of the two intervals
 _SWEEPS = 4
@@ -62,7 +62,8 @@ def _evidence(quantiser: Quantiser, subimages: int, falloff: float) -> _Evidence
         return np.log1p(np.abs(difference) / _SOFTNESS)
 
     dark, bright = (step - 1 - shifts[own, None, None]) / 2, 255 - (shifts[own, None, None] - 1) / 2
-    centres = np.clip(np.arange(quantiser.top + 1) * step - shifts[others, None] + (step - 1) / 2, 0, 255)
+    first, last = interval(np.arange(quantiser.top + 1), shifts[others, None], step)
+    centres = np.clip((first + last) / 2, 0, 255)
     firm = weights[..., None] * (cost(centres - dark) - cost(centres - bright))
     firm[..., 0] *= shifts[others] == 0
     soft = weights * (shifts[others] > 0) * (_COUPLING * cost(np.array(256 - step)) / _SURE)

@@ -16,23 +16,27 @@ import torch
 from PIL import Image
 from tqdm import tqdm
 
-from msdec.api.decode import Decoder
+from msdec.api.decode import Decoder, observe
 from msdec.encoder.encode import encode
 from msdec.engine.devices import CPU, find_device
 from msdec.engine.engine import engine_for
+from msdec.engine.methods import Method
 from msdec.engine.prepare import prepare
-from msdec.engine.request import Method, Request
+from msdec.engine.request import Request
 from msdec.engine.transfer import as_image
 from msdec.engine.workers import Workers
 from msdec.entropy.frame import read_frame
 from msdec.errors import MsdecError
 from msdec.evaluation.baselines import save
+from msdec.evaluation.batch_sizes import BatchRate, batch_rates, describe_software
 from msdec.evaluation.idle_device import idle_engine
 from msdec.evaluation.memory import peak_bytes
 from msdec.files.writing import Format, image_bytes
-from msdec.format.settings import Coder
+from msdec.format.settings import Coder, Layout
 from msdec.format.source import info
-from msdec.pipeline.items import DEVICE_CHUNK
+from msdec.pipeline.decoding import Decode
+from msdec.pipeline.items import Item
+from msdec.reconstruct.ycbcr import to_grey
 
 _YARDSTICK = "Pillow: decode WebP"
 _FORMATS = (Format.NPY, Format.PNM, Format.PNG, Format.JPEG)
@@ -63,6 +67,7 @@ class Results(NamedTuple):
     setup: str
     timings: list[Timing]
     ceilings: list[Ceiling]
+    batches: list[BatchRate]
 
 
 class _Job(NamedTuple):
@@ -92,11 +97,14 @@ def run(
     device_name: str | None,
     threads: int | None,
     repeats: int,
+    chroma: str | None = None,
 ) -> Results:
     device, workers = find_device(device_name), Workers(threads)
-    pictures = pictures or synthetic_scenes(8 if device.type == "cpu" else 128)
-    streams = {coder: [encode(it, coder=coder) for it in pictures] for coder in Coder}
-    jobs = _coding_jobs(pictures, streams, workers)
+    if not pictures:
+        scenes = synthetic_scenes(8 if device.type == "cpu" else 128)
+        pictures = [np.stack([it, it // 2 + scenes[0] // 2, it // 4 * 3], -1) for it in scenes] if chroma else scenes
+    streams = {coder: [encode(it, coder=coder, chroma=chroma) for it in pictures] for coder in Coder}
+    jobs = _coding_jobs(pictures, streams, workers, chroma)
     for method in methods:
         jobs |= _method_jobs(streams, method, device, workers)
     decoded = [as_image(it) for it in Decoder("fast", CPU).decode(streams[Coder.RANGE])]
@@ -113,10 +121,11 @@ def run(
         seconds, ratio = median(it[name] for it in rounds), median(it[name] / it[_YARDSTICK] for it in rounds)
         timings.append(Timing(name, 1000 * seconds / len(pictures), megapixels / seconds, ratio, peak and peak / 1e6))
 
-    hardware = f"{torch.cuda.get_device_name(device)} and {_processor()}" if device.type == "cuda" else _processor()
-    setup = f"{len(pictures)} images, {megapixels:.1f} MP; {device}: {hardware}, threads: {workers.threads}"
+    decoder = engine_for(device).describe(Request.checked())
+    setup = f"{len(pictures)} images, {megapixels:.1f} MP; {decoder}; {_processor()}, threads: {workers.threads}"
     ceilings = _ceilings(pictures, streams, decoded, repeats)
-    return Results(f"{setup}; torch {torch.__version__}; round trip verified", timings, ceilings)
+    batches = [] if device == CPU else batch_rates(pictures, streams, methods, device, workers.threads, repeats)
+    return Results(f"{setup}; {describe_software()}; round trip verified", timings, ceilings, batches)
 
 
 def _rounds(jobs: dict[str, _Job], repeats: int) -> list[dict[str, float]]:
@@ -135,10 +144,12 @@ def _each(workers: Workers, function: Callable[[Any], object], items: Sequence[A
     return _Job(partial(workers.map, function, items))
 
 
-def _coding_jobs(pictures: list[np.ndarray], streams: dict[Coder, list[bytes]], workers: Workers) -> dict[str, _Job]:
+def _coding_jobs(
+    pictures: list[np.ndarray], streams: dict[Coder, list[bytes]], workers: Workers, chroma: str | None
+) -> dict[str, _Job]:
     return {
-        "encode": _each(workers, encode, pictures),
-        "encode, ans": _each(workers, partial(encode, coder="ans"), pictures),
+        "encode": _each(workers, partial(encode, chroma=chroma), pictures),
+        "encode, ans": _each(workers, partial(encode, coder="ans", chroma=chroma), pictures),
         "verify checksums": _each(workers, info, streams[Coder.RANGE]),
         **{f"entropy decode, {coder}": _each(workers, read_frame, own) for coder, own in streams.items()},
     }
@@ -149,7 +160,7 @@ def _method_jobs(
 ) -> dict[str, _Job]:
     decoder, engine = Decoder(method, device, threads=workers.threads), engine_for(device)
     for coder in (Coder.RANGE, Coder.ANS):
-        if [encode(as_image(it), coder=coder) for it in decoder.decode(streams[coder])] != streams[coder]:
+        if not all(map(_keeps_its_levels, streams[coder], decoder.decode(streams[coder]))):
             raise MsdecError(f"the round trip through {method} on {device} fails, so it is not worth timing")
     prepared = [prepare(stream, Request.checked(method)) for stream in streams[Coder.RANGE]]
     eager = [replace(it, request=replace(it.request, kernels="torch")) for it in prepared]
@@ -161,6 +172,15 @@ def _method_jobs(
     }
 
 
+def _keeps_its_levels(stream: bytes, picture: torch.Tensor) -> bool:
+    """In 4:2:0 the RGB picture need not, so the luma stands for it."""
+    header = info(stream)
+    if header.layout is not Layout.YCBCR420:
+        return encode(as_image(picture), coder=header.coder) == stream
+    seen, luma = observe(stream, CPU), to_grey(picture.cpu()[None])[0]
+    return bool((seen.project(luma)[0].int() - luma).abs().float().mean() < 1)
+
+
 def _file_jobs(pictures: list[np.ndarray], decoded: list[np.ndarray], workers: Workers) -> dict[str, _Job]:
     jobs = {f"write {kind.upper()}": _each(workers, partial(image_bytes, kind=kind), decoded) for kind in _FORMATS}
     for codec in ("JPEG", "WebP", "PNG"):
@@ -169,18 +189,24 @@ def _file_jobs(pictures: list[np.ndarray], decoded: list[np.ndarray], workers: W
     return jobs
 
 
+def _copies_in_a_chunk(streams: list[bytes]) -> int:
+    stage = Decode(Request())
+    items = [Item("", content=stream, weight=stage.inputs.pixels(stream)) for stream in streams]
+    return max(int(1 / sum(map(stage.share_of(on_cpu=False), items))), 1)
+
+
 def _ceilings(
     pictures: list[np.ndarray], streams: dict[Coder, list[bytes]], decoded: list[np.ndarray], repeats: int
 ) -> list[Ceiling]:
     """The engine's own host work, on batches as large as an archive's, and the writing of real pictures."""
     engine, request, one_core = idle_engine(), Request(), Workers(1)
-    copies = max(DEVICE_CHUNK // sum(it.size for it in pictures), 1)
+    copies = {coder: _copies_in_a_chunk(own) for coder, own in streams.items()}
 
     def feed(own: list[bytes], to_host: bool) -> None:
-        engine.decode([prepare(stream, request) for stream in own * copies], one_core, to_host=to_host)
+        engine.decode([prepare(stream, request) for stream in own], one_core, to_host=to_host)
 
     feeding = {
-        f"{coder} {to_host}": _Job(partial(feed, own, to_host))
+        f"{coder} {to_host}": _Job(partial(feed, own * copies[coder], to_host))
         for coder, own in streams.items()
         for to_host in (False, True)
     }
@@ -191,7 +217,8 @@ def _ceilings(
         for kind in (None, *_FORMATS):
             writing = [it[f"write {kind.upper()}"] if kind else 0 for it in rounds]
             seconds = [
-                it[f"{coder} {kind is not None}"] / copies + more for it, more in zip(rounds, writing, strict=True)
+                it[f"{coder} {kind is not None}"] / copies[coder] + more
+                for it, more in zip(rounds, writing, strict=True)
             ]
             ratio = median(own / it[_YARDSTICK] for own, it in zip(seconds, rounds, strict=True))
             ceilings.append(Ceiling(coder.value, kind or "tensor", len(pictures) / median(seconds), ratio))

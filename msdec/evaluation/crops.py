@@ -14,7 +14,8 @@ def compare_crops(
 ) -> Image.Image:
     """`side_by_side`, with the smallest JPEG of at least `size` bytes."""
     if max(original.shape) <= LONGEST_SIDE["JPEG"]:
-        decoded = decoded | {"JPEG": bracket(original, "JPEG", size)[-1].pixels}
+        rival = bracket(original, "JPEG", size)[-1]
+        decoded = decoded | {rival.label("JPEG"): rival.pixels}
     return side_by_side(original, decoded, centre)
 
 

@@ -12,7 +12,7 @@ from msdec.engine.engine import Engine
 from msdec.engine.request import Request
 from msdec.engine.transfer import Download
 from msdec.format.header import Header
-from msdec.kernels.payloads import DecodePayloads
+from msdec.kernels.payloads import Decoded, DecodePayloads, Stripes
 from msdec.reconstruct.methods import Solution
 from msdec.reconstruct.solvers import Solver
 
@@ -28,21 +28,26 @@ class _IdleCatalogue(Catalogue):
     def solver(self, request: Request, header: Header) -> Solver:
         return _idle_twin(super().solver(replace(request, kernels="torch"), header))
 
-    def mixes_sizes(self, request: Request) -> bool:
-        return True
-
     def payload_decoder(self, request: Request) -> DecodePayloads:
         return _decode_nothing
 
 
 @cache
 def _idle_twin(solver: Solver) -> Solver:
-    operations = replace(solver.operations, from_levels=lambda levels, *_: levels)
+    operations = replace(solver.operations, from_levels=lambda levels, *_: levels, to_rgb=_three_channels)
     return replace(solver, operations=operations, method=lambda levels, _: Solution(levels))  # type: ignore[arg-type]
 
 
-def _decode_nothing(header: Header, stripes: Tensor, data: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    return torch.empty(shape, dtype=torch.uint8, device=_META), torch.empty(shape[0], dtype=torch.uint8, device=_META)
+def _three_channels(luma: Tensor, *_: object) -> Tensor:
+    return _blank(len(luma), 3, *luma.shape[2:])
+
+
+def _decode_nothing(batch: Stripes, _table: Tensor, _data: Tensor) -> Decoded:
+    return Decoded(_blank(batch.pictures), lambda _origins, _extents, shape: _blank(*shape))
+
+
+def _blank(*shape: int) -> Tensor:
+    return torch.empty(shape, dtype=torch.uint8, device=_META)
 
 
 class _IdleLink:

@@ -11,7 +11,8 @@ import numpy as np
 from tqdm import tqdm
 
 from msdec.encoder.encode import encode_raster
-from msdec.engine.request import Method, Request
+from msdec.engine.methods import Method
+from msdec.engine.request import Request
 from msdec.errors import WeightsError
 from msdec.evaluation.baselines import LONGEST_SIDE, bracket, codecs_for, save
 from msdec.evaluation.crops import compare_crops
@@ -40,7 +41,7 @@ def draw_plots(evaluator: Evaluator, paths: Sequence[Path], folder: Path) -> Non
                 prefixes[method][count].append((count, psnr(raster.pixels, picture)))
         sheet = np.asarray(compare_crops(raster.pixels, decoded, len(stream)))
         write_atomically(folder / f"crops_{number}_{path.stem}.png", save(sheet, "PNG"))
-    _draw(rates, "bits per pixel (M = 2 to 6)", folder / "rate_distortion.png")
+    _draw(rates, "bits per pixel (M = 2 to 6); each rival has its better subsampling", folder / "rate_distortion.png")
     _draw(prefixes, "subimages received", folder / "progressive.png")
 
 

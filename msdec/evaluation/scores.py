@@ -12,24 +12,26 @@ import numpy as np
 from msdec.encoder.encode import Encoding, encode_raster
 from msdec.engine.devices import find_device
 from msdec.engine.engine import engine_for
+from msdec.engine.methods import Method
 from msdec.engine.prepare import prepare
-from msdec.engine.request import Method, Request, requests_by_method
+from msdec.engine.request import Request, requests_by_method
 from msdec.engine.workers import Workers
 from msdec.errors import MsdecError, WeightsError
-from msdec.evaluation.baselines import bracket, codecs_for
+from msdec.evaluation.baselines import at_size, bracket, codecs_for
 from msdec.evaluation.metrics import psnr, ssim
 from msdec.files.images.raster import Raster
 
 
 @dataclass(frozen=True)
 class Score:
-    """One row of `msdec eval`. Bits are per pixel, all channels together."""
+    """One row of `msdec eval`. Bits are per pixel, all channels together. `subsampling` is a rival's, in colour."""
 
     image: str
     method: str
     bpp: float
     psnr: float
     ssim: float | None
+    subsampling: str | None = None
 
 
 class Evaluator:
@@ -87,11 +89,12 @@ def rival_score(name: str, pixels: np.ndarray, codec: str, size: int) -> Score:
     rivals = sorted(bracket(pixels, codec, size), key=lambda it: it.size)
     reached = min(max(size, rivals[0].size), rivals[-1].size)
 
-    def at_size(metric: Callable[[np.ndarray, np.ndarray], Any]) -> Any:
+    def scored(metric: Callable[[np.ndarray, np.ndarray], Any]) -> Any:
         values = [metric(pixels, it.pixels) for it in rivals]
-        return None if None in values else float(np.interp(np.log(size), np.log([it.size for it in rivals]), values))
+        return None if None in values else at_size(rivals, size, values)
 
-    return Score(name, codec.lower(), 8 * reached / (pixels.shape[0] * pixels.shape[1]), at_size(psnr), at_size(ssim))
+    bpp = 8 * reached / (pixels.shape[0] * pixels.shape[1])
+    return Score(name, codec.lower(), bpp, scored(psnr), scored(ssim), rivals[0].subsampling)
 
 
 def with_means(scores: list[Score]) -> list[Score]:
@@ -107,6 +110,7 @@ def with_means(scores: list[Score]) -> list[Score]:
                 fmean(it.bpp for it in own),
                 fmean(it.psnr for it in own),
                 fmean(ssims) if ssims else None,
+                " or ".join(sorted({it.subsampling for it in own if it.subsampling})) or None,
             )
         )
     return scores + means

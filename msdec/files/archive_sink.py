@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO
 
 from msdec.errors import MsdecError
-from msdec.files.atomic import atomic_file, naming, partial_path
+from msdec.files.atomic import atomic_file, is_device, naming, partial_path
 from msdec.files.inputs import STANDARD, Input
 from msdec.files.names import name_key
 from msdec.files.sinks import is_listed
@@ -23,15 +23,11 @@ from msdec.files.tars import open_zstd, tar_entries
 from msdec.files.zips import TIMESTAMP_FIELD
 
 TAR_END = bytes(2 * tarfile.BLOCKSIZE)
-_SUFFIXES = (".tar", ".zip", ".tar.gz", ".tgz", ".tar.zst", ".tzst")
+ARCHIVE_SUFFIXES = (".tar", ".zip", ".tar.gz", ".tgz", ".tar.zst", ".tzst")
 _MEMBER_TIME = 315_619_200  # 2 January 1980, near zip's earliest: the same inputs give the same archive
 _LATEST_TIME = (1 << 32) - 1
 
 Span = tuple[int, int]  # where a member starts and ends in the journal, with its header
-
-
-def is_archive_name(path: Path) -> bool:
-    return path.name.lower().endswith(_SUFFIXES) and not path.is_dir()
 
 
 def tar_record(name: str, data: bytes, modified: float | None = None) -> list[bytes]:
@@ -45,7 +41,7 @@ def tar_record(name: str, data: bytes, modified: float | None = None) -> list[by
 class ArchiveSink:
     """Appends to a hidden plain tar, the journal, which can be cut back to its last whole member after any crash.
 
-    At the end that is renamed, or repacked as a zip or a compressed tar. Standard output gets the tar as it grows.
+    At the end that is renamed, or repacked as a zip or a compressed tar. A pipe gets the tar as it grows.
     A resumed run ends with its members in the inputs' order, so that a mended picture rejoins its sample.
     """
 
@@ -54,13 +50,14 @@ class ArchiveSink:
         self._journal = partial_path(path.with_name(path.name + ".tar"))
         self._finished: dict[int, Span] = {}
         self._order: list[Span] = []
-        if path == STANDARD:
-            self._file: IO[bytes] = sys.stdout.buffer
+        self._is_streamed = path == STANDARD or (is_device(path) and path.suffix.lower() == ".tar")
+        if self._is_streamed:
+            self._file: IO[bytes] = sys.stdout.buffer if path == STANDARD else path.open("wb")
             return
         with naming(path):
             path.parent.mkdir(parents=True, exist_ok=True)
-            if resume and not self._journal.exists() and path.exists():
-                self._reopen_finished()
+            if resume and not self._journal.exists() and (earlier := self._earlier()):
+                self._reopen(earlier)
             if resume and self._journal.exists():
                 self._finished = _whole_members(self._journal)
             length = max((end for _, end in self._finished.values()), default=0)
@@ -68,9 +65,13 @@ class ArchiveSink:
             self._file.truncate(length)
             self._file.seek(length)
 
-    def _reopen_finished(self) -> None:
+    def _earlier(self) -> Input | None:
+        """The archive that an earlier run finished, if there is one."""
+        return Input(self._path) if self._path.is_file() else None
+
+    def _reopen(self, earlier: Input) -> None:
         with atomic_file(self._journal) as file:
-            for member in Input(self._path).members():
+            for member in earlier.members():
                 try:
                     is_stamped = (member.modified or 0) > _MEMBER_TIME  # zip's own default is a day before ours
                     file.writelines(tar_record(member.name, member.read(), member.modified if is_stamped else None))
@@ -95,9 +96,9 @@ class ArchiveSink:
         return False
 
     def close(self, *, publish: bool) -> None:
-        if self._path == STANDARD:
+        if self._is_streamed:
             self._file.write(TAR_END * publish)
-            self._file.flush()
+            self._file.flush() if self._path == STANDARD else self._file.close()
         elif publish:
             with naming(self._path):
                 with self._file:
@@ -105,7 +106,7 @@ class ArchiveSink:
                     self._file.flush()
                     os.fsync(self._file.fileno())
                 self._restore_order()
-                self._publish()
+            self._publish()
         else:
             with suppress(OSError):  # the full disk that ended the run
                 self._file.close()
@@ -125,7 +126,8 @@ class ArchiveSink:
     def _publish(self) -> None:
         suffix = self._path.suffix.lower()
         if suffix == ".tar":
-            self._journal.replace(self._path)
+            with naming(self._path):
+                self._journal.replace(self._path)
             return
         with atomic_file(self._path, durable=True) as file:
             if suffix == ".zip":

@@ -35,7 +35,7 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def _is_device(path: Path) -> bool:
+def is_device(path: Path) -> bool:
     try:
         mode = path.stat().st_mode
     except OSError:
@@ -46,7 +46,7 @@ def _is_device(path: Path) -> bool:
 @contextmanager
 def atomic_file(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
     """Open a file that takes the name `path` when the block succeeds, and with `durable` is on disk by then."""
-    if _is_device(path):  # such as /dev/null, which a rename would destroy
+    if is_device(path):  # such as /dev/null, which a rename would destroy
         with naming(path), path.open("wb") as device:
             yield device
         return

@@ -12,7 +12,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
-from msdec.errors import ArchiveError, LimitError, describe
+from msdec.errors import ArchiveError, LimitError, UnreachableError, describe
+from msdec.files.network import Unreachable
 from msdec.format.limits import MAX_MEMBER
 
 # What reading an archive can raise. RuntimeError is zipfile's word for a password, and for a compression that it lacks.
@@ -30,6 +31,7 @@ class Member:
         read: Returns its bytes, or raises `MsdecError`. In an archive, it works only until the next member is taken.
         named: The user gave this very file, so it is meant to be converted whatever it looks like.
         modified: When it was last changed, in seconds since 1970, if that is known.
+        is_fault: It only stands for the rest of its input, which could not be read.
     """
 
     name: str
@@ -37,10 +39,11 @@ class Member:
     read: Callable[[], bytes]
     named: bool = False
     modified: float | None = None
+    is_fault: bool = False
 
 
-def refuse(reason: str) -> NoReturn:
-    raise ArchiveError(reason)
+def refuse(reason: str, kind: type[ArchiveError] = ArchiveError) -> NoReturn:
+    raise kind(reason)
 
 
 def read_whole(opener: Callable[[], Any], size: int = 0, most_bytes: int | None = None) -> bytes:
@@ -52,6 +55,8 @@ def read_whole(opener: Callable[[], Any], size: int = 0, most_bytes: int | None 
             with opener() as file:
                 while content.tell() <= limit and (part := file.read(1 << 20)):
                     content.write(part)
+    except Unreachable as error:
+        raise UnreachableError(describe(error)) from None
     except FAULTS as error:
         raise ArchiveError(getattr(error, "strerror", None) or f"cannot be read: {describe(error)}") from None
     if max(size, content.tell()) > limit:

@@ -6,6 +6,8 @@ import re
 
 from msdec.errors import ArchiveError
 
+_STORED_FRAME = re.compile(r"(\d{8}T\d{6}\.\d{6}Z-[0-9a-f]{6})\.(.+)")
+
 
 def safe_name(name: str) -> str:
     """`name` in normal form, if it stays inside the folder that it is joined to, on any system."""
@@ -21,7 +23,12 @@ def name_key(name: str) -> int:
 
 
 def sample_of(name: str) -> tuple[str, str]:
-    """A member's sample and its extension, as WebDataset has them: `a/1.seg.png` is `seg.png` of `a/1`."""
+    """A member's sample and its extension, as WebDataset has them: `a/1.seg.png` is `seg.png` of `a/1`.
+
+    The dot in the time of a frame that an earlier server stored does not count.
+    """
     folder, slash, base = name.rpartition("/")
     stem, _, extension = base.partition(".")
+    if stored := _STORED_FRAME.fullmatch(base):
+        stem, extension = stored.groups()
     return folder + slash + stem, extension.lower()

@@ -36,6 +36,8 @@ class OsErrors(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         try:
             data = self._file.read(len(buffer))
+        except OSError:
+            raise
         except Exception as error:
             raise OSError(describe(error)) from error
         buffer[: len(data)] = data

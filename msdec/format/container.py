@@ -4,7 +4,6 @@ Every record is a length, a check of that length, the content, and a CRC-32 that
 """
 
 import binascii
-import io
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -214,10 +213,3 @@ class Parser:
     def _damaged(self, reason: str) -> DamagedError:
         part = f"subimage {len(self.payloads) + 1} of {self.header.block**2}" if self.header else "the header"
         return DamagedError(f"{part} is damaged: {reason}")
-
-
-def read_header(data: bytes, max_pixels: int | None = None) -> Header:
-    """The verified header alone."""
-    parser = Parser(max_pixels)
-    parser.read(io.BytesIO(data).read, header_only=True)
-    return parser.header or parser.summary()  # which raises

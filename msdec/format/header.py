@@ -1,12 +1,13 @@
 """The header of a `.msh` stream: what the picture is and how it was coded."""
 
 import struct
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 
 import numpy as np
 
-from msdec.errors import DamagedError, LimitError, NewerVersionError
+from msdec.errors import DamagedError, LimitError, MsdecError, NewerVersionError
+from msdec.format.chroma import canvas_size, places_on_canvas
 from msdec.format.limits import MAX_METADATA
 from msdec.format.settings import BITS, BLOCKS, Coder, Layout, Overflow, Quantiser
 
@@ -14,6 +15,7 @@ MAGIC = b"\x89MSH"
 VERSION = 1
 
 _FIXED = struct.Struct("<IIBBBBBBI")  # width, height, layout, N, M, overflow, coder, table, frame tag
+_BODY_START, _FRAME_TAG_BYTES = 11, 4  # the body follows the signature and its own length
 _FIELD = struct.Struct("<BI")  # tag, length
 _ICC_TAG = 1
 _LAYOUTS, _RULES, _CODERS = list(Layout), list(Overflow), list(Coder)  # by their codes
@@ -58,7 +60,7 @@ class Header:
 
     @property
     def channels(self) -> int:
-        """3 for RGB; 1 for grey, and for a Bayer mosaic."""
+        """3 for RGB and for YCbCr, which decodes to RGB; 1 for grey, and for a Bayer mosaic."""
         return self.layout.channels
 
     @property
@@ -76,6 +78,26 @@ def quantiser_of(header: Header) -> Quantiser:
     return _quantiser(header.bits, header.block, header.overflow)
 
 
+def as_coded(header: Header) -> Header:
+    """The picture that the entropy coder sees. For 4:2:0 that is the grey canvas."""
+    if header.layout is not Layout.YCBCR420:
+        return header
+    height, width = canvas_size(header.height, header.width, header.block)
+    return replace(header, height=height, width=width, layout=Layout.GREY)
+
+
+def sample_count(header: Header) -> int:
+    coded = as_coded(header)
+    return coded.height * coded.width * coded.channels
+
+
+def planes_of(levels: np.ndarray, header: Header) -> list[np.ndarray]:
+    """Views of the planes in the coded picture, each of which starts on the shift pattern's first pixel."""
+    if header.layout is Layout.YCBCR420:
+        return [levels[place.slices][0] for place in places_on_canvas(header.height, header.width, header.block)]
+    return [levels[plane] for plane in header.layout.planes]
+
+
 def subimage_shapes(header: Header) -> np.ndarray:
     """Rows and columns of each subimage in each plane, shape (N², planes, 2); both are 0 where it is empty."""
     return _shapes(header.height, header.width, header.layout, header.block)
@@ -90,7 +112,7 @@ def subimage_samples(height: int, width: int, layout: Layout, block: int) -> lis
 
 def payload_limits(header: Header) -> list[int]:
     """The most bytes that each subimage's code can have."""
-    bits = _MOST_BITS[header.coder]
+    header, bits = as_coded(header), _MOST_BITS[header.coder]
     return [(bits * it + 7) // 8 for it in subimage_samples(header.height, header.width, header.layout, header.block)]
 
 
@@ -140,6 +162,19 @@ def pack_body(header: Header, frame_tag: int) -> bytes:
     layout, overflow, coder = _LAYOUTS.index(header.layout), _RULES.index(header.overflow), _CODERS.index(header.coder)
     codes = layout, header.block, header.bits, overflow, coder, header.table
     return _FIXED.pack(header.width, header.height, *codes, frame_tag) + fields
+
+
+def claimed_header(stream: bytes) -> Header | None:
+    """What a stream's first bytes say, unverified, and so only good for planning. None if that is impossible."""
+    try:
+        return _claimed(stream[_BODY_START : _BODY_START + _FIXED.size - _FRAME_TAG_BYTES])
+    except MsdecError:
+        return None
+
+
+@lru_cache(maxsize=1024)
+def _claimed(start: bytes) -> Header:
+    return unpack_body(start + bytes(_FRAME_TAG_BYTES))
 
 
 def unpack_body(body: bytes) -> Header:

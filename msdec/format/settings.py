@@ -51,18 +51,20 @@ class Layout(StrEnum):
     GRBG = "GRBG"
     GBRG = "GBRG"
     BGGR = "BGGR"
+    YCBCR420 = "ycbcr420"
 
-    @property
+    @cached_property
     def is_bayer(self) -> bool:
-        return self not in (Layout.GREY, Layout.RGB)
+        return self not in (Layout.GREY, Layout.RGB, Layout.YCBCR420)
 
-    @property
+    @cached_property
     def channels(self) -> int:
-        return 3 if self is Layout.RGB else 1
+        """Of the decoded picture."""
+        return 3 if self in (Layout.RGB, Layout.YCBCR420) else 1
 
     @cached_property
     def planes(self) -> tuple[tuple[int, slice, slice], ...]:
-        """Each plane, in coding order, as an index into a (C, H, W) picture."""
+        """Each plane, in coding order, as an index into the (C, H, W) levels. The coders take 4:2:0 as one."""
         if self.is_bayer:
             return tuple((0, slice(y, None, 2), slice(x, None, 2)) for y in (0, 1) for x in (0, 1))
         return tuple((channel, slice(None), slice(None)) for channel in ((1, 0, 2) if self is Layout.RGB else (0,)))
@@ -75,6 +77,26 @@ class Bayer(StrEnum):
     GRBG = "GRBG"
     GBRG = "GBRG"
     BGGR = "BGGR"
+
+
+class Chroma(StrEnum):
+    """How a colour picture is sampled."""
+
+    FULL = "444"  # as RGB
+    HALVED = "420"
+
+
+class Mode(StrEnum):
+    """The channels that a decoded picture is to have, by torchvision's names."""
+
+    UNCHANGED = "UNCHANGED"
+    GRAY = "GRAY"
+    RGB = "RGB"
+
+    @classmethod
+    def of(cls, value: object) -> "Mode":
+        """From a user's argument, which may be one of torchvision's own enum."""
+        return cls.UNCHANGED if value is None else choose(cls, getattr(value, "name", value), "mode")
 
 
 def choose(kind: type[E], value: object, name: str) -> E:
@@ -111,7 +133,7 @@ class Quantiser:
 
     @property
     def step(self) -> int:
-        """Δ, the width of an interval in grey levels."""
+        """Δ, the width of an interval in grey values."""
         return 256 >> self.bits
 
     @property
@@ -142,3 +164,9 @@ class Quantiser:
         """What is added to a pixel before quantising: δ of Eq. 3, or −δ under `subtract`."""
         delta = (2 * subimage * self.step + self.subimages) // (2 * self.subimages) % self.step
         return -delta if self.overflow is Overflow.SUBTRACT else delta
+
+
+def interval(level: Any, shift: Any, step: Any) -> tuple[Any, Any]:
+    """The first and last grey value that give `level` (Eq. 6), uncut by 0 and 255. For numbers, arrays and tensors."""
+    first = level * step - shift
+    return first, first + (step - 1)

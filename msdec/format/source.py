@@ -1,11 +1,12 @@
 """Opening a stream from bytes, a path or a file, and the rule for one that is not whole."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, Any, Protocol, TypeAlias
 
 from msdec.errors import MsdecError, SettingsError
 from msdec.format.container import Parser
@@ -13,34 +14,61 @@ from msdec.format.header import Header
 from msdec.format.limits import pixel_limit
 from msdec.format.settings import whole_number
 
-Source: TypeAlias = str | os.PathLike[str] | bytes | bytearray | memoryview | IO[bytes]
+
+class _ByteArray(Protocol):
+    """A uint8 tensor or array with one axis."""
+
+    def __dlpack__(self) -> Any: ...
+
+
+_Plain: TypeAlias = str | os.PathLike[str] | bytes | bytearray | memoryview | IO[bytes]
+Source: TypeAlias = _Plain | _ByteArray
+
+
+class _UrlError(SettingsError, FileNotFoundError):
+    """No file has such a name, so programs may have been catching the latter."""
+
+
+def is_url(location: str) -> bool:
+    return re.match(r"[a-z][a-z0-9+.-]+://", location) is not None
 
 
 def parse(source: Source, max_pixels: int | None = None) -> Parser:
     """Verify all of `source`. What is wrong with it is left in the parser."""
-    parser = Parser(pixel_limit(max_pixels))
+    parser, source = Parser(pixel_limit(max_pixels)), _checked(source)
     if isinstance(source, bytes | bytearray | memoryview):
         parser.feed(source)
     elif isinstance(source, str | os.PathLike):
         with Path(source).open("rb") as file:
             parser.read(file.read)
     else:
-        parser.read(_binary_file(source).read)
+        parser.read(source.read)
     return parser
 
 
 def read_bytes(source: Source) -> bytes:
     """All of `source`, unverified."""
+    source = _checked(source)
     if isinstance(source, bytes | bytearray | memoryview):
         return bytes(source)
     if isinstance(source, str | os.PathLike):
         return Path(source).read_bytes()
-    return _binary_file(source).read()
+    return source.read()
 
 
-def _binary_file(source: IO[bytes]) -> IO[bytes]:
+def _checked(source: Any) -> _Plain:
+    if isinstance(source, bytes | bytearray | memoryview | os.PathLike):
+        return source
+    if isinstance(source, str):
+        if is_url(source):
+            raise _UrlError("this takes no URL; pass it `fsspec.open(url).open()`, or use `msdec.decode_archive(url)`")
+        return source
+    if hasattr(source, "__dlpack__"):
+        if source.ndim != 1 or not str(source.dtype).endswith("uint8"):
+            raise SettingsError(f"a stream's bytes are uint8 on one axis, not {source.dtype} of {tuple(source.shape)}")
+        return (source.cpu().numpy() if hasattr(source, "cpu") else source).tobytes()
     if not (hasattr(source, "read") and isinstance(source.read(0), bytes)):
-        raise SettingsError(f"a stream is a path, bytes or a binary file, not {type(source).__name__}")
+        raise SettingsError(f"a stream is a path, bytes, a uint8 tensor or a binary file, not {type(source).__name__}")
     return source
 
 

@@ -13,7 +13,7 @@ from amaranth.lib.memory import Memory
 
 from msdec.entropy.golomb.coder import RUN_BITS
 from msdec.hardware.logic import register, truth_table
-from msdec.hardware.predictor import Prediction
+from msdec.hardware.predictor import PredictorSignals
 from msdec.hardware.window import BLOCK_RAM
 
 _RUN = data.StructLayout({"running": 1, "count": RUN_BITS[-1], "index": range(len(RUN_BITS))})
@@ -49,7 +49,7 @@ def _state(m: Module, name: str, layout: Any, reading: Token, writing: Token) ->
     return data.View(layout, reader.data), after
 
 
-def code_word(m: Module, before: Token, token: Token, sample: Prediction) -> tuple[Value, Value]:
+def code_word(m: Module, before: Token, token: Token, sample: PredictorSignals) -> tuple[Value, Value]:
     """One clock later, the sample's word: its length, and the run count that follows its first bit.
 
     The word's other bits are zeros, except the last, which is a one. `before` is the token one stage before `token`.

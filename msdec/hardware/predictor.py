@@ -17,7 +17,7 @@ _MISS, _SAME, _STEP = range(3)  # how a tap's level stands to the first tap's
 
 
 @dataclass(frozen=True)
-class Prediction:
+class PredictorSignals:
     """What the coder needs of a sample, `STAGES` clocks after the scan offered it."""
 
     rank: Value
@@ -26,7 +26,7 @@ class Prediction:
     predicts_left: Value
 
 
-def predict(m: Module, scan: Scan, quantiser: Quantiser) -> Prediction:
+def predict(m: Module, scan: Scan, quantiser: Quantiser) -> PredictorSignals:
     bits = quantiser.top.bit_length()
     texture, left = _texture(m, scan)
     anchor, relations = _relations(m, scan, quantiser)
@@ -63,7 +63,7 @@ def predict(m: Module, scan: Scan, quantiser: Quantiser) -> Prediction:
         )
         return order.index(level)
 
-    return Prediction(
+    return PredictorSignals(
         rank=register(m, truth_table(m, rank, bits, level, predicted), "rank_4"),
         uniform=register(m, uniform, "uniform_4"),
         repeats=register(m, repeats, "repeats_4"),

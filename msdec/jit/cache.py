@@ -2,13 +2,17 @@
 
 Numba's own cache passes over a folder that it cannot write to, even one that holds every kernel. A container that ran
 `msdec warm` when it was built, and runs read-only, would then compile everything in each process.
+
+It also keys a kernel on its own file alone, and so misses a change to what the kernel inlines from another.
 """
 
+import hashlib
 import pickle
 import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -19,6 +23,12 @@ NOTICE = "msdec: compiling kernels; this happens once, and `msdec warm` does it 
 
 # What loading an index raises if it is cut, or names a class that another version of msdec had.
 _STALE = (AttributeError, ImportError, EOFError, pickle.UnpicklingError)
+
+# The packages that hold kernels, or anything that a kernel inlines or reads as a constant.
+_KERNEL_SOURCES = [
+    Path(__file__).parents[1] / name
+    for name in ("chip", "encoder", "entropy", "files/images", "format", "jit", "kernels/cpu", "reconstruct")
+]
 
 _announced = threading.Event()
 
@@ -34,8 +44,19 @@ def _announce() -> None:
         print(NOTICE, file=sys.stderr, flush=True)
 
 
-def _accepting_read_only(locator: Any) -> type:
+@cache
+def _sources_digest() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(path for folder in _KERNEL_SOURCES for path in folder.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _adapted(locator: Any) -> type:
     class Locator(locator):
+        def get_source_stamp(self) -> tuple[object, str]:
+            return super().get_source_stamp(), _sources_digest()
+
         def ensure_cache_path(self) -> None:
             try:
                 super().ensure_cache_path()
@@ -48,7 +69,7 @@ def _accepting_read_only(locator: Any) -> type:
 
 class _Places(caching.CompileResultCacheImpl):
     _locator_classes: ClassVar = [
-        _accepting_read_only(locator)
+        _adapted(locator)
         for locator in caching.CacheImpl._locator_classes
         if locator.__name__.lstrip("_").startswith(("UserProvided", "InTree", "UserWide"))
     ]

@@ -1,51 +1,102 @@
 """Decoding `ans` payloads on a device: how they are laid out for it, and a check against the coder's definition."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from msdec.entropy.ans.stripes import find_parts, stripes_of
-from msdec.format.header import Header
+from msdec.format.header import Header, as_coded
 from msdec.format.source import Payloads
 
-# The columns of the table of stripes. From PARTS on, each subimage has its part's start and end, and its samples.
-PICTURE, TOP, HEIGHT, WIDTH, LANES, PITCH, SUBIMAGES, PARTS = range(8)
+# The columns of the table of stripes. A stripe's slabs have SPAN positions each, and FIRST is the sum of the spans
+# before it. From PARTS on, each subimage has its part's start and end, and its samples.
+PICTURE, FIRST, SUBIMAGES, HEIGHT, WIDTH, LANES, PITCH, SPAN, PARTS = range(9)
 _MOST_SUBIMAGES = 9
 COLUMNS = PARTS + 3 * _MOST_SUBIMAGES
 MALFORMED = -1  # in place of a number of subimages
 
-# Takes a header that stands for all, the int32 table, the uint8 bytes, and the shape (B, C, H, W) of a batch.
-# Gives the uint8 levels of that shape, and a uint8 flag for each picture whose payloads are not valid.
-DecodePayloads: TypeAlias = Callable[[Header, Tensor, Tensor, tuple[int, ...]], tuple[Tensor, Tensor]]
+
+class Stripes(NamedTuple):
+    """The stripes of several streams of one kind, on the host.
+
+    Attributes:
+        header: Stands for all, except in size and subimages.
+        table: int32 of shape (stripes, COLUMNS). Every part lies within the streams' payloads, joined.
+        firsts: Each picture's first row in the table.
+    """
+
+    header: Header
+    table: np.ndarray
+    firsts: list[int]
+
+    @property
+    def pictures(self) -> int:
+        return len(self.firsts)
+
+    @property
+    def positions(self) -> int:
+        return int(self.table[:, SPAN].sum())
+
+    @property
+    def widest_span(self) -> int:
+        return int(self.table[:, SPAN].max())
+
+    @property
+    def subimages(self) -> int:
+        return max(int(self.table[:, SUBIMAGES].max()), 0)
 
 
-def lay_out(streams: Sequence[Payloads]) -> tuple[np.ndarray, bytes]:
-    """The table of the streams' stripes, and all their payloads, joined. Every part lies within those."""
-    rows = []
-    offset = 0
+class Decoded(NamedTuple):
+    """Levels on a device.
+
+    Attributes:
+        faults: A uint8 flag for each picture whose payloads are not valid.
+        cut: Gives windows of the pictures as uint8 levels of a shape (B, C, H, W). Before the shape, it takes two int32
+            tables: each window's first stripe of its picture, top and left; and their extents.
+    """
+
+    faults: Tensor
+    cut: Callable[[Tensor, Tensor, tuple[int, ...]], Tensor]
+
+
+# Also takes the table and the joined payloads, on the device.
+DecodePayloads: TypeAlias = Callable[[Stripes, Tensor, Tensor], Decoded]
+
+
+def lay_out(streams: Sequence[Payloads]) -> tuple[Stripes, bytes]:
+    """The streams' stripes, and all their payloads, joined."""
+    rows: list[list[int]] = []
+    firsts, offset, position = [], 0, 0
     for picture, stream in enumerate(streams):
-        stripes, segments = stripes_of(stream.header), stream.segments
+        header, segments = as_coded(stream.header), stream.segments
+        stripes = stripes_of(header)
         bounds = find_parts(stripes, segments)
         count = len(segments) if len(bounds) == len(segments) else MALFORMED
+        firsts.append(len(rows))
         for index, stripe in enumerate(stripes):
-            row = [picture, stripe.top, stripe.height, stream.header.width, stripe.lanes, stripe.pitch, count]
+            row = [picture, position, count, stripe.height, header.width, stripe.lanes, stripe.pitch, stripe.span]
             for own, samples in zip(bounds, stripe.samples, strict=False):
                 row += offset + own[2 * index], offset + own[2 * index + 1], samples
             rows.append(row + [0] * (COLUMNS - len(row)))
+            position += stripe.span
         offset += sum(map(len, segments))
-    return np.array(rows, np.int32), b"".join([segment for stream in streams for segment in stream.segments])
+    data = b"".join([segment for stream in streams for segment in stream.segments])
+    return Stripes(as_coded(streams[0].header), np.array(rows, np.int32), firsts), data
 
 
 def decode_on(device: torch.device, decode: DecodePayloads, streams: Sequence[Payloads]) -> tuple[Tensor, Tensor]:
-    """`decode` of streams of one kind, outside an engine."""
-    table, data = lay_out(streams)
-    headers = [stream.header for stream in streams]
-    shape = len(streams), headers[0].channels, max(it.height for it in headers), max(it.width for it in headers)
+    """The whole pictures' levels and their faults, for streams of one kind, outside an engine."""
+    stripes, data = lay_out(streams)
     payloads = torch.from_numpy(np.frombuffer(bytearray(data), np.uint8))
-    return decode(headers[0], torch.from_numpy(table).to(device), payloads.to(device), shape)
+    decoded = decode(stripes, torch.from_numpy(stripes.table).to(device), payloads.to(device))
+    origins = [[first, 0, 0] for first in stripes.firsts]
+    extents = [[it.height, it.width, it.subimages] for it in (as_coded(stream.header) for stream in streams)]
+    shape = len(streams), stripes.header.channels, *np.max(extents, 0)[:2].tolist()
+    tables = [torch.tensor(it, dtype=torch.int32, device=device) for it in (origins, extents)]
+    return decoded.cut(tables[0], tables[1], shape), decoded.faults
 
 
 def sample_difference(decode: DecodePayloads, device: torch.device) -> Tensor:

@@ -30,7 +30,7 @@ def sample_observation(quantiser: Quantiser, channels: int, subimages: int, devi
 
 
 def trials(device: torch.device) -> dict[str, tuple[Callable[[Operations], Tensor], float]]:
-    """For each operation, a call of it, and the grey levels by which a kernel's result may differ."""
+    """For each operation, a call of it, and the grey values by which a kernel's result may differ."""
     quantiser = Quantiser()
     seen = sample_observation(quantiser, 3, 9, device)
     start = heuristic(seen)
@@ -57,5 +57,6 @@ def trials(device: torch.device) -> dict[str, tuple[Callable[[Operations], Tenso
         "finish": (lambda it: it.finish(seen, start + 0.3), 0),
         "refine": (lambda it: it.refine(seen, network, start + 0.5, False).samples, 0.25),  # in half precision
         "project": (lambda it: it.project(seen, start * 1.5 - 60), 0),
+        "to_rgb": (lambda it: it.to_rgb(start[:, :1], start[:, 1:, ::2, ::2], None), 1),  # it rounds inexact floats
         "demosaic": (lambda it: it.demosaic(start[:, :1], Layout.RGGB, None, None), 0),
     }

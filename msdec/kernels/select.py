@@ -1,6 +1,7 @@
 """Which code runs the hot operations on a device."""
 
 import os
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,12 +12,20 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from msdec.errors import MsdecWarning, SettingsError, describe
+from msdec.errors import MsdecWarning, SettingsError, describe, is_out_of_memory
+from msdec.kernels.once import once
 from msdec.kernels.probe import trials
 from msdec.reconstruct.operations import DEFINITIONS, Operations
 
 if TYPE_CHECKING:
     from msdec.kernels.payloads import DecodePayloads
+
+# Triton builds a small library to launch its kernels, and loads it from its cache. These faults stop every kernel.
+_REMEDIES = {
+    r"C compiler|Python\.h|\b(gcc|cc|clang)'": "install a C compiler and Python's headers, such as gcc and python3-dev",
+    "failed to map segment": "set TRITON_CACHE_DIR to a folder that is not mounted noexec",
+    "Read-only file system|Permission denied": "set TRITON_CACHE_DIR to a folder that can be written",
+}
 
 
 def select_kernels(device: torch.device, asked: str | None = None) -> str:
@@ -41,8 +50,9 @@ def _has_triton() -> bool:
     return find_spec("triton") is not None
 
 
-@cache
+@once
 def operations_for(device: torch.device, kernels: str) -> Operations:
+    """Raises if the device has no memory to try its kernels now. A later call tries again."""
     if kernels == "torch":
         return DEFINITIONS
     if kernels == "numba":
@@ -52,28 +62,32 @@ def operations_for(device: torch.device, kernels: str) -> Operations:
     try:
         from msdec.kernels import cuda
     except Exception as error:  # a Triton that does not match the driver, or this torch
-        warnings.warn(f"Triton does not load ({describe(error)}); using PyTorch instead", MsdecWarning, stacklevel=2)
+        _warn(f"Triton does not load ({describe(error)}); using PyTorch instead")
         return DEFINITIONS
     return verified(cuda.OPERATIONS, device)
 
 
-@cache
+@once
 def payload_decoder_for(device: torch.device, kernels: str) -> "DecodePayloads | None":
-    """What decodes `ans` payloads on the device, if anything does. It is checked when the first such stream comes."""
-    if kernels != "triton":
+    """What decodes `ans` payloads on the device, if anything does. It is tried when it is first wanted."""
+    if kernels != "triton" or operations_for(device, kernels) == DEFINITIONS:
         return None
+    from msdec.kernels.cuda.ans.decoding import decode_payloads
     from msdec.kernels.payloads import sample_difference
 
-    def difference() -> Tensor:
-        from msdec.kernels.cuda.ans import decode_payloads
-
-        return sample_difference(decode_payloads, device)
-
-    if not _agrees(f"the ans kernel on {device}", difference, 0, "the CPU"):
+    if fault := _fault(partial(sample_difference, decode_payloads, device), 0):
+        _warn(f"the ans kernel on {device} {fault}; using the CPU instead")
         return None
-    from msdec.kernels.cuda.ans import decode_payloads
-
     return decode_payloads
+
+
+def describe_operations(operations: Operations, kernels: str) -> str:
+    if operations == DEFINITIONS:
+        return "the PyTorch fallback"
+    plain = [name for name, it in vars(operations).items() if it == getattr(DEFINITIONS, name) and kernels == "triton"]
+    return f"the fused {kernels.title()} kernels" + (
+        f", but the PyTorch fallback for {', '.join(plain)}" if plain else ""
+    )
 
 
 def verified(operations: Operations, device: torch.device) -> Operations:
@@ -82,21 +96,28 @@ def verified(operations: Operations, device: torch.device) -> Operations:
     def difference(call: Callable[[Operations], Tensor]) -> Tensor:
         return call(operations).float() - call(DEFINITIONS).float()
 
-    faulty = [
-        name
-        for name, (call, tolerance) in trials(device).items()
-        if not _agrees(f"the {name} kernel on {device}", partial(difference, call), tolerance, "PyTorch")
-    ]
-    return replace(operations, **{name: getattr(DEFINITIONS, name) for name in faulty})
+    faults = {}
+    for name, (call, tolerance) in trials(device).items():
+        if fault := _fault(partial(difference, call), tolerance):
+            if remedy := next((remedy for sign, remedy in _REMEDIES.items() if re.search(sign, fault)), None):
+                _warn(f"Triton cannot run on {device}, so PyTorch does, more slowly; {remedy} (it {fault[:300]})")
+                return DEFINITIONS
+            faults[name] = fault
+    if faults:
+        name, fault = next(iter(faults.items()))
+        _warn(f"the {name} kernel on {device} {fault}; using PyTorch instead for {', '.join(faults)}")
+    return replace(operations, **{name: getattr(DEFINITIONS, name) for name in faults})
 
 
-def _agrees(subject: str, difference: Callable[[], Tensor], tolerance: float, fallback: str) -> bool:
+def _fault(difference: Callable[[], Tensor], tolerance: float) -> str | None:
     try:
         gap = difference().abs().max().item()
-        if gap <= tolerance:
-            return True
-        fault = f"is off by {gap:.3g}"
     except Exception as error:  # compiling or launching
-        fault = f"failed: {describe(error)}"
-    warnings.warn(f"{subject} {fault}; using {fallback} instead", MsdecWarning, stacklevel=2)
-    return False
+        if is_out_of_memory(error):
+            raise
+        return f"failed: {describe(error)}"
+    return None if gap <= tolerance else f"is off by {gap:.3g}"
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, MsdecWarning, stacklevel=3)

@@ -1,42 +1,15 @@
 """The end of the pipeline: results go to the sink in order, and are accounted for."""
 
-import json
-import sys
-import time
-from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import IO
 
-from tqdm import tqdm
-
-from msdec.errors import ArchiveError
-from msdec.files.names import name_key, sample_of
+from msdec.errors import ArchiveError, CutInputError, UnreachableError
+from msdec.files.names import name_key
+from msdec.files.outputs import Output, Shape
 from msdec.files.sinks import Sink
+from msdec.pipeline.account import Account
 from msdec.pipeline.items import Item, Status
 
-
-@dataclass
-class Tally:
-    """What a run has done so far. The bytes are those of the members whose stage gives `input_bytes`."""
-
-    statuses: Counter[Status] = field(default_factory=Counter)
-    codes: set[str] = field(default_factory=set)
-    hints: set[str] = field(default_factory=set)
-    pixels: int = 0
-    bytes_before: int = 0
-    bytes_after: int = 0
-    began: float = field(default_factory=time.monotonic)
-
-    @property
-    def seconds(self) -> float:
-        return max(time.monotonic() - self.began, 1e-6)
-
-    def __str__(self) -> str:
-        images, seconds = self.statuses[Status.CONVERTED], self.seconds
-        others = "".join(f", {count} {status}" for status in list(Status)[1:] if (count := self.statuses[status]))
-        rates = f"{images / seconds:.1f} images/s, {self.pixels / seconds / 1e6:.1f} MP/s"
-        return f"{images} image{'s' * (images != 1)}{others} in {seconds:.1f} s ({rates})"
+_ADVICE = "once that is mended, repeat the command with --resume"
 
 
 class _Names:
@@ -65,30 +38,31 @@ class _Names:
 
 
 def deliver(
-    items: Iterable[Item[bytes]],
-    sink: Sink,
-    report: IO[str] | None = None,
-    total: int | None = None,
-    keep_times: bool = False,
-) -> Tally:
-    """Write every item, naming each failure on standard error. Only a fault of the sink as a whole raises."""
-    tally, names = Tally(), _Names(sink)
+    items: Iterable[Item[bytes]], sink: Sink, output: Output, account: Account, *, keep_times: bool, must_be_whole: bool
+) -> None:
+    """Write every item, and close the sink. Only a fault of the sink as a whole raises.
+
+    Args:
+        must_be_whole: An archive is held back even for an input that is cut, and so may never be any longer.
+    """
+    names, statuses, faults = _Names(sink), set(), set()
     publish = False
     try:
-        with tqdm(total=total, unit=" images", disable=total == 1 or None, leave=False) as bar:
-            for item in items:
-                _write(item, sink, names, keep_times)
-                _account(item, tally)
-                if report and (item.is_input or item.error):
-                    print(json.dumps(report_line(item)), file=report, flush=True)
-                if item.is_input and not bar.disable:
-                    bar.set_postfix_str(f"{tally.pixels / tally.seconds / 1e6:.1f} MP/s", refresh=False)
-                    bar.update()
+        for item in items:
+            _write(item, sink, names, keep_times)
+            account.note(item)
+            statuses.add(item.status)
+            faults.add(type(item.error))
         # If everything failed, an earlier archive of that name is worth more than an empty one.
-        publish = set(tally.statuses) != {Status.FAILED}
+        publish = statuses != {Status.FAILED}
+        if output.shape is Shape.ARCHIVE and output.location != "-" and faults & {CutInputError, UnreachableError}:
+            publish = publish and not (must_be_whole or UnreachableError in faults or output.is_whole())
+            if not publish:
+                account.tell(f"{output.label} was not written, since an input was not read to its end; {_ADVICE}")
+        elif UnreachableError in faults and output.shape is Shape.FOLDER:
+            account.tell(f"{output.label} lacks what could not be read; {_ADVICE}")
     finally:
         sink.close(publish=publish)
-    return tally
 
 
 def _write(item: Item[bytes], sink: Sink, names: _Names, keep_times: bool) -> None:
@@ -105,36 +79,3 @@ def _write(item: Item[bytes], sink: Sink, names: _Names, keep_times: bool) -> No
         elif item.status is Status.SKIPPED:
             sink.keep(item.name)
     item.error = earlier_error or item.error
-
-
-def _account(item: Item[bytes], tally: Tally) -> None:
-    tally.statuses[item.status] += 1
-    for note in item.notes:
-        tqdm.write(f"msdec: {item.origin}: warning: {note}", sys.stderr)
-    for hint in item.hints:
-        if hint not in tally.hints:
-            tally.hints.add(hint)
-            tqdm.write(f"msdec: {hint}", sys.stderr)
-    if item.error:
-        tally.codes.add(item.error.code)
-        is_named = str(item.error).startswith((f"{item.origin}:", f"{item.origin}/"))
-        tqdm.write(f"msdec: {item.error if is_named else item.error.about(item.origin)}", sys.stderr)
-        return
-    tally.pixels += item.facts.get("width", 0) * item.facts.get("height", 0)
-    if "input_bytes" in item.facts:
-        tally.bytes_before += item.facts["input_bytes"]
-        tally.bytes_after += item.facts["bytes"]
-
-
-def report_line(item: Item[bytes]) -> dict[str, object]:
-    """`docs/cli.md` lists the fields."""
-    line: dict[str, object] = {"input": item.origin, "status": item.status}
-    if item.error:
-        line |= {"code": item.error.code, "error": str(item.error)}
-        if item.name is not None:
-            line["sample"] = sample_of(item.name)[0]
-    else:
-        line |= {"output": item.name, **item.facts}
-    if item.notes:
-        line["warnings"] = item.notes
-    return line

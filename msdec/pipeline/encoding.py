@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -27,6 +28,10 @@ class Encode:
     encoding: Encoding
     minds_masks: bool = False
     output_suffix = ".msh"
+
+    @property
+    def inputs(self) -> Self:
+        return self
 
     def takes_suffix(self, suffix: str, is_included: bool) -> bool:
         return takes_suffix(suffix, is_included, self.encoding.reading)

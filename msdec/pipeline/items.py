@@ -11,8 +11,8 @@ from msdec.errors import LimitError, MsdecError
 T = TypeVar("T")
 R = TypeVar("R")
 
-CPU_CHUNK, DEVICE_CHUNK = 1 << 20, 1 << 23  # samples; a GPU needs larger batches to be busy
-_MOST_ITEMS = 256  # in a chunk
+_CPU_CHUNK = 1 << 20  # samples
+_MOST_ITEMS = 256  # in a chunk for the CPU
 
 
 class Status(StrEnum):
@@ -20,6 +20,7 @@ class Status(StrEnum):
     COPIED = "copied"
     SKIPPED = "skipped"
     FAILED = "failed"
+    BOUNDARY = "boundary"  # no member: the next shard begins here
 
 
 @dataclass
@@ -36,6 +37,8 @@ class Item(Generic[T]):
         notes: Warnings about this member.
         hints: Advice that a run gives once, however many members call for it.
         facts: What the report says of it.
+        progress: The share of the run that is done with it, if that is known.
+        repackable: Its samples, if a GPU would have decoded them had they been `ans`.
     """
 
     origin: str
@@ -50,6 +53,8 @@ class Item(Generic[T]):
     notes: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
     facts: dict[str, int] = field(default_factory=dict)
+    progress: float | None = None
+    repackable: int = 0
 
     def then(self, stage: Callable[[T], R | None]) -> "Item[R]":
         """The item after a stage, which takes its content over. A fault in the stage is this item's alone."""
@@ -93,16 +98,20 @@ class Item(Generic[T]):
 
 Chunk: TypeAlias = list[Item[T]]
 Work: TypeAlias = Callable[[Chunk[T]], Chunk[R]]  # takes a chunk through one or more stages
+ShareOf: TypeAlias = Callable[[Item[bytes]], float]  # how much of a chunk an item fills
 
 
-def chunked(items: Iterable[Item[T]], weight: int) -> Iterator[Chunk[T]]:
-    """Runs of items of about `weight` in all."""
-    chunk: Chunk[T] = []
-    total = 0
+def share_on_cpu(item: Item[bytes]) -> float:
+    return max(item.weight / _CPU_CHUNK, 1 / _MOST_ITEMS)
+
+
+def chunked(items: Iterable[Item[bytes]], share_of: ShareOf) -> Iterator[Chunk[bytes]]:
+    chunk: Chunk[bytes] = []
+    total = 0.0
     for item in items:
         chunk.append(item)
-        total += item.weight
-        if total >= weight or len(chunk) == _MOST_ITEMS:
+        total += share_of(item)
+        if total >= 1:
             yield chunk
             chunk, total = [], 0
     if chunk:

@@ -26,7 +26,7 @@ class Conversion(Protocol):
     def recognises(self, data: bytes) -> bool: ...
 
     def pixels(self, data: bytes) -> int:
-        """About how large the picture is, without decoding it. It may raise for a bad header."""
+        """About how large the picture is, without decoding it; 0 if that is unreadable or over the limit."""
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from msdec.format.container import read_header
-from msdec.format.header import MAGIC
+from msdec.format.header import MAGIC, claimed_header, sample_count
+from msdec.format.limits import pixel_limit
 
 
 @dataclass(frozen=True)
@@ -20,5 +20,5 @@ class Streams:
         return data.startswith(MAGIC)
 
     def pixels(self, data: bytes) -> int:
-        header = read_header(data, self.max_pixels)
-        return header.width * header.height * header.channels
+        header = claimed_header(data)
+        return sample_count(header) if header and header.width * header.height <= pixel_limit(self.max_pixels) else 0

@@ -1,6 +1,6 @@
 """The last step of `fast` and `mrf`: take the shift pattern out of flat regions, and project.
 
-Bin centres differ from subimage to subimage even where the scene is flat, and smoothing only weakens that pattern.
+Centres differ from subimage to subimage even where the scene is flat, and smoothing only weakens that pattern.
 What is left shows in a sky as lines or as a fine grid. The mean of an N×N window holds every shift once, so has none.
 """
 
@@ -22,7 +22,7 @@ def margins(block: int) -> tuple[int, int]:
 
 
 def slack(quantiser: Quantiser) -> int:
-    """Grey levels by which intervals may miss each other in a region that counts as flat: a little noise or slope."""
+    """Grey values by which intervals may miss each other in a region that counts as flat: a little noise or slope."""
     return quantiser.step // 8
 
 

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from msdec.format.settings import Layout, Overflow, Quantiser
+from msdec.format.settings import Layout, Overflow, Quantiser, interval
 from msdec.reconstruct.extents import SUBIMAGES, column, inside
 
 
@@ -20,7 +20,7 @@ class Observation:
         quantiser: The shift pattern, with subimage 0 in the top left corner.
         subimages: How many subimages have arrived.
         layout: The streams' layout, where it is known. A Bayer frame's channels are its planes.
-        extents: Only within msdec, for pictures that differ in size or in their number of subimages.
+        extents: If the pictures differ in size, each one's height, width and subimages; int32 of shape (B, 3).
     """
 
     low: Tensor
@@ -43,9 +43,8 @@ class Observation:
 
         Under `wrap` the levels must have been unwrapped, which makes them the levels of `carry`.
         """
-        start = levels.short() * quantiser.step - shift_map(quantiser, levels)
-        low = start.clamp(0, 255)  # above 255 is a level that no pixel can have, which only a faulty encoder sends
-        high = (start + (quantiser.step - 1)).clamp_(0, 255)
+        first, last = interval(levels.short(), shift_map(quantiser, levels), quantiser.step)
+        low, high = first.clamp_(0, 255), last.clamp_(0, 255)  # only a faulty encoder sends a level wholly above 255
         if quantiser.overflow is Overflow.CLAMP:
             high.masked_fill_(levels == quantiser.top, 255)
         if quantiser.overflow is Overflow.SUBTRACT:
@@ -59,6 +58,7 @@ class Observation:
 
     @property
     def complete(self) -> bool:
+        """Whether all N² subimages have arrived."""
         return self.subimages == self.quantiser.subimages
 
     @property
@@ -68,7 +68,7 @@ class Observation:
         return arrived if self.extents is None else arrived & inside(self.low, self.extents)
 
     def bins(self) -> tuple[Tensor, Tensor]:
-        """The intervals as the quantiser saw them, reaching past 0 and 255 so that each is at least Δ wide.
+        """The uncut intervals: as the quantiser saw them, reaching past 0 and 255 so that each is at least Δ wide.
 
         An interval that the end of the range cuts short says "at most this", not "near my middle": without its
         missing part, black would decode as dark grey in a 3×3 texture. Returns int16 first and last values.
@@ -76,7 +76,7 @@ class Observation:
         return widened(self.low.short(), self.high.short(), self.quantiser.step)
 
     def centres(self) -> Tensor:
-        """The middle of each bin, float32 of shape (B, C, H, W)."""
+        """The middle of each of the `bins`, float32 of shape (B, C, H, W)."""
         first, last = self.bins()
         return first.add_(last).float().mul_(0.5)
 
@@ -105,10 +105,10 @@ def is_missing(seen: Observation) -> Tensor:
 
 
 def cores(seen: Observation) -> tuple[Tensor, Tensor]:
-    """The first and last value at which each bin is likeliest, float32 (B, C, H, W).
+    """The first and last value at which each interval is likeliest, float32 (B, C, H, W).
 
-    For an ordinary bin both are its centre. The wider bins of `clamp` and `subtract` have a flat core between two
-    ordinary edges, and a missing pixel is all core.
+    For an ordinary interval both are its centre. The wider ones of `clamp` and `subtract` have a flat core between
+    two ordinary edges, and a missing pixel is all core.
     """
     first, last = seen.bins()
     inset = (seen.quantiser.step - 1) / 2

@@ -18,6 +18,7 @@ from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.neural.refine import refine
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.wls import Smoothing, likeliest, smooth
+from msdec.reconstruct.ycbcr import to_rgb
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Operations:
     refine: Callable[[Observation, Refiner, Tensor | None, bool], Estimate]
     project: Callable[[Observation, Tensor], Tensor]
     demosaic: Callable[[Tensor, Layout, Tensor | None, Tensor | None], Tensor]
+    to_rgb: Callable[[Tensor, Tensor, Tensor | None], Tensor]
 
 
 DEFINITIONS = Operations(
@@ -55,4 +57,5 @@ DEFINITIONS = Operations(
     refine=refine,
     project=Observation.project,
     demosaic=demosaic,
+    to_rgb=to_rgb,
 )

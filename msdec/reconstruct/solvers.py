@@ -1,15 +1,16 @@
 """From levels to pictures, for any layout: a method, and what goes around it for a mosaic."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from msdec.format.settings import Layout, Quantiser
-from msdec.reconstruct import colour, demosaic, flat, methods, wls
+from msdec.format.settings import Layout, Mode, Quantiser
+from msdec.reconstruct import colour, demosaic, flat, methods, wls, ycbcr
 from msdec.reconstruct.extents import rescaled
 from msdec.reconstruct.methods import Solution
 from msdec.reconstruct.mosaic import PLANES, interleave_planes, plane_extents
@@ -23,13 +24,32 @@ from msdec.reconstruct.operations import Operations
 _BYTES_PER_SAMPLE = 96  # about the peak of the PyTorch definitions; the fused kernels need a third of it
 
 
+class Slots(NamedTuple):
+    """A batch's levels, uint8 (B, C, H, W). With `extents`, H and W are even."""
+
+    levels: Tensor
+    extents: Tensor | None = None
+
+
 @dataclass(frozen=True)
 class Task:
-    """One kind of stream, and whether a mosaic is to become RGB."""
+    """One kind of stream, whether a mosaic is to become RGB, and how many channels its pictures are to have."""
 
     layout: Layout
     quantiser: Quantiser
     demosaics: bool
+    channels: int
+
+    @classmethod
+    def of(cls, layout: Layout, quantiser: Quantiser, demosaic: bool, mode: Mode = Mode.UNCHANGED) -> Self:
+        demosaics = layout.is_bayer and (demosaic or mode is not Mode.UNCHANGED)
+        channels = {Mode.GRAY: 1, Mode.RGB: 3, Mode.UNCHANGED: 3 if demosaics else layout.channels}[mode]
+        return cls(layout, quantiser, demosaics, channels)
+
+    @property
+    def joint_channels(self) -> int:
+        """How many planes of one size a method may decode together."""
+        return len(self.layout.planes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,21 +72,38 @@ class Solver:
     @property
     def channels(self) -> int:
         """Of its pictures."""
-        return 3 if self.task.demosaics else self.task.layout.channels
+        return self.task.channels
 
     @property
     def period(self) -> int:
         """The side of the shift pattern in the picture. A tile must start on a multiple of it."""
-        return self.task.quantiser.block * (2 if self.task.layout.is_bayer else 1)
+        return self.task.quantiser.block * (2 if self._has_halved_planes else 1)
 
     @property
     def reach(self) -> int:
-        return 2 * self.plane_reach + demosaic.REACH if self.task.layout.is_bayer else self.plane_reach
+        return (
+            2 * (self.plane_reach + max(demosaic.REACH, ycbcr.REACH)) if self._has_halved_planes else self.plane_reach
+        )
 
-    def __call__(self, levels: Tensor, subimages: int, extents: Tensor | None = None) -> Tensor:
-        """uint8 levels to uint8 pictures, both (B, C, H, W). With `extents`, H and W are even."""
-        if not self.task.layout.is_bayer:
-            return self._solve(levels, subimages, extents).picture
+    @property
+    def _has_halved_planes(self) -> bool:
+        return self.task.layout.is_bayer or self.task.layout is Layout.YCBCR420
+
+    def __call__(self, slots: Sequence[Slots], subimages: int) -> Tensor:
+        """uint8 pictures of shape (B, C, H, W). In 4:2:0, `slots` are the luma and then each picture's Cb and Cr."""
+        levels, extents = slots[0]
+        if self.task.layout.is_bayer:
+            pictures = self._mosaics(levels, subimages, extents)
+        else:
+            pictures = self._solve(levels, subimages, extents).picture
+        if self.task.layout is Layout.YCBCR420 and self.channels == 3:
+            chroma = self._solve(slots[1].levels, subimages, slots[1].extents).picture
+            pictures = self.operations.to_rgb(pictures, chroma.view(-1, 2, *chroma.shape[2:]), extents)
+        if pictures.shape[1] == self.channels:
+            return pictures
+        return ycbcr.to_grey(pictures) if self.channels == 1 else pictures.expand(-1, 3, -1, -1)
+
+    def _mosaics(self, levels: Tensor, subimages: int, extents: Tensor | None) -> Tensor:
         if self.joins_planes:
             planes = self.operations.stack_planes(levels, self.task.quantiser.block, extents)
             planes, correction = self._solve(planes, subimages, rescaled(extents, 2))
@@ -96,18 +133,18 @@ class Solver:
 
 
 def heuristic_solver(task: Task, operations: Operations) -> Solver:
-    return Solver(task, operations, methods.baseline, _heuristic_reach(task), _BYTES_PER_SAMPLE * task.layout.channels)
+    return Solver(task, operations, methods.baseline, _heuristic_reach(task), _bytes_per_pixel(task))
 
 
 def fast_solver(task: Task, operations: Operations) -> Solver:
     reach = _heuristic_reach(task) + wls.REACH + _colour_reach(task) + _flat_reach(task)
-    return Solver(task, operations, methods.fast, reach, _BYTES_PER_SAMPLE * task.layout.channels)
+    return Solver(task, operations, methods.fast, reach, _bytes_per_pixel(task))
 
 
 def mrf_solver(task: Task, operations: Operations, params: MrfParams, device: torch.device) -> Solver:
-    field = _field(task, PLANES if task.layout.is_bayer else task.layout.channels, params, device)
+    field = _field(task, task.joint_channels, params, device)
     reach = _descent_reach(task, field) + _flat_reach(task) + (_colour_reach(task) if field.is_papers else 0)
-    per_pixel = _BYTES_PER_SAMPLE * max(field.kind.channels, task.layout.channels)
+    per_pixel = max(_BYTES_PER_SAMPLE * field.kind.channels, _bytes_per_pixel(task))
     return Solver(task, operations, partial(methods.mrf, field=field), reach, per_pixel, field.kind is Kind.MOSAIC)
 
 
@@ -129,6 +166,10 @@ def neural_solver(task: Task, operations: Operations, network: Refiner, device: 
 def _field(task: Task, channels: int, params: MrfParams, device: torch.device) -> Field:
     with torch.inference_mode(False):  # it outlives the call that first needs it
         return field_for(params, task.quantiser, kind_of(channels, task.layout)).to(device)
+
+
+def _bytes_per_pixel(task: Task) -> int:
+    return _BYTES_PER_SAMPLE * (3 if task.layout is Layout.RGB else 1)
 
 
 def _heuristic_reach(task: Task) -> int:

@@ -34,3 +34,10 @@ def holds_window(image: Tensor, side: int, extents: Tensor | None) -> Tensor:
     """Which pictures have room for a window, bool of shape (B, 1, 1, 1) or (1, 1, 1, 1)."""
     rows, columns = axes(image, extents)
     return (rows.length >= side) & (columns.length >= side)
+
+
+def mean_of_nine(image: Tensor, extents: Tensor | None) -> Tensor:
+    """Of each 3×3 window. A picture's border is repeated."""
+    for axis in axes(image, extents):
+        image = axis.take(image, axis.places(image.shape[axis.dimension] + 2, -1).minimum(axis.length - 1))
+    return pooled(image, torch.add, 3) / 9

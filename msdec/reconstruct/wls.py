@@ -1,4 +1,4 @@
-"""The filter of `fast`: weighted least squares smoothing of the bin centres, guided by the heuristic picture.
+"""The filter of `fast`: weighted least squares smoothing of the centres, guided by the heuristic picture.
 
 The filter is the fast global smoother of Min et al. (IEEE TIP 23(12), 2014). Each round solves, along every row and
 then along every column,
@@ -21,7 +21,7 @@ MAX_EXPONENT = 20  # weights stop at exp(−20), since denormal numbers are slow
 
 @dataclass(frozen=True)
 class Smoothing:
-    """The filter's constants: λ, σ in grey levels, and the number of rounds."""
+    """The filter's constants: λ, σ in grey values, and the number of rounds."""
 
     strength: float
     sigma: float
@@ -44,7 +44,7 @@ SMOOTHING = {
 
 
 def likeliest(seen: Observation, guide: Tensor) -> Tensor:
-    """What is smoothed: each bin's centre. A wider bin has no one centre, and takes the value nearest to `guide`."""
+    """What is smoothed: each interval's centre. A wider one has a core, and takes its value nearest to `guide`."""
     return guide.float().clamp(*cores(seen))
 
 

@@ -20,28 +20,34 @@ from starlette.staticfiles import StaticFiles
 
 import msdec
 from msdec.encoder.encode import Encoding
-from msdec.engine.request import Method
+from msdec.engine.methods import Method
 from msdec.engine.workers import AbandonedError
 from msdec.errors import LimitError, MsdecError, SettingsError
-from msdec.evaluation.baselines import nearest_file
+from msdec.evaluation.baselines import nearest_rival
 from msdec.files.images.raster import ReadOptions
 from msdec.files.images.reading import read_raster
 from msdec.files.writing import Format, image_bytes
 from msdec.format.header import describe_header
-from msdec.format.settings import Bayer, Coder, Overflow, choose
+from msdec.format.settings import Bayer, Chroma, Coder, Overflow, choose
 from msdec.format.source import info
 from msdec.pipeline.decoding import Decode
 from msdec.pipeline.encoding import Encode
 from msdec.pipeline.items import Item
 from msdec.service.bodies import MOST_FILES, OPENAPI_BODY
-from msdec.service.config import BusyError, SlowError, UnhealthyError
+from msdec.service.config import BusyError, EncodingError, SlowError, UnhealthyError
 from msdec.service.guard import Guard, error_response
 from msdec.service.many import TarResponse, is_many
 from msdec.service.sensor_memory import SensorState
 from msdec.service.state import Service
 
 _PAGE = Path(__file__).with_name("page")
-_STATUS = {LimitError: 413, BusyError: 503, UnhealthyError: 503, SlowError: 408}  # any other is the caller's fault
+_STATUS = {
+    LimitError: 413,
+    EncodingError: 415,
+    BusyError: 503,
+    UnhealthyError: 503,
+    SlowError: 408,
+}  # any other is the caller's fault
 _CLIENT_LEFT = 499  # nobody reads it, but the metrics count it
 _ENCODING_COST, _RIVAL_COST = 2, 40  # of a pixel; see `Scheduler.call`
 
@@ -71,7 +77,7 @@ def _in_any_case(kind: type[StrEnum]) -> BeforeValidator:
 
 
 AnyMethod = Annotated[Method, _in_any_case(Method)]
-router = APIRouter(responses={status: {"model": Error} for status in (400, 401, 403, 404, 408, 413, 422, 503)})
+router = APIRouter(responses={status: {"model": Error} for status in (400, 401, 403, 404, 408, 413, 415, 422, 503)})
 
 
 @router.post(
@@ -117,10 +123,12 @@ async def encode(
     icc: bool = True,
     input_bits: Annotated[int | None, Query(ge=8, le=16)] = None,
     metadata: bool = False,
+    chroma: Chroma | None = None,
 ) -> Response:
     """Encode an image file. The header `X-Warning` tells of anything that was dropped."""
     service = _service(request)
     options: dict[str, Any] = {"grey": grey, "icc": icc, "input_bits": input_bits, "metadata": metadata}
+    options["chroma"] = chroma
     stage = Encode(
         Encoding.checked(bits, block, overflow, coder, bayer, max_pixels=service.config.max_pixels, **options)
     )
@@ -185,9 +193,12 @@ async def live(socket: WebSocket, name: str) -> None:
 
 @router.get("/healthz")
 async def health(request: Request) -> dict[str, str]:
-    """200 once kernels and weights are warm, for as long as every device works and the store can be written."""
+    """200 once kernels and weights are warm, for as long as every device works and the store can be written.
+
+    `decoder` names the devices and their kernels. `workers` counts the worker processes, if the server has any.
+    """
     await _service(request).check_health()
-    return {"status": "ok"}
+    return {"status": "ok"} | _service(request).scheduler.status()
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
@@ -205,21 +216,23 @@ _page_router = APIRouter(include_in_schema=False)
 
 
 @_page_router.post("/v1/page/rival")
-async def rival(request: Request, codec: Literal["PNG", "JPEG", "WEBP"], size: int = 0) -> Response:
+async def rival(request: Request, codec: Literal["PNG", "JPEG", "WEBP", "AVIF"], size: int = 0) -> Response:
     """For the page alone: an image as the encoder reads it, exactly, or in another codec's file of about `size`."""
     service = _service(request)
     reading = ReadOptions(max_pixels=service.config.max_pixels)
 
-    def work(go_on: Callable[[], None]) -> bytes:
+    def work(go_on: Callable[[], None]) -> Response:
         pixels = read_raster(data, reading).pixels
-        return image_bytes(pixels, Format.PNG) if codec == "PNG" else nearest_file(pixels, codec, size, go_on)
+        if codec == "PNG":
+            return Response(image_bytes(pixels, Format.PNG), media_type="image/png")
+        found = nearest_rival(pixels, codec, size, go_on)
+        headers = {"X-Subsampling": found.subsampling} if found.subsampling else None
+        return Response(found.file, media_type=f"image/{codec.lower()}", headers=headers)
 
     with service.queue.claim() as claim:
         ((_, data),) = await service.files(request, claim)
         claim(pixels := await asyncio.to_thread(Encode(Encoding(reading=reading)).pixels, data))
-        return Response(
-            await service.unless_left(request, _RIVAL_COST * pixels, work), media_type=f"image/{codec.lower()}"
-        )
+        return await service.unless_left(request, _RIVAL_COST * pixels, work)
 
 
 async def _as_json(request: Request, error: Exception) -> Response:

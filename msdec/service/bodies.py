@@ -12,7 +12,7 @@ from starlette.requests import ClientDisconnect, Request
 
 from msdec.errors import LimitError, SettingsError, describe
 from msdec.service.capacity import Claim
-from msdec.service.config import Config, SlowError
+from msdec.service.config import Config, EncodingError, SlowError
 from msdec.service.guard import note_ignored
 from msdec.service.metrics import Metrics
 
@@ -40,6 +40,8 @@ class SentFile(NamedTuple):
 
 async def read_files(request: Request, config: Config, metrics: Metrics, claim: Claim, most: int) -> list[SentFile]:
     """At least one. Bytes count against the queue like pixels, as they arrive."""
+    if (encoding := request.headers.get("content-encoding", "identity").strip().lower()) not in ("identity", ""):
+        raise EncodingError(f"a body with the Content-Encoding {encoding[:20]} is not taken; send it uncompressed")
     too_large = f"the body is over the limit of {config.max_body:,} bytes"
     if int(request.headers.get("content-length", 0)) > config.max_body:
         raise LimitError(too_large)

@@ -19,6 +19,12 @@ class UnhealthyError(MsdecError):
     code: ClassVar[str] = "unhealthy"
 
 
+class EncodingError(MsdecError):
+    """The body has a `Content-Encoding`."""
+
+    code: ClassVar[str] = "unsupported_encoding"
+
+
 class SlowError(MsdecError):
     code: ClassVar[str] = "timeout"
 

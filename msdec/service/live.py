@@ -13,12 +13,13 @@ from msdec.engine.workers import Workers
 from msdec.entropy.frame import Levels
 from msdec.errors import LimitError, MsdecError, SettingsError, describe
 from msdec.format.container import Parser, end_record, stop_after
+from msdec.format.header import sample_count
 from msdec.service.config import BusyError, Config, SlowError, check_sensor_name
 from msdec.service.log import Recurring
 from msdec.service.metrics import Metrics
 from msdec.service.sensor_memory import Charge, SensorMemory, SensorState, weigh
 from msdec.service.stop_rules import LiveFrame, find_rule
-from msdec.service.store import Store
+from msdec.service.store import FrameStore
 
 T = TypeVar("T")
 
@@ -50,7 +51,7 @@ class _Arrival:
     @property
     def samples(self) -> int:
         header = self.parser.header
-        return header.width * header.height * header.channels if header else 0
+        return sample_count(header) if header else 0
 
     @property
     def level_bytes(self) -> int:
@@ -76,7 +77,7 @@ class _Arrival:
 class Sensors:
     """All links. Their work runs on threads of its own, so that an answer never waits behind a picture."""
 
-    def __init__(self, config: Config, store: Store | None, metrics: Metrics) -> None:
+    def __init__(self, config: Config, store: FrameStore | None, metrics: Metrics) -> None:
         self._config = config
         self._store = store
         self._metrics = metrics

@@ -62,7 +62,8 @@ class TarResponse(Response):
         self._service = service
         self._stage = stage
         self._held = held
-        self._chunks = chunked((plan(it, stage.inputs) for it in _members(uploads)), service.scheduler.chunk_weight)
+        items = (plan(member, stage.inputs) for member in _members(uploads))
+        self._chunks = chunked(items, stage.share_of(service.scheduler.fleet.on_cpu))
         self._running: deque[tuple[asyncio.Future[Chunk[bytes]], ExitStack]] = deque()
         self._names: set[str] = set()
         self._count = 0

@@ -16,6 +16,8 @@ class Metrics:
         sizes = [1 << power for power in range(9)]
         self.batch_size = Histogram("msdec_batch_size", "Streams decoded together.", buckets=sizes, registry=registry)
         self.received = Counter("msdec_received_bytes", "Bytes of bodies and sensors' messages.", registry=registry)
+        self.workers = Gauge("msdec_workers", "Worker processes.", registry=registry)
+        self.worker_deaths = Gauge("msdec_worker_deaths", "Worker processes that have died.", registry=registry)
         self.sensors = Gauge("msdec_sensors", "Connected sensors.", registry=registry)
         self.sensor_memory = Gauge("msdec_sensor_memory_bytes", "All that is kept for sensors.", registry=registry)
         self.frames = Counter("msdec_frames", "Frames from sensors, whole or not.", registry=registry)

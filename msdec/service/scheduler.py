@@ -17,23 +17,27 @@ from collections import defaultdict, deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
+import torch
+
 from msdec.engine.fleet import Fleet
-from msdec.engine.request import Method, Request, requests_by_method
+from msdec.engine.methods import Method
+from msdec.engine.request import Request, requests_by_method
 from msdec.engine.workers import AbandonedError, Workers
+from msdec.jit.cache import stay_quiet
 from msdec.pipeline.decoding import Decode
-from msdec.pipeline.executors.processes import CAN_FORK
-from msdec.pipeline.items import CPU_CHUNK, DEVICE_CHUNK, Chunk
+from msdec.pipeline.executors.processes import CAN_FORK, Processes, WorkerDiedError
+from msdec.pipeline.items import Chunk
 from msdec.pipeline.warming import warm_up
 from msdec.service.config import Config
+from msdec.service.log import logger
 from msdec.service.metrics import Metrics
-from msdec.service.processes import Processes
 
 T = TypeVar("T")
 
-_COSTS = {Method.HEURISTIC: 1, Method.FAST: 1, Method.MRF: 2, Method.NEURAL_LITE: 4, Method.NEURAL: 25}  # of a sample
-_BRIEF = 1 << 22  # in those costs; some tens of milliseconds
+_BRIEF = 1 << 22  # samples times `Method.cost`; some tens of milliseconds
 _CPU_BATCH = 3 << 17  # samples; answers that leave in larger clumps let the queue run dry, and the CPU gains nothing
 _MOST_PROCESSES = 8  # the event loop takes about a fifth as long over a small picture, so it cannot feed more
 _UNBOUNDED = 1 << 30  # tasks; `Capacity` bounds them
@@ -45,7 +49,7 @@ class _Order:
 
     chunk: Chunk[bytes]
     has_left: Callable[[], bool]
-    weight: int
+    share: float  # of a batch
     answer: Future[Chunk[bytes]] = field(default_factory=Future)
     came: float = field(default_factory=time.monotonic)
 
@@ -71,21 +75,46 @@ class Scheduler:
         )
         for request in self._requests.values():
             self.fleet.check(request)
-        self.chunk_weight = CPU_CHUNK if self.fleet.on_cpu else DEVICE_CHUNK
-        self._batch_weight = _CPU_BATCH if self.fleet.on_cpu else DEVICE_CHUNK
+        self.decoder = self.fleet.describe(self._requests[Method.MRF])
         self._waiting: dict[tuple[Decode, Workers], deque[_Order]] = defaultdict(deque)
         self._lock = threading.Lock()
         self._orders_in_hand = 0
-        self._processes = None
+        self._processes: Processes | None = None
+        self._process_count = min(brief_tasks, _MOST_PROCESSES)
         if may_fork and CAN_FORK and self.fleet.on_cpu and self.threads > 1:
-            self._processes = Processes(min(brief_tasks, _MOST_PROCESSES), self.fleet, self._warm_this_process)
+            work = partial(Decode.to_files, fleet=self.fleet, workers=Workers(1))
+            self._processes = processes = Processes(work, self._warm_nursery)
+            metrics.workers.set_function(lambda: self._checked(processes).alive)
+            metrics.worker_deaths.set_function(lambda: self._checked(processes).deaths)
         self.is_warm = False
 
     def warm(self) -> None:
         self._warm_this_process()
         if self._processes:
-            self._processes.warm()
+            self._processes.start(self._process_count)
+            if self._processes.alive < self._process_count:
+                logger.error("msdec: a worker process did not start; threads do its share")
         self.is_warm = True
+
+    def status(self) -> dict[str, str]:
+        """For `/healthz`."""
+        if self._processes is None:
+            return {"decoder": self.decoder}
+        processes = self._checked(self._processes)
+        return {
+            "decoder": self.decoder,
+            "workers": f"{processes.alive} of {self._process_count}; {processes.deaths} died",
+        }
+
+    @staticmethod
+    def _checked(processes: Processes) -> Processes:
+        processes.replace_dead()
+        return processes
+
+    def _warm_nursery(self) -> None:
+        torch.set_num_threads(1)  # OpenMP would wait for ever on the parent's threads
+        stay_quiet()
+        self._warm_this_process()
 
     def _warm_this_process(self) -> None:
         warm_up(self.fleet, self._requests.values())
@@ -99,8 +128,11 @@ class Scheduler:
 
     def decode(self, stage: Decode, chunk: Chunk[bytes], has_left: Callable[[], bool]) -> asyncio.Future[Chunk[bytes]]:
         """The finished items; or once the client has left, `AbandonedError` within a unit of work."""
-        order = _Order(chunk, has_left, sum(item.weight for item in chunk))
-        lane = self._lane(order.weight * _COSTS[stage.request.method])
+        weight = sum(item.weight for item in chunk)
+        order = _Order(
+            chunk, has_left, weight / _CPU_BATCH if self.fleet.on_cpu else sum(map(stage.share_of(False), chunk))
+        )
+        lane = self._lane(weight * stage.request.method.cost)
         with self._lock:
             self._waiting[stage, lane].append(order)
         lane.submit(self._serve, stage, lane)
@@ -112,10 +144,10 @@ class Scheduler:
 
     def _take(self, stage: Decode, lane: Workers) -> list[_Order]:
         orders: list[_Order] = []
-        weight = 0
+        share = 0.0
         with self._lock:
             queue = self._waiting[stage, lane]
-            while queue and (not orders or weight + queue[0].weight <= self._batch_weight):
+            while queue and (not orders or share + queue[0].share <= 1):
                 order = queue.popleft()
                 if not order.answer.set_running_or_notify_cancel():
                     continue
@@ -123,7 +155,7 @@ class Scheduler:
                     order.answer.set_exception(AbandonedError())
                 else:
                     orders.append(order)
-                    weight += order.weight
+                    share += order.share
             self._orders_in_hand += len(orders)
         return orders
 
@@ -151,9 +183,14 @@ class Scheduler:
     ) -> Chunk[bytes]:
         """See Note [Two lanes]."""
         if self._processes and lane is self._brief and self._orders_in_hand > 1:
-            finished = self._processes.to_files(stage, chunk)
-            if is_abandoned():
-                raise AbandonedError
-            if finished is not None:
+            try:
+                finished = self._processes.run(stage, chunk)
+            except WorkerDiedError as error:
+                logger.error("msdec: %s; another takes its place", error)
+            except Exception:  # none is idle; or a fault, which this thread meets again, and reports
+                pass
+            else:
+                if is_abandoned():
+                    raise AbandonedError
                 return finished
         return stage.to_files(chunk, self.fleet, lane, is_abandoned)

@@ -2,11 +2,13 @@
 
 import asyncio
 import gc
+import os
 import signal
 import socket
+import sys
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
@@ -74,6 +76,12 @@ def _listen(config: Config) -> socket.socket:
     return listener
 
 
+def _leave_at_once(status: int) -> NoReturn:
+    """A compilation cannot be stopped. Waiting for it takes a minute, and LLVM crashes if Python ends beneath it."""
+    sys.stderr.flush()
+    os._exit(status)
+
+
 def run(config: Config, report: Callable[[str], None]) -> None:
     """Serve until SIGTERM or Ctrl-C, and then finish the work in flight."""
     service = Service(config, may_fork=True)
@@ -103,9 +111,13 @@ def run(config: Config, report: Callable[[str], None]) -> None:
     signal.signal(signal.SIGTERM, lambda *_: setattr(server, "should_exit", True))
     with _listen(config) as listener:
         host = f"[{config.host}]" if ":" in config.host else config.host
-        report(f"serving on http://{host}:{listener.getsockname()[1]}")
-        threading.Thread(target=warm).start()
-        server.run([listener])
+        report(f"serving on http://{host}:{listener.getsockname()[1]} from {service.scheduler.decoder}")
+        (warming := threading.Thread(target=warm)).start()
+        try:
+            server.run([listener])
+        finally:
+            if warming.is_alive() and not failures:
+                _leave_at_once(130 if sys.exception() else 0)
     if service.store:
         service.store.close()
     if failures:

@@ -17,7 +17,7 @@ from msdec.service.config import BusyError, Config, UnhealthyError
 from msdec.service.live import Sensors
 from msdec.service.metrics import Metrics
 from msdec.service.scheduler import Scheduler
-from msdec.service.store import Store
+from msdec.service.store import FrameStore
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ class Service:
         self.metrics = Metrics()
         self.scheduler = Scheduler(config, self.metrics, may_fork)  # before a stop rule's module can start threads
         self.queue = Capacity(config.queue_pixels)
-        self.store = Store(config.store, config.repack, config.max_pixels) if config.store else None
+        self.store = FrameStore(config.store, config.repack, config.max_pixels) if config.store else None
         self.sensors = Sensors(config, self.store, self.metrics)
         self.metrics.queue_depth.set_function(lambda: self.queue.used)
 

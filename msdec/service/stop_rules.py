@@ -12,13 +12,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from msdec.api.decode import decode
+from msdec.encoder.ycbcr import to_ycbcr
 from msdec.entropy.frame import read_frame
 from msdec.errors import SettingsError, describe
-from msdec.format.header import Header, quantiser_of
+from msdec.format.chroma import canvas_of
+from msdec.format.header import Header, planes_of, quantiser_of
 from msdec.format.limits import MAX_SIDE
+from msdec.format.settings import Layout, interval
 from msdec.format.source import info
 
-_NOISE = 5  # grey levels by which a sample may contradict the last kept picture for free: 2.5 σ at σ = 2
+_NOISE = 5  # grey values by which a sample may contradict the last kept picture for free: 2.5 σ at σ = 2
 _WINDOW = 5  # samples; the side of the squares over which the rest is summed
 _CHANGE = 2.0  # steps Δ; a sum above this is movement
 
@@ -90,8 +93,8 @@ def unchanged(frame: LiveFrame) -> bool:
         return False
     levels, step = read_frame(frame.data, max_pixels=MAX_SIDE**2).levels, quantiser_of(header).step
     for new, (old, allowance) in zip(_planes(levels, header), frame.memory["planes"], strict=True):
-        low = new[:: header.block, :: header.block].astype(np.int32) * step  # the first subimage has no shift
-        surprise = np.maximum(np.maximum(low - old, old - (low + step - 1)) - allowance, 0)
+        low, high = interval(new[:: header.block, :: header.block].astype(np.int32), shift=0, step=step)
+        surprise = np.maximum(np.maximum(low - old, old - high) - allowance, 0)
         for axis in (0, 1):
             surprise = sliding_window_view(surprise, min(_WINDOW, surprise.shape[axis]), axis).sum(-1)
         if surprise.max() > _CHANGE * max(step, 2 * _NOISE):
@@ -103,6 +106,8 @@ def _expectations(stream: bytes) -> dict[str, Any]:
     """For each sample of the first subimage, its decoded value, and how far off that may be for no reason."""
     header = info(stream, max_pixels=MAX_SIDE**2)  # it has passed the server's own limit
     picture = decode(stream, "fast", "cpu", threads=1, max_pixels=MAX_SIDE**2).numpy()
+    if header.layout is Layout.YCBCR420:
+        picture = canvas_of(*to_ycbcr(picture.transpose(1, 2, 0)), header.block)
     planes = []
     for plane in _planes(picture, header):
         around = sliding_window_view(np.pad(plane, 1, "edge"), (3, 3))[:: header.block, :: header.block]
@@ -116,4 +121,4 @@ def _kind(header: Header) -> tuple[object, ...]:
 
 
 def _planes(picture: np.ndarray, header: Header) -> list[np.ndarray]:
-    return [picture[plane] for plane in header.layout.planes if picture[plane].size]
+    return [plane for plane in planes_of(picture, header) if plane.size]

@@ -17,7 +17,7 @@ from msdec.service.log import Recurring
 _MOST_AWAITING_REPACK = 10_000  # later frames stay as they came, for `msdec repack`
 
 
-class Store:
+class FrameStore:
     """Raises if the folder cannot be written."""
 
     def __init__(self, folder: Path, repacks: bool, max_pixels: int) -> None:
@@ -42,7 +42,8 @@ class Store:
 
     async def keep(self, sensor: str, stream: bytes) -> None:
         """Returns once the stream is on disk. Any repacking comes later, and replaces the file in one step."""
-        path = self._folder / sensor / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}-{secrets.token_hex(3)}.msh"
+        # No dot but the last, since to WebDataset a sample's name ends at the first.
+        path = self._folder / sensor / f"{datetime.now(UTC):%Y%m%dT%H%M%S_%fZ}-{secrets.token_hex(3)}.msh"
         await asyncio.to_thread(self._write, path, stream)
         if self._repacker and self._room.acquire(blocking=False):
             self._repacker.submit(self._repack, path)

@@ -19,6 +19,7 @@ _EARLIER_SETTINGS = {  # what a run had, if its checkpoint is from before the se
     "teacher": None,
     "feature_weight": 1.0,
     "prefix_share": 0.2,
+    "text_share": None,
 }
 _MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError, RuntimeError)
 _POSITION = ("step", "seconds", "core_seconds")

@@ -27,11 +27,11 @@ from msdec.train.lettering import lettered
 # Crops come from a window of images that slides through the shuffled folder. Of each image it holds one region, so
 # it takes at most 450 MB whatever the folder's size.
 _WINDOW, _REGION, _STEPS_PER_IMAGE = 256, 768, 8
-_CROP_TILES = 24
+_CROP_CELLS = 24
 
 _LUMA = (0.299, 0.587, 0.114)
 _CLAMPED_SHARE = 0.12  # half are negatives, which stand for `subtract`; `wrap` reaches the network as `carry`
-_LETTERED_SHARE = {1: 0.12, 3: 0.1, PLANES: 0.25}  # a mosaic breaks up thin strokes, and needs more practice
+_TEXT_SHARE = {1: 0.12, 3: 0.1, PLANES: 0.25}  # a mosaic breaks up thin strokes, and needs more practice
 _DEFAULT_BITS_WEIGHT = 7  # against 1 for each other M
 
 
@@ -45,6 +45,7 @@ class Recipe:
     prefix_share: float
     batch_size: int
     seed: int
+    text_share: float | None = None
 
 
 class Knobs(NamedTuple):
@@ -53,7 +54,7 @@ class Knobs(NamedTuple):
     Attributes:
         softness: How far the colour differences are blurred, as cameras and JPEG do; 0 to 1.
         red: The gain of red; likewise `green` and `blue`. For the grey model, the three are then summed.
-        noise: Its deviation, in grey levels.
+        noise: Its deviation, in grey values.
         grain: 1 if the noise is the same in every channel.
         is_raw: 1 if the image is a mosaic already, so that its true colours are unknown.
     """
@@ -114,9 +115,11 @@ class Cutter:
         with self._lock:
             self._regions = {place: region for place, region in self._regions.items() if place >= first}
         places = first + random.integers(self._window, size=recipe.batch_size)
-        crops = [self._crop(self._region(int(place)), random) for place in places]
+        text_share = _TEXT_SHARE[recipe.channels] if recipe.text_share is None else recipe.text_share
+        has_text = random.random(recipe.batch_size) < text_share
+        crops = [self._crop(self._region(int(at)), text, random) for at, text in zip(places, has_text, strict=True)]
         pixels = torch.from_numpy(np.stack(crops))
-        drawn = [self._knobs(crop, random) for crop in crops]
+        drawn = [self._knobs(crop, text, random) for crop, text in zip(crops, has_text, strict=True)]
         knobs = torch.from_numpy(np.array(drawn, np.float32))
         if self._pinned:
             pixels, knobs = pixels.pin_memory(), knobs.pin_memory()
@@ -135,16 +138,16 @@ class Cutter:
                 self._regions[place] = region
         return region
 
-    def _crop(self, region: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def _crop(self, region: np.ndarray, has_text: bool, random: np.random.Generator) -> np.ndarray:
         """A square of `region` in any of its eight orientations, perhaps lettered or enlarged."""
-        channels = self._recipe.channels
+        recipe, channels = self._recipe, self._recipe.channels
         is_mosaic = channels == PLANES
-        side = _CROP_TILES * self._recipe.block * (2 if is_mosaic else 1)
+        side = _CROP_CELLS * recipe.block * (2 if is_mosaic else 1)
         if channels == 1 and random.random() < 0.1:  # one plane of a mosaic, aliasing and all
             region = region[::2, ::2, [random.integers(3)] * 3]
         window = random_window(region, side, random)
         window = np.pad(window, [(0, side - length) for length in window.shape[:2]] + [(0, 0)], "symmetric")
-        if random.random() < _LETTERED_SHARE[channels]:
+        if has_text:
             window = lettered(window, random)
         elif random.random() < 0.2 and not (is_mosaic and is_grey(window)):
             # A sensor's own pixels are softer than those of a reduced photograph.
@@ -155,7 +158,7 @@ class Cutter:
             window = window[..., ::-1]
         return np.rot90(window[:: random.choice((1, -1))], int(random.integers(4)))
 
-    def _knobs(self, crop: np.ndarray, random: np.random.Generator) -> Knobs:
+    def _knobs(self, crop: np.ndarray, has_text: bool, random: np.random.Generator) -> Knobs:
         """Vary the tone, so that the same scene meets the quantiser's steps in new places."""
         recipe = self._recipe
 
@@ -175,7 +178,7 @@ class Cutter:
         odds = np.array([_DEFAULT_BITS_WEIGHT if bits == 3 else 1 for bits in recipe.bits])
         whole = recipe.block**2
         return Knobs(
-            softness=sometimes(0.4, 0.5, 1, 0),
+            softness=0 if has_text else sometimes(0.4, 0.5, 1, 0),  # blurred ink would teach a network to draw halos
             saturation=sometimes(0.3, 0, 1.3, 1),
             gamma=gamma,
             red=gains[0],

@@ -13,8 +13,8 @@ from PIL import Image, ImageDraw, ImageFont
 Colour = tuple[int, ...]
 
 _CHARACTERS = list(string.ascii_lowercase * 3 + string.ascii_uppercase + string.digits + string.punctuation + " " * 24)
-_LEVELS = (0, 256), (-20, 60), (215, 275)  # any, dark or light
-_TINTS = 0, 8, 70  # deviations from grey
+_BRIGHTNESSES = (0, 256), (-20, 60), (215, 275)  # any, dark or light
+_TINTS = 0, 8, 50, 110  # deviations from grey
 _LINES, _LINE_LENGTH = 256, 160  # rendering text holds the GIL, so crops cut theirs from a stock of lines
 
 
@@ -40,9 +40,9 @@ def lettered(window: np.ndarray, random: np.random.Generator) -> np.ndarray:
     draw = ImageDraw.Draw(picture)
 
     def colour() -> Colour:
-        level = random.uniform(*_LEVELS[random.integers(len(_LEVELS))])
+        grey = random.uniform(*_BRIGHTNESSES[random.integers(len(_BRIGHTNESSES))])
         tints = random.normal(0, 0 if is_grey else _TINTS[random.integers(len(_TINTS))], 3)
-        return tuple(min(max(int(level + tint), 0), 255) for tint in tints)
+        return tuple(min(max(int(grey + tint), 0), 255) for tint in tints)
 
     def ink_for(paper: Colour) -> Colour:
         return max(colour(), colour(), colour(), key=lambda ink: abs(sum(ink) - sum(paper)))

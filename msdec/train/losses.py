@@ -14,7 +14,7 @@ from msdec.reconstruct.demosaic import interpolate_colours
 from msdec.reconstruct.estimate import Estimate
 from msdec.train.pairs import Pairs
 
-_PIXEL_FLOOR = 3.0  # squared grey levels
+_PIXEL_FLOOR = 3.0  # squared grey values
 _FEATURE_FLOOR = 0.02
 _TEACHER_STAGES = 2
 _IMAGENET_MEAN, _IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)

@@ -4,15 +4,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
+from kornia.color import rgb_to_grayscale
+from kornia.enhance import adjust_gamma, adjust_saturation_with_gray_subtraction
+from kornia.filters import gaussian_blur2d
 from torch import Tensor
 
-from msdec.format.settings import Layout, Quantiser
+from msdec.format.settings import Layout, Quantiser, interval
 from msdec.reconstruct.interpolate import interpolated
 from msdec.reconstruct.mosaic import sampled_planes
 from msdec.reconstruct.neural.inputs import Inputs, Intervals, inputs_from
 from msdec.reconstruct.observation import Observation, shifts_of, subimage_map, widened
 from msdec.train.crops import Crops, Knobs
+
+_COLOUR_BLUR = 0.85  # σ in pixels, for weights of 1, 2, 1
 
 
 class Pairs(NamedTuple):
@@ -55,10 +59,10 @@ def quantised(pixels: Tensor, block: int, bits: Tensor, clamps: Tensor, subimage
     subimage = subimage_map(Quantiser(block=block), pixels)
     shift = shifts_of(subimage, step, block**2)
     shifted = (pixels + shift).clamp(max=255).where(clamps, pixels + shift)
-    start = (shifted / step).floor() * step
-    received = subimage < subimages
-    low = (start - shift).clamp(min=0) * received
-    high = (start - shift + step - 1).clamp(max=255).masked_fill((clamps & (start + step == 256)) | ~received, 255)
+    levels, received = (shifted / step).floor(), subimage < subimages
+    low, high = interval(levels, shift, step)
+    low = low.clamp(min=0) * received
+    high = high.clamp(max=255).masked_fill((clamps & (levels == 2**bits - 1)) | ~received, 255)
     first, last = widened(low, high, step)
     return Intervals(low, high, interpolated((first + last) / 2, received, block, subimages), received, bits)
 
@@ -78,19 +82,13 @@ def _varied(crops: Crops, knobs: Any) -> Tensor:
     """Whole numbers from 0 to 255, float32 of shape (B, 1, H, W) for grey and (B, 3, H, W) otherwise."""
     pixels = crops.pixels.permute(0, 3, 1, 2).contiguous() / 255
     if crops.layout is not Layout.GREY:
-        grey = pixels.mean(1, keepdim=True)
-        colour = pixels - grey
-        pixels = (grey + colour.lerp(_blurred(colour), knobs.softness) * knobs.saturation).clamp_(0, 1)
-    pixels = pixels**knobs.gamma * (255 * torch.cat([knobs.red, knobs.green, knobs.blue], 1))
+        colour = pixels - rgb_to_grayscale(pixels)
+        blurred = gaussian_blur2d(colour, 3, pixels.new_full((1, 2), _COLOUR_BLUR), "replicate")
+        pixels = adjust_saturation_with_gray_subtraction(pixels + (blurred - colour) * knobs.softness, knobs.saturation)
+    pixels = adjust_gamma(pixels, knobs.gamma) * (255 * torch.cat([knobs.red, knobs.green, knobs.blue], 1))
     if crops.layout is Layout.GREY:
         pixels = pixels.sum(1, keepdim=True)
     generator = torch.Generator(pixels.device).manual_seed(crops.seed)
     noise = torch.randn(pixels.shape, generator=generator, device=pixels.device)
     pixels = (pixels + knobs.offset + noise.lerp(noise[:, :1], knobs.grain) * knobs.noise).round_().clamp_(0, 255)
     return pixels.lerp(255 - pixels, knobs.negative)
-
-
-def _blurred(image: Tensor) -> Tensor:
-    padded = F.pad(image, (1, 1, 1, 1), mode="replicate")
-    rows = padded[..., :-2, :] + 2 * padded[..., 1:-1, :] + padded[..., 2:, :]
-    return (rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]) / 16

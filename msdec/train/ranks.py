@@ -14,7 +14,7 @@ from msdec.engine.devices import find_device
 
 @dataclass(frozen=True)
 class Ranks:
-    """This process's place among those that train together. Rank 0 keeps the clock and writes the files."""
+    """This process's place among those that train together. Rank 0 writes the files."""
 
     device: torch.device
     rank: int = 0
@@ -25,22 +25,23 @@ class Ranks:
         return network if self.count == 1 else nn.parallel.DistributedDataParallel(network)
 
     def agree(self, *values: float) -> list[float]:
-        """Rank 0's `values`, so that all ranks stop and validate at the same step."""
+        """The greatest of each value over the ranks, so that all stop and validate at the same step."""
         if self.count == 1:
             return list(values)
         shared = torch.tensor(values, dtype=torch.float64, device=self.device)
-        dist.broadcast(shared, 0)
+        dist.all_reduce(shared, dist.ReduceOp.MAX)
         return shared.tolist()
 
 
 @contextmanager
 def join_ranks(device_name: str | None) -> Iterator[Ranks]:
-    device = find_device(device_name)
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield Ranks(device)
+        yield Ranks(find_device(device_name))
         return
+    # Finding a device runs a kernel on it, so a rank must ask for its own GPU first.
+    wants_cuda = torch.cuda.is_available() if device_name is None else device_name.startswith("cuda")
+    device = find_device(f"cuda:{os.environ.get('LOCAL_RANK', '0')}" if wants_cuda else device_name)
     if device.type == "cuda":
-        device = find_device(f"cuda:{os.environ['LOCAL_RANK']}")
         torch.cuda.set_device(device)
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:

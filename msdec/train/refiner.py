@@ -96,7 +96,13 @@ class _Run:
         rate = training.learning_rate or rate
         self._optimiser = Optimiser(self._network, rate)
         recipe = Recipe(
-            training.channels, training.block, training.bits, training.prefix_share, training.batch_size, training.seed
+            training.channels,
+            training.block,
+            training.bits,
+            training.prefix_share,
+            training.batch_size,
+            training.seed,
+            training.text_share,
         )
         self._cutter = Cutter(corpus, recipe, ranks.rank, pinned=ranks.device.type == "cuda")
 

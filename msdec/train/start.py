@@ -9,7 +9,7 @@ from msdec.format.settings import BITS
 from msdec.reconstruct.mosaic import PLANES
 from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.neural.network import Architecture, Refiner
-from msdec.reconstruct.neural.weights import SHIPPED, SHIPPED_LITE, checked_architecture, load_weights
+from msdec.reconstruct.neural.weights import checked_architecture, load_weights, shipped
 from msdec.train.corpus import Report
 from msdec.train.training import Training
 
@@ -19,7 +19,7 @@ _FIRST_GATE = 0.1  # the share of the MRF's advice that a network takes when it 
 
 def starting_network(training: Training, report: Report) -> tuple[Refiner, float]:
     """The network to train, and the learning rate that suits it. Unless told otherwise, its shape is the start's."""
-    weights = load_weights(training.start or (SHIPPED_LITE if training.lite else SHIPPED)[training.channels])
+    weights = load_weights(training.start or shipped(training.channels, "-lite" if training.lite else ""))
     shape = weights.network.architecture
     is_usable = (shape.channels, shape.block) == (training.channels, training.block)
     if training.start and not is_usable:

@@ -19,6 +19,7 @@ class Training:
     block: int = 3
     bits: tuple[int, ...] = (2, 3, 4)
     prefix_share: float = 0.2
+    text_share: float | None = None
     start: Path | None = None
     from_scratch: bool = False
     trunk: tuple[int, int, int] | None = None

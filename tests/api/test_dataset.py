@@ -1,12 +1,13 @@
 """A data set that one can train on."""
 
 import runpy
+import warnings
 
 import pytest
 import torch
 import webdataset
 from archives import pack
-from support import ROOT, scene
+from support import ROOT, noise, scene
 from torch.utils.data import DataLoader
 
 import msdec
@@ -34,9 +35,9 @@ def test_folders_globs_and_braces_give_names_and_pictures(shards, pattern):
     assert torch.equal(pictures[1], msdec.decode(STREAMS[1], "fast", "cpu"))
 
 
-def test_a_folder_with_streams_is_still_just_those(shards):
+def test_a_stray_stream_hides_no_shard_beside_it(shards):
     (shards / "loose.msh").write_bytes(STREAMS[0])
-    assert [name for name, _ in msdec.ArchiveDataset(shards)] == ["loose.msh"]
+    assert [name for name, _ in msdec.ArchiveDataset(shards)] == [f"{key}.msh" for key in [*KEYS, "loose"]]
 
 
 def test_finding_nothing_is_warned_of(tmp_path):
@@ -90,7 +91,7 @@ def test_the_example_learns(tmp_path):
     for shard in range(2):
         members = {}
         for index in range(32):
-            stripes = scene(30 + index, 1, seed=index).repeat(40, 1)
+            stripes = noise(30 + index, 1, seed=index).repeat(40, 1)
             members |= {
                 f"{index}.msh": msdec.encode(stripes.T if index % 2 else stripes),
                 f"{index}.cls": b"%d" % (index % 2),
@@ -99,3 +100,27 @@ def test_the_example_learns(tmp_path):
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
         assert runpy.run_path(ROOT / "examples/classifier.py")["main"](str(tmp_path), 2, 14) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("names", "words", "count"),
+    [
+        ("0.msh 1.cls 0.cls 1.msh", "be adjacent", 2),
+        ("0.msh 0.msh", "has come before", 2),
+        ("0.msh in.tar", "in an archive", 1),
+    ],
+)
+def test_what_a_shard_would_lose_is_remarked_on(tmp_path, names, words, count):
+    pack(tmp_path / "a.tar", [(name, msdec.encode(scene(9, 9)) if "msh" in name else b"1") for name in names.split()])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert len(list(msdec.ArchiveDataset(tmp_path / "a.tar", samples=True, decode=False))) == count
+    assert any(words in str(it.message) for it in caught)
+
+
+def test_a_folder_of_shards_with_a_stray_stream_and_an_earlier_servers_frames(tmp_path):
+    stream, frames = msdec.encode(scene(9, 9)), [f"20260101T120000.00000{n}Z-abcdef" for n in range(2)]
+    pack(tmp_path / "0.tar", {"1.msh": stream, "2.msh": stream})
+    pack(tmp_path / "porch", {f"{name}.msh": stream for name in frames})
+    samples = list(msdec.ArchiveDataset(tmp_path, samples=True, decode=False))
+    assert samples == [{"__key__": key, "msh": stream} for key in ["1", "2", *(f"porch/{it}" for it in frames)]]
+    assert len(list(msdec.decode_archive(tmp_path, "fast", "cpu"))) == 4

@@ -124,17 +124,17 @@ def test_demosaicing_in_tiles_leaves_no_seam(shape, method):
 
 
 @pytest.mark.parametrize("pattern", PATTERNS)
-def test_on_bayer_frames_each_method_beats_the_one_before_and_neural_by_a_decibel(pattern):
+def test_on_bayer_frames_each_method_beats_the_one_before_and_neural_the_papers_prior_by_a_decibel(pattern):
     scores = []
     for index, path in enumerate(sorted(shared("data/kodak7").iterdir())):
         pixels = mosaic(np.asarray(Image.open(path).convert("RGB"))[index % 2 :, index // 2 % 2 :], Layout(pattern))
         data = msdec.encode(pixels, bayer=pattern)
         results = [decoded(data, method) for method in METHODS]
         assert all(gap(it, pixels) <= 31 and msdec.encode(it, bayer=pattern) == data for it in results)
-        scores.append([psnr(pixels, it) for it in results])
-    gains = np.diff(np.mean(scores, axis=0))
-    assert gains.min() > 0
-    assert gains[-2:].sum() >= 1
+        scores.append([psnr(pixels, it) for it in [*results, decoded(data, params="paper")]])
+    *in_order, papers = np.mean(scores, axis=0)
+    assert np.diff(in_order).min() > 0
+    assert in_order[-1] >= papers + 1
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -149,3 +149,25 @@ def test_tiles_leave_no_seam(method, subimages, options):
         gap(decoded(data, method, subimages=subimages, memory=1_500_000), decoded(data, method, subimages=subimages))
         <= 1
     )
+
+
+@pytest.mark.parametrize(("mode", "channels"), [("RGB", 3), ("gray", 1)])
+def test_tensors_of_bytes_and_a_mode_make_a_batch_that_stacks(mode, channels):
+    colour = scene(20, 22, 3)
+    streams = [
+        msdec.encode(colour, **it) for it in ({}, {"chroma": "420"}, {"grey": True}, {"grey": True, "bayer": "RGGB"})
+    ]
+    batch = torch.stack(
+        msdec.decode([torch.tensor(list(it), dtype=torch.uint8) for it in streams], "fast", "cpu", mode=mode)
+    )
+    assert batch.shape == (4, channels, 20, 22)
+    own = Image.fromarray(decoded(streams[0], "fast")).convert("RGB" if channels == 3 else "L")
+    assert np.array_equal(batch[0].permute(1, 2, 0).squeeze(), own)
+    with pytest.raises(msdec.SettingsError, match="uint8 on one axis"):
+        msdec.decode(torch.zeros(9))
+
+
+def test_a_progressive_decoder_stops_at_the_subimages_that_it_is_given():
+    stream = msdec.ProgressiveDecoder("fast", "cpu", subimages=3)
+    assert stream.feed(data := msdec.encode(scene(20, 20))) == 3
+    assert torch.equal(stream.image(), msdec.decode(data, "fast", "cpu", 3))

@@ -1,14 +1,17 @@
 """Importing the published core's output."""
 
 import re
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
-from support import shared
+from support import levels_by_the_book, scene, shared
 
 import msdec
+from msdec.chip import wire
 from msdec.entropy.frame import read_frame
 
 # A 4×3 frame under an all-zero table, worked by hand: level 2 in subimage 1, and the predicted level everywhere else.
@@ -93,3 +96,33 @@ def test_the_specifications_example(tmp_path):
     assert msdec.import_chip(tmp_path, (12, 7), shared("chip/predictor_table.txt")) == msdec.encode(
         pixels, overflow="subtract"
     )
+
+
+def words_of(levels, earlier, predictor):
+    """A subimage's code, found by asking the reader which numbers would give these levels next."""
+    done, numbers, columns = [], [], len(levels[0])
+    for row in levels:
+        done.append([])
+        while len(done[-1]) < columns:
+            for trial in product(range(max(columns + 1, 8)), range(8)):
+                attempt, unread = [*done[:-1], list(done[-1])], iter(trial)
+                with suppress(ValueError):
+                    wire._decode_next(attempt, unread, columns, earlier, predictor)
+                    if attempt[-1] == row[: len(attempt[-1])]:
+                        break
+            done, numbers = attempt, numbers + list(trial[: 2 - len(list(unread))])
+    return "".join("1" * number + "0" for number in numbers)
+
+
+@pytest.mark.parametrize("size", [(31, 20), (4, 5), (1, 1)])
+def test_frames_of_our_own_with_runs_borders_and_every_subimage(cli, size):
+    pixels, predictor = scene(*size[::-1]), np.random.default_rng(0).integers(-1, 2, 625).tolist()
+    pixels[9:, 6:] = 77
+    levels, earlier = levels_by_the_book(pixels, overflow="subtract")[0], []
+    Path("table.txt").write_text(" ".join(map(str, predictor)))
+    for subimage in range(9):
+        y, x = wire.QUANTISER.phase(subimage)
+        own = levels[y::3, x::3].tolist() if levels[y::3, x::3].size else []
+        Path(f"subimage{subimage + 1}.dat").write_text("\n".join(words_of(own, earlier, predictor) if own else ""))
+        earlier.append(own)
+    assert msdec.import_chip(".", size, "table.txt") == msdec.encode(pixels, overflow="subtract")

@@ -2,15 +2,18 @@
 
 import csv
 import json
+import re
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
+import typer
 from PIL import Image
 from support import METHODS, MSDEC, decoded, photograph, python, scene
 
 import msdec
+from msdec.cli import app
 
 STREAM = msdec.encode(scene(40, 50))
 
@@ -55,7 +58,7 @@ def test_round_trip(cli, suffix):
         ("info cut.msh", 1, "cut after"),
         ("eval none", 1, "No such file"),
         ("encode a.png -o out.msh --coder ans --bits 6", 2, "range"),
-        ("encode a.png -o s3://bucket/out.msh", 2, "outputs are local"),
+        ("encode a.png -o nowhere://bucket/out.msh", 2, "nowhere"),
         ("serve --token-file none", 2, "write a secret into it"),
         ("serve --token-file /dev/null", 2, "is empty"),
         ("serve --stop none:such", 2, "working folder"),
@@ -148,3 +151,20 @@ def test_a_name_in_a_csv_stays_text(cli, name):
     Path("a.png").rename(name)
     assert cli("eval --method fast -o rows.csv", name).status == 0
     assert next(csv.DictReader(Path("rows.csv").read_text().splitlines()))["image"] == f"'{name}"
+
+
+def every_command(group=None, path=""):
+    for name, command in (group or typer.main.get_command(app)).commands.items():
+        yield from every_command(command, f"{name} ") if hasattr(command, "commands") else [(path + name, command)]
+
+
+@pytest.mark.parametrize(("name", "command"), list(every_command()), ids=lambda it: it if isinstance(it, str) else "")
+def test_help_is_in_words_and_has_two_examples_that_parse(cli, name, command):
+    result = cli(f"{name} --help")
+    text, _, examples = result.out.partition("Examples:")
+    assert (result.status, re.findall(r"<[\w\[\]]+>|\[x[<>]|\.\.\.}", text)) == (0, [])
+    assert [flag for it in command.params for flag in it.opts if flag.startswith("-") and flag not in text] == []
+    lines = examples.strip().splitlines()
+    assert [f"msdec {name}" in line for line in lines] == [True, True]
+    flags = {flag for it in command.params for flag in (*it.opts, *it.secondary_opts)}
+    assert set(re.findall(r" (--?[a-z][a-z-]*)", " ".join(line.split(f"msdec {name}")[1] for line in lines))) <= flags

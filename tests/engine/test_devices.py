@@ -3,13 +3,15 @@
 import threading
 import warnings
 from functools import cache
+from unittest.mock import MagicMock
 
 import pytest
 import torch
 
 import msdec
-from msdec.engine import cores, devices, workers
+from msdec.engine import cores, devices, transfer, workers
 from msdec.engine.workers import Workers
+from msdec.train import ranks
 
 FORKED = "Cannot re-initialize CUDA in forked subprocess"
 TOO_OLD = "CUDA error: no kernel image is available for execution on the device"
@@ -39,7 +41,7 @@ def gpus(monkeypatch):
         monkeypatch.setattr(torch, name, pretend(name))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    for name in ("_first_fault", "_has_working_cuda"):  # each with a memory of its own
+    for name in ("_first_fault", "_has_cuda", "_has_working_cuda"):  # each with a memory of its own
         monkeypatch.setattr(devices, name, cache(getattr(devices, name).__wrapped__))
     return faults
 
@@ -52,6 +54,41 @@ def test_an_unusable_default_gives_the_cpu_and_one_warning_and_a_named_one_an_er
     assert [words in str(it.message) for it in caught] == [True]
     with pytest.raises(msdec.SettingsError, match=words):
         msdec.Decoder(device="cuda")
+
+
+def test_a_gpu_that_torch_cannot_use_is_explained_once(gpus, monkeypatch, tmp_path):
+    def too_old():
+        raise RuntimeError("The NVIDIA driver on your system is too old")
+
+    (tmp_path / "0000:01:00.0").mkdir()
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr(devices, "_DRIVERS_GPUS", tmp_path)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cuda, "init", too_old)
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert [devices.find_device(None), *devices.find_devices(None)] == [devices.CPU] * 2
+    assert ["driver on your system is too old" in str(it.message) for it in caught] == [True]
+
+
+def test_a_rank_touches_only_its_own_gpu(gpus, monkeypatch):
+    asked = []
+    monkeypatch.setattr(ranks, "find_device", lambda name: asked.append(name) or 1 / 0)
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    with pytest.raises(ZeroDivisionError), ranks.join_ranks(None):
+        pass
+    assert asked == ["cuda:1"]
+
+
+def test_a_second_gpus_streams_are_entered_only_while_it_is_the_current_device(monkeypatch):
+    cuda, tensor = MagicMock(), MagicMock()
+    monkeypatch.setattr(transfer, "torch", MagicMock(cuda=cuda))
+    link = transfer.CudaLink("cuda:1")
+    link.upload(tensor), link.download(tensor)
+    scopes = " ".join(name for name, *_ in cuda.mock_calls if name.endswith("__"))
+    assert scopes.count("device().__enter__ stream().__enter__ stream().__exit__ device().__exit__") == 2
+    assert {it.args for it in cuda.device.call_args_list} == {("cuda:1",)}
 
 
 def test_commands_take_every_gpu_that_works_or_those_named(gpus):

@@ -1,6 +1,8 @@
 """Batches, tiles, memory, cancelling and several devices."""
 
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -12,19 +14,24 @@ from hypothesis import strategies as st
 from support import METHODS, as_array, gap, scene
 
 import msdec
-from msdec.engine import call
+from msdec.engine import catalogue
 from msdec.engine.catalogue import Catalogue
+from msdec.engine.device_call import DeviceCall
 from msdec.engine.devices import CPU
 from msdec.engine.engine import Engine
 from msdec.engine.fleet import Fleet
-from msdec.engine.prepare import prepare
+from msdec.engine.host_call import HostCall
+from msdec.engine.prepare import FEWEST_STRIPES, prepare
 from msdec.engine.request import Request
 from msdec.engine.transfer import Download, PlainLink, hand_over
 from msdec.engine.workers import AbandonedError, Workers
-from msdec.entropy.ans.stripes import stripes_of
 from msdec.entropy.frame import coded_levels
+from msdec.files.members import Member
 from msdec.format.source import parse, read_payloads
-from msdec.pipeline.executors import threads
+from msdec.kernels.payloads import Decoded
+from msdec.pipeline.decoding import Decode
+from msdec.pipeline.items import chunked
+from msdec.pipeline.planning import plan
 
 STREAMS = [msdec.encode(scene(100, 110, seed=seed)) for seed in range(3)]
 SHORTAGES = [
@@ -37,13 +44,6 @@ SHORTAGES = [
     RuntimeError("CUDA error: out of memory"),
     RuntimeError("MPS backend out of memory (MPS allocated: 9 GB)"),
 ]
-
-
-class LikeADevice(Catalogue):
-    """Pads its batches as a GPU's does."""
-
-    def mixes_sizes(self, request):
-        return True
 
 
 class Diary(PlainLink):
@@ -65,7 +65,7 @@ class Diary(PlainLink):
         self.entries.append("wait")
 
 
-def stand_in(catalogue=LikeADevice):
+def stand_in(catalogue=Catalogue):
     return Engine(CPU, catalogue(CPU), Diary())
 
 
@@ -78,15 +78,17 @@ sizes = st.lists(st.tuples(st.integers(1, 45), st.integers(1, 45), st.integers(1
 
 
 @settings(max_examples=40)
-@given(sizes, st.sampled_from(METHODS), st.sampled_from([None, "rgb", "GRBG"]), st.booleans())
+@given(sizes, st.sampled_from(METHODS), st.sampled_from([None, "rgb", "420", "GRBG"]), st.booleans())
 def test_a_picture_in_a_batch_of_mixed_sizes_and_prefixes_is_as_it_is_alone(sizes, method, layout, demosaic):
     streams = []
     for height, width, count in sizes:
-        whole = msdec.encode(scene(height, width, 3 if layout == "rgb" else 1), bayer={"GRBG": layout}.get(layout))
+        options = {"GRBG": {"bayer": layout}, "420": {"chroma": layout}}.get(layout, {})
+        whole = msdec.encode(scene(height, width, 3 if layout in ("rgb", "420") else 1), **options)
         streams.append(whole[: parse(whole).ends[min(count, 9)]])
     options = {"allow_partial": True, "demosaic": demosaic}
     for stream, together in zip(streams, decode(stand_in(), streams, method, **options), strict=True):
-        assert gap(together.pixels, msdec.decode(stream, method, "cpu", **options)) <= 1
+        # In 4:2:0 it is each of Y, Cb and Cr that may be off by one.
+        assert gap(together.pixels, msdec.decode(stream, method, "cpu", **options)) <= (3 if layout == "420" else 1)
 
 
 def test_a_batch_has_one_copy_each_way_and_is_collected_after_the_next_is_queued():
@@ -97,23 +99,70 @@ def test_a_batch_has_one_copy_each_way_and_is_collected_after_the_next_is_queued
     assert all(it.pixels.untyped_storage().nbytes() == it.pixels.numel() for it in pictures)
 
 
-def test_a_large_ans_picture_is_decoded_once_on_the_device_and_tiled_there():
-    stream = msdec.encode(scene(150, 160), coder="ans")
-    levels, calls = torch.from_numpy(coded_levels(read_payloads(stream)).levels), []
+class DecodesPayloads(Catalogue):
+    """Stands in for the kernels with the host's decoder, and notes the stripes of each launch."""
 
-    class DecodesPayloads(LikeADevice):
-        def payload_decoder(self, request):
-            def decode_payloads(header, stripes, data, shape):
-                calls.append(len(stripes))
-                return torch.nn.functional.pad(levels, (0, shape[3] - 160, 0, shape[2] - 150))[None], torch.zeros(
-                    1
-                ).byte()
+    def __init__(self, device):
+        super().__init__(device)
+        self.launches, self.streams, self.faults = [], [], set()
 
-            return decode_payloads
+    def payload_decoder(self, request):
+        return self.decode_payloads
 
-    (picture,) = decode(stand_in(DecodesPayloads), [stream], memory=1_000_000)
-    assert calls == [len(stripes_of(picture.header))]
-    assert gap(picture.pixels, msdec.decode(stream, device="cpu")) <= 1
+    def decode_payloads(self, batch, table, data):
+        self.launches.append(len(table))
+        streams, self.streams = self.streams[: batch.pictures], self.streams[batch.pictures :]
+        levels = {
+            first: coded_levels(read_payloads(it)).levels for first, it in zip(batch.firsts, streams, strict=True)
+        }
+
+        def cut(origins, extents, shape):
+            slots = torch.zeros(shape, dtype=torch.uint8)
+            for slot, (first, top, left), (rows, columns, _) in zip(
+                slots, origins.tolist(), extents.tolist(), strict=True
+            ):
+                slot[:, :rows, :columns] = torch.from_numpy(levels[first][:, top : top + rows, left : left + columns])
+            return slots * (not self.faults)
+
+        return Decoded(torch.tensor([it in self.faults for it in streams]).byte(), cut)
+
+
+@pytest.mark.parametrize(
+    ("count", "memory", "launches"), [(FEWEST_STRIPES - 1, None, []), (40, None, [40]), (40, 1_000_000, [20, 20])]
+)
+def test_ans_has_batches_of_its_own_within_the_budget_and_few_stripes_stay_on_the_host(count, memory, launches):
+    engine = stand_in(DecodesPayloads)
+    streams = [msdec.encode(scene(20 + index, 9), coder="ans") for index in range(count - 1)]
+    engine._catalogue.streams = streams = [*streams, msdec.encode(scene(90, 140, 3), coder="ans", chroma="420")]
+    pictures = decode(engine, streams, "fast", memory=memory)
+    assert engine._catalogue.launches == launches
+    assert max(gap(it.pixels, own) for it, own in zip(pictures, msdec.decode(streams, "fast", "cpu"), strict=True)) <= 1
+
+
+def test_a_stream_that_the_device_finds_fault_with_is_decoded_by_the_host():
+    engine, stream = stand_in(DecodesPayloads), msdec.encode(scene(20, 20), coder="ans")
+    engine._catalogue.streams, engine._catalogue.faults = [stream] * 20, {stream}
+    assert all(gap(it.pixels, msdec.decode(stream, "fast", "cpu")) <= 1 for it in decode(engine, [stream] * 20, "fast"))
+
+
+def test_an_archives_chunks_for_a_gpu_have_enough_stripes():
+    stream, stage = msdec.encode(scene(512, 512), coder="ans"), Decode(Request())
+    members = (
+        Member(f"{n}.{kind}", "", lambda data=data: data)
+        for n in range(2000)
+        for kind, data in (("msh", stream), ("cls", b"1"))
+    )
+    *chunks, _ = chunked((plan(it, stage.inputs) for it in members), stage.share_of(on_cpu=False))
+    assert min(sum(item.is_input for item in chunk) for chunk in chunks) >= 256
+
+
+def test_threads_that_start_together_load_weights_once(monkeypatch):
+    loads, load, together = [], catalogue.load_weights, threading.Barrier(8)
+    monkeypatch.setattr(catalogue, "load_weights", lambda *it: loads.append(time.sleep(0.05)) or load(*it))
+    engine = Engine(CPU)
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda _: (together.wait(), decode(engine, STREAMS[:1], "neural")), range(8)))
+    assert len(loads) == 1
 
 
 def test_a_picture_keeps_only_its_own_memory():
@@ -122,15 +171,15 @@ def test_a_picture_keeps_only_its_own_memory():
 
 @pytest.mark.parametrize("shortage", SHORTAGES, ids=lambda it: str(it)[:30])
 def test_out_of_memory_halves_the_batch_and_then_the_tile(monkeypatch, shortage):
-    expected, launch, attempts, room = msdec.decode(STREAMS, device="cpu"), call.launch, [], 7000
+    expected, launch, attempts, room = msdec.decode(STREAMS, device="cpu"), HostCall._queue, [], 7000
 
-    def cramped(batch, *more):
-        attempts.append(len(batch.pieces))
-        if sum(piece.tile.pixels for piece in batch.pieces) > room:
+    def cramped(call, batch):
+        attempts.append(len(batch))
+        if sum(piece.tile.pixels for piece in batch) > room:
             raise shortage
-        return launch(batch, *more)
+        return launch(call, batch)
 
-    monkeypatch.setattr(call, "launch", cramped)
+    monkeypatch.setattr(HostCall, "_queue", cramped)
     assert max(map(gap, msdec.decode(STREAMS, device="cpu"), expected)) <= 1
     assert attempts[:2] == [3, 1]
     room = 0
@@ -173,7 +222,7 @@ def test_another_fault_is_raised_and_marks_a_device_that_no_longer_works(monkeyp
     def broken(*_):
         raise RuntimeError("CUDA error: an illegal memory access was encountered")
 
-    monkeypatch.setattr(call, "launch", broken)
+    monkeypatch.setattr(DeviceCall, "_queue", broken)
     engine = stand_in()
     for fault in (None, "illegal memory access"):
         monkeypatch.setattr("msdec.engine.engine.fault_of", lambda _, fault=fault: fault)
@@ -217,17 +266,20 @@ def test_a_fleet_passes_over_a_busy_engine_and_a_failed_one():
 def test_the_command_shares_an_archive_out_and_hints_at_repacking_once(cli, monkeypatch):
     pack("in.tar", {f"{index}.msh": STREAMS[index % 3] for index in range(12)})
     cli("decode in.tar -o one.tar --method heuristic")
-    engines = {name: stand_in() for name in ("cuda:0", "cuda:1")}
+    engines = {name: stand_in(DecodesPayloads) for name in ("cuda:0", "cuda:1")}
     monkeypatch.setenv("MSDEC_KERNELS", "torch")
     monkeypatch.setattr("msdec.engine.devices.find_device", str)
     monkeypatch.setattr("msdec.engine.fleet.engine_for", engines.get)
     monkeypatch.setattr(Fleet, "on_cpu", False)
-    monkeypatch.setattr(threads, "DEVICE_CHUNK", 20_000)
-    monkeypatch.setattr(threads, "_HINT_AFTER", 50_000)
+    monkeypatch.setattr("msdec.pipeline.decoding._DEVICE_CHUNK", 20_000)
+    monkeypatch.setattr("msdec.pipeline.account._HINT_AFTER", 50_000)
     result = cli("decode in.tar -o two.tar --method heuristic --device cuda:0,cuda:1 --threads 1")
     assert unpack("two.tar") == unpack("one.tar")
     assert [engine._link.entries.count("upload") for engine in engines.values()] == [3, 3]
     assert result.err.count("msdec repack") == 1
+    assert "on cpu with the PyTorch fallback, and" in result.err
+    monkeypatch.setattr(DecodesPayloads, "payload_decoder", lambda *_: None)
+    assert "repack" not in cli("decode in.tar -o three.tar --method heuristic --device cuda:0").err
 
 
 def test_a_picture_from_another_thread_is_ordered_against_the_takers_stream(monkeypatch, tmp_path):

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import struct
 import tarfile
 from pathlib import Path
@@ -32,7 +33,8 @@ def photo(kind):
 @pytest.mark.parametrize("kind", ["JPEG", "TIFF"])
 def test_records_come_back_on_request_with_no_second_turn(cli, kind, suffix):
     Path("a").write_bytes(photo(kind))
-    assert cli("encode a -o a.msh --metadata").err == cli(f"decode a.msh -o a.{suffix}").err == ""
+    assert re.fullmatch(r"msdec: \d+ bytes, [\d.]+ bits a pixel\n", cli("encode a -o a.msh --metadata").err)
+    assert cli(f"decode a.msh -o a.{suffix}").err == ""
     result = Image.open(f"a.{suffix}")
     exif = result.getexif()
     assert (result.size, exif[274], exif[306], exif.get_ifd(34665)[36867]) == ((20, 30), 1, TAKEN, TAKEN)

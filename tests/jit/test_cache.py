@@ -1,10 +1,11 @@
 """Compiling, and not having to."""
 
+import re
 import subprocess
 
 import numpy as np
 from pictures import saved
-from support import MSDEC, python, scene
+from support import MSDEC, ROOT, python, scene
 
 from msdec.jit import cache, kernel
 
@@ -62,3 +63,26 @@ def test_a_cache_from_another_version_is_replaced(tmp_path):
         (tmp_path / "own.py").write_text(f"{source}class {name}(NamedTuple): x: int\n")
         code = f"import sys; sys.dont_write_bytecode = True; import own; print(own.first(own.{name}(7)))"
         assert python(code, PYTHONPATH=str(tmp_path), NUMBA_CACHE_DIR=str(tmp_path)) == "7\n"
+
+
+def test_a_kernel_is_compiled_again_when_what_it_inlines_changes(tmp_path):
+    (tmp_path / "outer.py").write_text(
+        "from inner import value\nfrom msdec.jit import kernel\n@kernel\ndef answer(): return value()\n"
+    )
+    code = f"""
+import pathlib, sys
+sys.dont_write_bytecode = True
+from msdec.jit import cache
+cache._KERNEL_SOURCES.append(pathlib.Path({str(tmp_path)!r}))
+import outer
+print(outer.answer())
+"""
+    for value in (1, 2):
+        (tmp_path / "inner.py").write_text(f"from msdec.jit import inline\n@inline\ndef value(): return {value}\n")
+        assert int(python(code, PYTHONPATH=str(tmp_path), NUMBA_CACHE_DIR=str(tmp_path))) == value
+
+
+def test_every_kernel_lies_in_the_sources_that_key_the_cache():
+    for path in (ROOT / "msdec").rglob("*.py"):
+        if "from msdec.jit import" in path.read_text() and re.search(r"^@(kernel|inline)", path.read_text(), re.M):
+            assert any(map(path.is_relative_to, cache._KERNEL_SOURCES)), path

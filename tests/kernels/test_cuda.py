@@ -1,23 +1,34 @@
 """The CUDA path: the checks that need no GPU, each shown to catch a fault, and the tests that need one."""
 
 import importlib.util
-import os
+import io
 import sys
+import warnings
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from kernel_checks import CASES, check_kernels, check_payloads, check_refiner
+from archives import pack, unpack
+from kernel_checks import CASES, check_descents, check_kernels, check_payloads, check_refiner
 from launches import Launch, recording, spilled_bytes
+from PIL import Image
+from serving import serving
 from support import METHODS, ROOT, as_array, decoded, gap, lacking, photograph, python, scene
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import msdec
+from msdec.kernels import cpu, select
 from msdec.reconstruct.observation import Observation
 
-INTERPRETER = {"TRITON_INTERPRET": "1", "MSDEC_KERNELS": "triton"}
+
+def interpreted(code):
+    code = f"import launches; launches.quicken_interpreter()\n{code}"
+    return python(code, TRITON_INTERPRET="1", MSDEC_KERNELS="triton")
 
 
 @pytest.fixture
@@ -46,6 +57,10 @@ import test_cuda as t
 from msdec.kernels.cuda import OPERATIONS
 for index, (shape, *settings) in enumerate(t.CASES):
     t.check_kernels(OPERATIONS, t.scene(*shape), *settings, ragged=index > 0)
+# The interpreter takes long over a strip. These are just large enough to need two strips, across and down.
+t.check_descents(OPERATIONS, t.scene(2, 31), 3, 3, "carry", 2)
+t.check_descents(OPERATIONS, t.scene(26, 2), 4, 4, "subtract", 16, ragged=True)
+t.check_descents(OPERATIONS, t.scene(2, 4, 3), 2, 2, "clamp", 3, ragged=True)
 t.check_refiner(OPERATIONS, (14, 20, 4), (16, 16, 1), ragged=True, follows=True)
 t.check_refiner(OPERATIONS, (11, 7, 1), (16, 16, 1), (2, 3, "subtract", 4), ragged=True)
 broken = t.variant("wls", pathlib.Path({str(tmp_path)!r}), "step + 1 < length", "step + 2 < length")
@@ -53,16 +68,16 @@ with pytest.raises(AssertionError, match="smooth"):
     t.check_kernels(dataclasses.replace(OPERATIONS, smooth=broken.smooth), t.scene(19, 5), 3, 3, "carry", 9)
 print("agreed")
 """
-    assert python(code, **INTERPRETER).split() == ["agreed"]
+    assert interpreted(code).split() == ["agreed"]
 
 
 def test_the_interpreter_decodes_ans_bit_for_bit_and_flags_forgeries(triton):
     code = """
 import kernel_checks
-from msdec.kernels.cuda.ans import decode_payloads
+from msdec.kernels.cuda.ans.decoding import decode_payloads
 print(kernel_checks.check_payloads(decode_payloads, "cpu"))
 """
-    assert int(python(code, **INTERPRETER)) > 0
+    assert int(interpreted(code)) > 0
 
 
 def test_the_engine_in_the_interpreter_gives_the_cpus_pictures(triton):
@@ -79,7 +94,7 @@ ours = msdec.decode(streams, "fast", "cpu", allow_partial=True)
 del os.environ["MSDEC_KERNELS"]
 print(max(map(gap, ours, msdec.decode(streams, "fast", "cpu", allow_partial=True))))
 """
-    assert float(python(code, **INTERPRETER)) <= 1
+    assert float(interpreted(code)) <= 1
 
 
 def mixed_streams(count, seed=0, largest=160, **options):
@@ -94,22 +109,23 @@ def test_a_batch_of_mixed_sizes_queues_little_however_large_it_is(triton, method
         decode(mixed_streams(1, coder=coder), method)
         few, many = (decode(mixed_streams(count, coder=coder), method) for count in (2, 64))
         left_there = decode(mixed_streams(64, coder=coder), method, to_host=False)
-    assert len(few) == len(many) <= most
-    assert (many.count("upload"), many.count("download")) == (1, 1)
+    copies, entropy = (2, 70) if coder == "ans" else (1, 0)  # the payloads go up apart, and their faults come down
+    assert len(few) == len(many) <= most + entropy
+    assert (many.count("upload"), many.count("download")) == (copies, copies)
     assert len(left_there) <= len(many) + 64
 
 
 @pytest.mark.parametrize("options", [{"channels": 3}, {"bayer": "RGGB"}])
 @pytest.mark.parametrize(("method", "most"), [("fast", 15), ("mrf", 30), ("neural", 59)])
 def test_colour_queues_as_little(triton, options, method, most):
-    streams = [msdec.encode(scene(30, 40, options.get("channels", 1)), coder="ans", bayer=options.get("bayer"))]
+    streams = [msdec.encode(scene(30, 40, options.get("channels", 1)), bayer=options.get("bayer"))]
     with recording() as decode:
         decode(streams, method)
         assert len(decode(streams, method)) <= most
 
 
 def test_a_network_queues_as_little_for_prefixes(triton):
-    streams = [msdec.encode(scene(*shape), coder="ans") for shape in [(30, 40, 3), (17, 9, 3)]]
+    streams = [msdec.encode(scene(*shape)) for shape in [(30, 40, 3), (17, 9, 3)]]
     with recording() as decode:
         decode(streams, "neural", subimages=3)
         assert len(decode(streams, "neural", subimages=3)) <= 59
@@ -124,18 +140,71 @@ def test_new_sizes_compile_nothing_new(triton):
     assert max(Counter(name for name, _ in keys).values()) <= 3
 
 
+def test_very_many_small_mosaics_keep_within_cudas_grid(triton):
+    with recording() as decode:
+        queued = decode([msdec.encode(scene(4, 4), bayer="RGGB")] * 16_384, "fast")
+    assert 16_384 <= max(it.programs for it in queued if isinstance(it, Launch)) < 1 << 31  # a grid of one dimension
+
+
+def test_the_float32_fallback_does_not_use_tf32(triton):
+    allowed = []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if "convolution" in str(function):
+                allowed.append(args[-1] if function.__name__.startswith("_convolution") else True)
+            return function(*args, **kwargs or {})
+
+    with recording() as decode, Watch():
+        (mix, *_) = (it for it in decode([msdec.encode(scene(9, 9))], "neural") if "mix_kernel" in repr(it)[:200])
+    assert set(allowed) == {False}
+    assert "tf32" not in mix.compile(80).asm["ptx"]
+
+
+def test_threads_try_the_kernels_once_and_a_lack_of_memory_is_not_held_against_them(triton, monkeypatch):
+    tries, device = [], torch.device("cpu", 7)
+
+    def verified(operations, _):
+        tries.append(None)
+        return select._fault(lambda: torch.empty(1 << 50), 0) if len(tries) == 1 else operations
+
+    monkeypatch.setattr(select, "verified", verified)
+    with pytest.raises(RuntimeError, match="memory"):
+        select.operations_for(device, "triton")
+    with ThreadPoolExecutor(8) as pool:
+        assert len(set(pool.map(lambda _: select.operations_for(device, "triton"), range(8)))) == 1
+    assert len(tries) == 2
+
+
+@pytest.mark.parametrize(
+    ("fault", "remedy"),
+    [("Failed to find C compiler.", "python3-dev"), ("cuda_utils.so: failed to map segment", "noexec")],
+)
+def test_a_triton_that_cannot_start_gives_one_warning_with_the_remedy(fault, remedy):
+    def broken(*_):
+        raise RuntimeError(fault)
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = select.verified(
+            replace(cpu.OPERATIONS, **dict.fromkeys(vars(cpu.OPERATIONS), broken)), torch.device("cpu")
+        )
+    assert [remedy in str(it.message) for it in caught] == [True]
+    assert select.describe_operations(found, "triton") == "the PyTorch fallback"
+
+
 def every_launch():
     streams = [msdec.encode(scene(30, 30, 3), coder="ans"), msdec.encode(scene(30, 30), bayer="RGGB")]
+    streams.append(msdec.encode(scene(30, 30, 3), chroma="420"))
     with recording() as decode:
         queued = [it for method in ("fast", "mrf", "neural-lite") for it in decode(streams, method, demosaic=True)]
         queued += decode(streams, "heuristic") + decode(streams, "neural", subimages=4)
     return {it.kernel.__name__: it for it in queued if isinstance(it, Launch)}
 
 
-@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize("capability", [75, 80, 89, 90, 120])
 def test_the_kernels_compile_without_spills(triton, capability, tmp_path):
     launches = every_launch()
-    sources = "".join(path.read_text() for path in (ROOT / "msdec/kernels/cuda").glob("*.py"))
+    sources = "".join(path.read_text() for path in (ROOT / "msdec/kernels/cuda").rglob("*.py"))
     assert len(launches) == sources.count("@kernel\n")
     for name, launch in launches.items():
         compiled = launch.compile(capability)
@@ -171,10 +240,10 @@ def test_no_stray_tensor_or_host_sync_on_meta(method):
 
 
 @pytest.mark.parametrize(
-    "fault", [lambda seen: seen.low + torch.zeros(9), lambda seen: seen.low + seen.low.max().item()]
+    "fault", [lambda seen, _: seen.low + torch.zeros(9), lambda seen, _: seen.low + seen.low.max().item()]
 )
 def test_meta_catches_a_stray_tensor_and_a_sync(monkeypatch, fault):
-    monkeypatch.setattr(Observation, "centres", fault)
+    monkeypatch.setattr(Observation, "project", fault)
     with OneDevice(), pytest.raises((AssertionError, RuntimeError), match=r"mixes devices|meta tensors"):
         msdec.decode(msdec.encode(scene(9, 9)), "mrf", "meta")
 
@@ -184,10 +253,11 @@ def test_meta_catches_a_stray_tensor_and_a_sync(monkeypatch, fault):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_gpu_gives_the_cpus_pictures(method):
     from msdec.kernels.cuda import OPERATIONS
-    from msdec.kernels.cuda.ans import decode_payloads
+    from msdec.kernels.cuda.ans.decoding import decode_payloads
 
     for shape, *settings in CASES:
         check_kernels(OPERATIONS, scene(*shape), *settings, device="cuda", ragged=True)
+        check_descents(OPERATIONS, scene(*shape), *settings, device="cuda", ragged=True)
     check_refiner(OPERATIONS, (14, 20, 4), (16, 16, 1), device="cuda", ragged=True)
     check_payloads(decode_payloads, "cuda")
     pictures = photograph(), photograph(), photograph(grey=False), scene(1, 1), scene(1100, 1000)
@@ -220,7 +290,42 @@ def test_a_callers_own_stream():
 @pytest.mark.parametrize("method", METHODS)
 def test_a_second_device(method):
     if torch.cuda.device_count() < 2:
-        (pytest.fail if os.environ.get("MSDEC_REQUIRE_CUDA") == "1" else pytest.skip)("needs two CUDA devices")
+        pytest.skip("needs two CUDA devices")
     picture = msdec.decode(stream := msdec.encode(photograph()), method, "cuda:1")
     assert (picture.device.index, torch.cuda.current_device()) == (1, 0)
     assert gap(as_array(picture), decoded(stream, method)) <= 1
+
+
+@pytest.mark.cuda
+@pytest.mark.filterwarnings("error::msdec.MsdecWarning")
+def test_the_command_line_with_threads_and_tiles(cli):
+    streams = {f"{n}.msh": msdec.encode(scene(60 + n, 300, seed=n), coder="ans") for n in range(300)}
+    pack("in.tar", streams | {"large.msh": msdec.encode(scene(1500, 1400, 3), coder="ans", chroma="420")})
+    assert "fused Triton kernels" in cli("decode in.tar -o gpu --format npy --device cuda --threads 4 --memory 64").err
+    assert cli("decode in.tar -o cpu --format npy --device cpu").status == 0
+    assert (
+        max(
+            gap(np.load(f"gpu/{name}"), np.load(f"cpu/{name}")) / (3 if "large" in name else 1)
+            for name in unpack("cpu")
+        )
+        <= 1
+    )
+
+
+@pytest.mark.cuda
+def test_the_service_on_a_gpu():
+    with serving("--device", "cuda") as server, ThreadPoolExecutor(8) as clients:
+        assert "fused Triton kernels" in server.get("/healthz").json()["decoder"]
+        stream = msdec.encode(photograph(), coder="ans")
+        for answer in clients.map(lambda _: server.post("/v1/decode?format=npy", content=stream), range(32)):
+            assert gap(np.load(io.BytesIO(answer.content)), decoded(stream)) <= 1
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize(
+    "command", ["refiner --lite --steps 20", "refiner --rgb --steps 5", "mrf --bits 3 --updates 5"]
+)
+def test_a_few_steps_of_training(cli, command):
+    Image.fromarray(photograph(grey=False)).save("a.png")
+    assert cli(f"train {command} a.png -o result --device cuda").status == 0
+    assert Path("result").stat().st_size > 1000

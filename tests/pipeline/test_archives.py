@@ -13,6 +13,7 @@ from multiprocessing.connection import wait
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import torch
 import webdataset
@@ -184,6 +185,7 @@ def before_each_picture(monkeypatch, action):
 
 def test_worker_processes_give_what_one_thread_does(cli, long_run, monkeypatch):
     Path("who").mkdir()
+    before = set(psutil.Process().children())
     cli(f"{long_run} -o one.tar --method neural --report one --threads 1")
     before_each_picture(monkeypatch, lambda pixels: Path(f"who/{os.getpid()} {len(pixels)}").touch())
     result = cli(f"{long_run} -o two.tar --method neural --report two")
@@ -198,7 +200,7 @@ def test_worker_processes_give_what_one_thread_does(cli, long_run, monkeypatch):
         == 0
     )
     assert Path("again1.tar").read_bytes() == Path("again2.tar").read_bytes()
-    assert not multiprocessing.active_children()
+    assert set(psutil.Process().children()) <= before
 
 
 def test_a_killed_worker_process_is_an_error_and_loses_nothing(cli, long_run, monkeypatch):
@@ -213,9 +215,10 @@ def test_a_killed_worker_process_is_an_error_and_loses_nothing(cli, long_run, mo
 
 
 def test_worker_processes_end_with_a_killed_command(cli, long_run, monkeypatch):
-    def dying(item, *_):
+    def dying(item, *more, write=deliver._write):
+        write(item, *more)
         if item.name == "20.png":
-            Path("workers").write_text(str(len(multiprocessing.active_children())))
+            Path("workers").write_text(str(len(psutil.Process().children(recursive=True))))
             signal.raise_signal(signal.SIGKILL)
 
     monkeypatch.setattr(deliver, "_write", dying)
@@ -223,7 +226,7 @@ def test_worker_processes_end_with_a_killed_command(cli, long_run, monkeypatch):
     run.start()
     assert wait([run.sentinel], timeout=60)  # the workers inherit this pipe, so it closes with the last of them
     run.join()
-    assert (run.exitcode, Path("workers").read_text()) == (-signal.SIGKILL, "2")
+    assert (run.exitcode, Path("workers").read_text()) == (-signal.SIGKILL, "3")  # two, and their nursery
 
 
 def test_webdataset_both_ways(cli):

@@ -140,8 +140,8 @@ class Deadly(decoding.Decode):
             os._exit(1)
         return f"written by {open('/proc/self/cmdline').read()}".encode()
 
-decoding.Decode, stages = Deadly, cluster._stages
-cluster._stages = lambda ray, sources, read, actors, writes_apart: stages(ray, sources, read, 1, True)
+decoding.Decode, stages = Deadly, cluster._decoded
+cluster._decoded = lambda *arguments, writes_apart: stages(*arguments[:4], 1, False, True)
 sys.argv = "msdec decode in.tar -o out --engine ray --method heuristic".split()
 main()
 """

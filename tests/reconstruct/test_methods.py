@@ -1,22 +1,15 @@
-"""The classical methods against independent oracles, and the fused kernels against their definitions."""
-
-from dataclasses import replace
+"""The classical methods against independent oracles."""
 
 import cv2
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
-from kernel_checks import check_kernels, check_refiner
-from skimage.metrics import structural_similarity
-from support import CLASSICAL, RULES, cases, decoded, gap, photograph, scene
+from support import CLASSICAL, decoded, gap, photograph, scene
 
 import msdec
-from msdec.evaluation.metrics import psnr, ssim
+from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
 from msdec.kernels.cpu import OPERATIONS
-from msdec.kernels.select import verified
 from msdec.reconstruct.operations import DEFINITIONS
 from msdec.reconstruct.wls import Smoothing
 from msdec.train.corpus import mosaic
@@ -32,42 +25,6 @@ def test_the_smoother_is_opencvs(operations, rounds):
         torch.tensor(values)[None, None], torch.tensor(guide)[None, None], Smoothing(4, 12, rounds)
     )
     assert gap(ours[0, 0], theirs) < 0.01
-
-
-def test_ssim_is_scikit_images():
-    x, y = photograph(), decoded(msdec.encode(photograph()))
-    assert ssim(x, y) == pytest.approx(
-        structural_similarity(x, y, gaussian_weights=True, use_sample_covariance=False), abs=1e-4
-    )
-
-
-@given(cases(80), st.integers(1, 24))
-def test_each_kernel_agrees_with_its_definition(case, subimages):
-    pixels, options = case
-    check_kernels(OPERATIONS, pixels, options["bits"], options["block"], options["overflow"], subimages)
-
-
-@given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([(16, 16, 1), (32, 48, 2), (48, 32, 3), (12, 16, 1)]))
-def test_the_fused_network_agrees_with_its_definition(height, width, trunk):
-    settings = 2 + width % 3, 3, RULES[height % 4], (9, 9, 4)[width // 3 % 3]
-    check_refiner(OPERATIONS, (height, width, (1, 3, 4)[(height + width) % 3]), trunk, settings, follows=width % 2 == 0)
-
-
-@given(cases(), st.sampled_from(CLASSICAL), st.sampled_from([1, 3, None]))
-def test_both_paths_give_the_same_picture(case, method, subimages):
-    data = msdec.encode(case[0], **case[1])
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("MSDEC_KERNELS", "torch")
-        eager = decoded(data, method, subimages=subimages)
-    assert gap(eager, decoded(data, method, subimages=subimages)) <= 1
-
-
-@pytest.mark.parametrize("broken", [lambda values, *_: values, lambda *_: 1 / 0])
-def test_a_broken_kernel_is_replaced_with_a_warning(broken):
-    with pytest.warns(msdec.MsdecWarning, match="smooth kernel"):
-        assert verified(replace(OPERATIONS, smooth=broken), torch.device("cpu")) == replace(
-            OPERATIONS, smooth=DEFINITIONS.smooth
-        )
 
 
 @pytest.mark.parametrize("bits", range(2, 7))
@@ -87,7 +44,7 @@ def test_under_wrap_a_sky_stays_bright_and_a_night_black(bits, block, subimages)
 
 @pytest.mark.parametrize(("rule", "value"), [("subtract", 0), ("clamp", 255)])
 @pytest.mark.parametrize("method", ["fast", "mrf"])
-def test_wide_bins_do_not_drag_black_or_white_towards_grey(rule, value, method):
+def test_wide_intervals_do_not_drag_black_or_white_towards_grey(rule, value, method):
     flat = np.full((30, 30), value, np.uint8)
     assert abs(decoded(msdec.encode(flat, overflow=rule), method).mean() - value) < 17
 

@@ -11,8 +11,14 @@ import msdec
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
 from msdec.reconstruct.demosaic import demosaic
-from msdec.reconstruct.neural.weights import SHIPPED, SHIPPED_LITE, read_tensors, write_tensors
+from msdec.reconstruct.neural.weights import read_tensors, shipped, write_tensors
 from msdec.train.corpus import mosaic, to_grey
+
+
+def leads(pixels, stream, method, margin):
+    """Whether `method` beats `mrf`, and `mrf` with the paper's prior by `margin` decibels."""
+    ours, fitted = (psnr(pixels, decoded(stream, it)) for it in (method, "mrf"))
+    return ours > max(fitted, psnr(pixels, decoded(stream, params="paper")) + margin)
 
 
 @pytest.mark.parametrize("grey", [True, False])
@@ -21,7 +27,7 @@ from msdec.train.corpus import mosaic, to_grey
 def test_it_beats_mrf(grey, options, method):
     pixels = photograph(grey)
     stream = msdec.encode(pixels, **options)
-    assert psnr(pixels, decoded(stream, method)) > psnr(pixels, decoded(stream, "mrf")) + 0.3
+    assert leads(pixels, stream, method, 0.3)
 
 
 @pytest.mark.parametrize("layout", ["grey", "rgb", "RGGB"])
@@ -48,8 +54,9 @@ def test_flat_stays_flat_to_the_border(shape, method):
 @pytest.mark.parametrize("shape", [(100, 100), (99, 101)])
 def test_a_mosaic_gains_up_to_its_last_row_and_column(pattern, shape):
     pixels = mosaic(photograph(grey=False)[: shape[0], : shape[1]], Layout(pattern))
-    neural, mrf = (decoded(msdec.encode(pixels, bayer=pattern), method) for method in ("neural", "mrf"))
-    assert psnr(pixels, neural) > psnr(pixels, mrf) + 1
+    stream = msdec.encode(pixels, bayer=pattern)
+    assert leads(pixels, stream, "neural", 1)
+    neural, mrf = (decoded(stream, method) for method in ("neural", "mrf"))
     last = np.ones(shape, bool)
     last[:-1, :-1] = False
     assert psnr(pixels[last], neural[last]) > psnr(pixels[last], mrf[last])
@@ -65,7 +72,7 @@ def test_a_mosaic_of_one_colour_stays_flat(shape):
 
 def test_grey_weights_serve_a_mosaic_plane_by_plane():
     pixels = scene(31, 40)
-    result = decoded(msdec.encode(pixels, bayer="GRBG"), "neural", weights=SHIPPED[1])
+    result = decoded(msdec.encode(pixels, bayer="GRBG"), "neural", weights=shipped(1))
     assert np.array_equal(result[1::2, ::2], decoded(msdec.encode(pixels[1::2, ::2]), "neural"))
 
 
@@ -86,19 +93,19 @@ def test_an_uncovered_setting_names_the_ways_out(options):
 
 
 def test_wrong_weights_are_refused(tmp_path):
-    facts, tensors = read_tensors(SHIPPED[1], "refiner", 1)
-    (tmp_path / "cut").write_bytes(SHIPPED[1].read_bytes()[:-9])
+    facts, tensors = read_tensors(shipped(1), "refiner", 1)
+    (tmp_path / "cut").write_bytes(shipped(1).read_bytes()[:-9])
     torch.save(tensors, tmp_path / "pickle")
     safetensors.torch.save_file(tensors, tmp_path / "foreign")
     write_tensors(tmp_path / "mismatched", "refiner", 1, facts, tensors | {"head.bias": torch.zeros(2)})
     write_tensors(tmp_path / "nan", "refiner", 1, facts, tensors | {"head.bias": torch.full((9,), torch.nan)})
-    for path in [*tmp_path.iterdir(), tmp_path / "missing", SHIPPED[3], SHIPPED[4]]:
+    for path in [*tmp_path.iterdir(), tmp_path / "missing", shipped(3), shipped(4)]:
         with pytest.raises(msdec.WeightsError, match=path.name):
             decoded(msdec.encode(scene(9, 9)), "neural", weights=path)
     write_tensors(tmp_path / "newer", "refiner", 4, facts | {"version": 4}, tensors)
     with pytest.raises(msdec.NewerVersionError):
         msdec.Decoder("neural", weights=tmp_path / "newer")
-    assert sum(path.stat().st_size for path in SHIPPED.values()) < 8e6
+    assert sum(path.stat().st_size for path in map(shipped, (1, 3, 4))) < 8e6
 
 
 def test_the_network_demosaics_better_than_the_filter_does():
@@ -120,7 +127,7 @@ def test_the_small_network_keeps_up_with_the_mrf_on_crisp_text_and_as_a_users_ow
     whole = decoded(stream, "neural-lite")
     assert psnr(pixels, whole) > psnr(pixels, decoded(stream))
     assert gap(decoded(stream, "neural-lite", memory=2_000_000), whole) <= 1
-    own = SHIPPED_LITE[{"grey": 1, "rgb": 3, "RGGB": 4}[layout]]
+    own = shipped({"grey": 1, "rgb": 3, "RGGB": 4}[layout], "-lite")
     assert np.array_equal(decoded(stream, "neural-lite", weights=own), whole)
 
 
@@ -133,7 +140,7 @@ def test_the_methods_keep_their_order_in_every_layout(layout):
 
 
 def test_a_file_keeps_the_prior_that_its_network_follows(tmp_path):
-    facts, tensors = read_tensors(SHIPPED_LITE[1], "refiner", 3)
+    facts, tensors = read_tensors(shipped(1, "-lite"), "refiner", 3)
     facts["mrf"]["bits"]["3"]["gamma"] *= 5
     write_tensors(tmp_path / "stiffer", "refiner", 3, facts, tensors)
     stream = msdec.encode(photograph())

@@ -131,3 +131,15 @@ def test_the_live_view_keeps_the_last_good_picture_and_a_sleeping_sensor(page, s
     expect(card).to_contain_text(re.compile(r"asleep, last heard [1-9]\d* seconds? ago"))
     assert card.locator("canvas").evaluate("it => it.toDataURL()") == whole
     assert page.locator("img").count() == 0
+
+
+def test_a_fallback_does_not_stick_and_a_rival_names_its_subsampling(page, tmp_path):
+    open_file(page, tmp_path / "photo.png", photo := photograph(grey=False))
+    page.select_option("#bits", "5")
+    expect_numbers(page, "right", photo, msdec.encode(photo, 5), "mrf")
+    expect(page.locator("#left-kind")).to_have_text("4:4:4")
+    page.select_option("#bits", "2")
+    page.select_option("#chroma", "420")
+    page.select_option("#left", "AVIF")
+    expect_numbers(page, "right", photo, msdec.encode(photo, 2, coder="ans", chroma="420"), "neural")
+    expect(page.locator("#left-psnr")).to_contain_text("dB")

@@ -1,17 +1,19 @@
 """The worker processes that a busy server on the CPU decodes with."""
 
+import os
 import shutil
 import signal
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
-from serving import serving, wait_until
-from support import scene
+from serving import metric, serving, wait_until
+from support import MSDEC, scene
 
 import msdec
 from msdec.pipeline.executors.processes import CAN_FORK
-from msdec.reconstruct.neural.weights import SHIPPED_LITE
+from msdec.reconstruct.neural.weights import shipped
 
 pytestmark = pytest.mark.skipif(not CAN_FORK, reason="worker processes need Linux")
 
@@ -48,23 +50,30 @@ def has_ended(process):
 
 def test_workers_answer_as_threads_do_and_their_death_loses_no_request(tmp_path):
     weights = tmp_path / "own.safetensors"
-    shutil.copy(SHIPPED_LITE[1], weights)
+    shutil.copy(shipped(1, "-lite"), weights)
     with serving("--device", "cpu", "--threads", 2, "--weights", weights) as server:
         weights.unlink()  # the server keeps to the weights that it started with
         alone = [answer(server, *request) for request in REQUESTS]
         assert [status for status, _, _ in alone] == [200, 200, 200, 200, 400]
         workers = workers_of(server)
-        assert len(workers) == 3
+        assert len(workers) == 4  # with the nursery
 
         written = sum(worker.io_counters().write_chars for worker in workers)
         assert answers_in_a_crowd(server) == alone * 8
         assert sum(worker.io_counters().write_chars for worker in workers) > written + len(alone[0][2])
 
+        nursery, *workers = workers
         for worker in workers:
             worker.kill()
         assert answers_in_a_crowd(server) == alone * 8
-        assert server.get("/healthz").status_code == 200
+        health = {"status": "ok", "decoder": "cpu with the fused Numba kernels", "workers": "3 of 3; 3 died"}
+        assert (server.get("/healthz").json(), metric(server, "worker_deaths")) == (health, 3)
         assert any("a worker process died" in line for line in server.process.stderr)
+
+        for worker in [nursery, *nursery.children()]:
+            worker.kill()
+        assert answers_in_a_crowd(server) == alone * 8
+        assert server.get("/healthz").json()["workers"] == "0 of 3; 6 died"
 
 
 @pytest.mark.parametrize(("ending", "status"), [(signal.SIGTERM, 0), (signal.SIGKILL, -signal.SIGKILL)])
@@ -75,8 +84,20 @@ def test_workers_leave_signals_to_the_server_and_end_with_it(ending, status):
             worker.send_signal(signal.SIGINT)
             worker.send_signal(signal.SIGTERM)
         answers_in_a_crowd(server)
-        assert [has_ended(worker) for worker in workers] == [False] * 3
+        assert [has_ended(worker) for worker in workers] == [False] * 4
         server.process.send_signal(ending)
         assert server.process.wait(60) == status
         wait_until(lambda: all(map(has_ended, workers)))
         assert [line for line in server.process.stderr if "warming up" not in line] == []
+
+
+def test_ctrl_c_during_a_first_compilation_ends_the_server_at_once(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    with subprocess.Popen(
+        [*MSDEC, "serve", "--port", "0"], env=environment, stderr=subprocess.PIPE, text=True
+    ) as server:
+        assert "from cpu with the fused Numba kernels" in server.stderr.readline()
+        assert "compiling" in server.stderr.readline()
+        server.send_signal(signal.SIGINT)
+        assert server.wait(200) == 130
+    assert not list(tmp_path.rglob("*_descend*"))  # which the warm-up would have reached

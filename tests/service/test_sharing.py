@@ -96,7 +96,7 @@ def test_a_failed_device_gives_a_counted_and_logged_500_and_fails_the_health_che
     service = Service(Config(device="cpu"))
     service.scheduler.is_warm = True
     monkeypatch.setattr(service.scheduler.fleet.engines[0], "fault", None)  # so that it is put back
-    monkeypatch.setattr("msdec.engine.call.launch", broken)
+    monkeypatch.setattr("msdec.engine.host_call.HostCall._queue", broken)
     monkeypatch.setattr("msdec.engine.engine.fault_of", lambda _: "device-side assert")
 
     async def ask_in_turn():

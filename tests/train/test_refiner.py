@@ -19,7 +19,7 @@ from support import ROOT, decoded, gap, photograph, scene
 import msdec
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
-from msdec.reconstruct.neural.weights import SHIPPED_LITE, load_weights
+from msdec.reconstruct.neural.weights import load_weights, shipped
 from msdec.train.corpus import Corpus, mosaic
 from msdec.train.crops import Cutter, Knobs, Recipe
 from msdec.train.lettering import lettered
@@ -185,7 +185,7 @@ def test_the_share_of_prefixes(images, share, whole):
 
 def test_fine_tuning_the_small_network(cli, images):
     assert cli("train refiner images -o w --steps 2 --lite").status == 0
-    assert load_weights("w").network.architecture == load_weights(SHIPPED_LITE[1]).network.architecture
+    assert load_weights("w").network.architecture == load_weights(shipped(1, "-lite")).network.architecture
     assert psnr(photograph(), decoded(msdec.encode(photograph()), "neural-lite", weights="w")) > 30
 
 

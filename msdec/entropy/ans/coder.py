@@ -9,7 +9,7 @@ from msdec.entropy.ans.definition import oriented
 from msdec.entropy.ans.encoding import COST_BITS, codes_of, family_costs, find_symbols, push_symbols
 from msdec.entropy.ans.model import FAMILIES_PER_STYLE, PASSES, PASSES_PER_SUBIMAGE, STYLES
 from msdec.entropy.ans.predict import new_scratch, program_for
-from msdec.entropy.ans.store import ABSENT, Store, copy_to, fill_from, mark_samples, new_store
+from msdec.entropy.ans.store import ABSENT, SlabStore, copy_to, fill_from, mark_samples, new_store
 from msdec.entropy.ans.stripes import LEAST_STATE, LENGTH_BYTES, Stripe, find_parts, join_parts, stripes_of
 from msdec.format.header import Header, quantiser_of
 from msdec.format.settings import Overflow
@@ -28,7 +28,7 @@ def encode(header: Header, picture: np.ndarray, tables: np.ndarray, count: int) 
     return [join_parts(stripes, subimage, own) for subimage, own in enumerate(zip(*parts, strict=True))]
 
 
-def _encode_stripe(header: Header, stripe: Stripe, store: Store, count: int) -> list[bytes]:
+def _encode_stripe(header: Header, stripe: Stripe, store: SlabStore, count: int) -> list[bytes]:
     program, scratch = program_for(header.table, header.layout, quantiser_of(header)), new_scratch()
     symbols = np.empty((len(STYLES), len(store.levels) // PASSES * PASSES_PER_SUBIMAGE), np.int16)
     codes = codes_of(header.table)
@@ -65,7 +65,7 @@ def _still_in_the_race(totals: dict[int, int]) -> dict[int, int]:
     return {style: total for style, total in totals.items() if total <= least + least // _BEHIND + _DOUBT}
 
 
-def _stored(header: Header, store: Store, subimage: int) -> bytes:
+def _stored(header: Header, store: SlabStore, subimage: int) -> bytes:
     by_pass = store.levels.reshape(-1, PASSES, store.span).swapaxes(0, 1)
     own = by_pass[subimage * PASSES_PER_SUBIMAGE : (subimage + 1) * PASSES_PER_SUBIMAGE]
     return oriented(own[own != ABSENT], quantiser_of(header)).tobytes()

@@ -14,8 +14,8 @@ from msdec.entropy.ans.model import (
     RANKS,
     starts_of,
 )
-from msdec.entropy.ans.predict import BLOCK, Program, Scratch, begin_pass, level_of, load_block, predict_block
-from msdec.entropy.ans.store import ABSENT, COLUMNS, ROWS, Store
+from msdec.entropy.ans.predict import BLOCK, NetworkScratch, Program, begin_pass, level_of, load_block, predict_block
+from msdec.entropy.ans.store import ABSENT, COLUMNS, ROWS, SlabStore
 from msdec.entropy.ans.stripes import LEAST_STATE, STATE_BYTES
 from msdec.jit import inline, kernel, prefer_wide_vectors, simd, wide
 from msdec.jit.simd import Lanes
@@ -24,7 +24,7 @@ _SLOT_MASK = (1 << PRECISION) - 1
 _FAULT = -1  # in place of a place in the code
 
 
-class Slots(NamedTuple):
+class SlotTable(NamedTuple):
     """Which slots belong to which rank, by family.
 
     Attributes:
@@ -52,17 +52,17 @@ def new_rans_state(lanes: int) -> RansState:
 
 
 @cache
-def slots_of(table: int) -> Slots:
+def slots_of(table: int) -> SlotTable:
     starts = starts_of(table).astype(np.uint32)
-    return Slots(starts.astype(np.uint16).reshape(FAMILIES, -1), starts[..., 1] | starts[..., 2] << 16)
+    return SlotTable(starts.astype(np.uint16).reshape(FAMILIES, -1), starts[..., 1] | starts[..., 2] << 16)
 
 
 @kernel
 def decode_parts(
     program: Program,
-    slots: Slots,
-    store: Store,
-    scratch: Scratch,
+    slots: SlotTable,
+    store: SlabStore,
+    scratch: NetworkScratch,
     rans: RansState,
     first: int,
     data: np.ndarray,
@@ -88,7 +88,7 @@ def decode_parts(
 
 
 @inline
-def _read_stored(store: Store, subimage: int, part: np.ndarray, top: int, flips: bool) -> int:
+def _read_stored(store: SlabStore, subimage: int, part: np.ndarray, top: int, flips: bool) -> int:
     place = 0
     for number in range(subimage * PASSES_PER_SUBIMAGE, (subimage + 1) * PASSES_PER_SUBIMAGE):
         for slab in range(number, len(store.passes), PASSES):
@@ -105,7 +105,13 @@ def _read_stored(store: Store, subimage: int, part: np.ndarray, top: int, flips:
 
 @inline
 def _read_coded(
-    program: Program, slots: Slots, store: Store, scratch: Scratch, rans: RansState, subimage: int, part: np.ndarray
+    program: Program,
+    slots: SlotTable,
+    store: SlabStore,
+    scratch: NetworkScratch,
+    rans: RansState,
+    subimage: int,
+    part: np.ndarray,
 ) -> int:
     """Returns how many bytes it took."""
     place = _begin_part(rans, part)

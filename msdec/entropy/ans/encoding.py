@@ -15,8 +15,8 @@ from msdec.entropy.ans.model import (
     load_model,
     starts_of,
 )
-from msdec.entropy.ans.predict import BLOCK, Program, Scratch, begin_pass, load_block, predict_block, rank_of
-from msdec.entropy.ans.store import ABSENT, ROWS, Store
+from msdec.entropy.ans.predict import BLOCK, NetworkScratch, Program, begin_pass, load_block, predict_block, rank_of
+from msdec.entropy.ans.store import ABSENT, ROWS, SlabStore
 from msdec.jit import kernel, prefer_wide_vectors, simd, wide
 
 COST_BITS = 10  # costs are in 1024ths of a bit
@@ -62,7 +62,7 @@ def _logarithms(counts: np.ndarray) -> np.ndarray:
 
 @kernel
 def find_symbols(
-    program: Program, store: Store, scratch: Scratch, style: int, subimage: int, symbols: np.ndarray
+    program: Program, store: SlabStore, scratch: NetworkScratch, style: int, subimage: int, symbols: np.ndarray
 ) -> int:
     """Fill int16 `symbols` with whole blocks, ABSENT between the rows. Returns how many it wrote."""
     prefer_wide_vectors()

@@ -10,7 +10,7 @@ import numpy as np
 
 from msdec.entropy.ans import model as spec
 from msdec.entropy.ans.model import DIFFERENCES, HIDDEN, INPUTS, LEANS, PASSES, PERIOD, SCALES, TAPS, TICK_BITS
-from msdec.entropy.ans.store import ABSENT, Store
+from msdec.entropy.ans.store import ABSENT, SlabStore
 from msdec.entropy.ans.stripes import MOST_LANES
 from msdec.format.settings import ANS_BITS, Layout, Overflow, Quantiser
 from msdec.jit import inline, simd, unsigned
@@ -56,7 +56,7 @@ class Program(NamedTuple):
     wraps: bool
 
 
-class Scratch(NamedTuple):
+class NetworkScratch(NamedTuple):
     """What `predict_block` works in. `offsets` has those of the current pass's taps, and then of their anchors."""
 
     offsets: np.ndarray
@@ -65,11 +65,11 @@ class Scratch(NamedTuple):
     hidden: np.ndarray
 
 
-def new_scratch() -> Scratch:
+def new_scratch() -> NetworkScratch:
     def blocks(count: int) -> np.ndarray:
         return aligned_empty(count * BLOCK, dtype=np.int8)
 
-    return Scratch(np.empty(2 * TAPS, np.int64), blocks(4), blocks(INPUTS), blocks(HIDDEN))
+    return NetworkScratch(np.empty(2 * TAPS, np.int64), blocks(4), blocks(INPUTS), blocks(HIDDEN))
 
 
 @cache
@@ -93,7 +93,7 @@ def _packed(weights: np.ndarray, bias: np.ndarray) -> np.ndarray:
 
 
 @inline
-def begin_pass(program: Program, store: Store, scratch: Scratch, style: int, slab: int) -> None:
+def begin_pass(program: Program, store: SlabStore, scratch: NetworkScratch, style: int, slab: int) -> None:
     for index in range(TAPS):
         source, rows, columns = program.taps[style, slab, index]
         scratch.offsets[index] = source * store.span + store.origin + rows * store.pitch + columns
@@ -101,7 +101,9 @@ def begin_pass(program: Program, store: Store, scratch: Scratch, style: int, sla
 
 
 @inline
-def predict_block(program: Program, store: Store, scratch: Scratch, style: int, slab: int, position: int) -> tuple:
+def predict_block(
+    program: Program, store: SlabStore, scratch: NetworkScratch, style: int, slab: int, position: int
+) -> tuple:
     """The centres, the sides and the contexts of the block at `position`, as int16."""
     anchor = _find_anchors(program, store, scratch, slab // PASSES, position)
     if program.wraps:  # decided here, and not for each tap
@@ -133,7 +135,7 @@ def predict_block(program: Program, store: Store, scratch: Scratch, style: int, 
 
 
 @inline
-def _repeated_level(store: Store, scratch: Scratch, position: int) -> tuple:
+def _repeated_level(store: SlabStore, scratch: NetworkScratch, position: int) -> tuple:
     """A nearby level of the same subimage, and the evidence, 0 to 3, that the sample repeats it."""
     peers_differ = neighbours_differ = _fill_bytes(0)
     for pair in range(_PAIRS):
@@ -178,7 +180,7 @@ def _clipped(values: Lanes, least: int, most: int) -> Lanes:
 
 
 @inline
-def _find_anchors(program: Program, store: Store, scratch: Scratch, plane: int, position: int) -> Lanes:
+def _find_anchors(program: Program, store: SlabStore, scratch: NetworkScratch, plane: int, position: int) -> Lanes:
     """Those of every plane up to `plane`, whose own is returned. The anchor's taps name that plane."""
     anchor = _fill_bytes(0)
     for source in range(plane + 1):
@@ -191,7 +193,7 @@ def _find_anchors(program: Program, store: Store, scratch: Scratch, plane: int, 
 
 
 @inline
-def _difference(store: Store, scratch: Scratch, tap: int, position: int, mask: int) -> Lanes:
+def _difference(store: SlabStore, scratch: NetworkScratch, tap: int, position: int, mask: int) -> Lanes:
     """`mask` is the top level under `wrap`."""
     level = load_block(store.levels, position + scratch.offsets[tap])
     difference = level - load_block(scratch.anchors, scratch.offsets[TAPS + tap])
@@ -202,7 +204,7 @@ def _difference(store: Store, scratch: Scratch, tap: int, position: int, mask: i
 
 
 @inline
-def _find_inputs(store: Store, scratch: Scratch, position: int, brightness: Lanes, mask: int) -> None:
+def _find_inputs(store: SlabStore, scratch: NetworkScratch, position: int, brightness: Lanes, mask: int) -> None:
     for pair in range(DIFFERENCES // 2):
         first = _difference(store, scratch, 2 * pair, position, mask)
         second = _difference(store, scratch, 2 * pair + 1, position, mask)

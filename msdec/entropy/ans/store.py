@@ -16,10 +16,10 @@ from msdec.format.settings import Layout
 from msdec.jit import kernel
 
 ABSENT = -1
-ROWS, COLUMNS, CHANNEL, TOP, LEFT = range(5)  # the columns of `Store.passes`
+ROWS, COLUMNS, CHANNEL, TOP, LEFT = range(5)  # the columns of `SlabStore.passes`
 
 
-class Store(NamedTuple):
+class SlabStore(NamedTuple):
     """Slab number `plane * PASSES + pass` has position 0 at `levels[slab * span + origin]`.
 
     Attributes:
@@ -36,13 +36,13 @@ class Store(NamedTuple):
     step: int
 
 
-def new_store(header: Header, stripe: Stripe) -> Store:
+def new_store(header: Header, stripe: Stripe) -> SlabStore:
     """A store that is all ABSENT."""
     passes = _passes(stripe.height, header.width, header.layout)
     span = (int(passes[0, ROWS]) + 2 * MARGIN) * stripe.pitch + 2 * MOST_LANES
     levels = np.full(len(passes) * span, ABSENT, np.int8)
     step = PERIOD * (2 if header.layout.is_bayer else 1)
-    return Store(levels, passes, stripe.pitch, span, MARGIN * stripe.pitch + MARGIN, step)
+    return SlabStore(levels, passes, stripe.pitch, span, MARGIN * stripe.pitch + MARGIN, step)
 
 
 @lru_cache(maxsize=1024)
@@ -55,7 +55,7 @@ def _passes(height: int, width: int, layout: Layout) -> np.ndarray:
 
 
 @kernel
-def mark_samples(store: Store) -> None:
+def mark_samples(store: SlabStore) -> None:
     """Put a level in the place of every sample, so that only the margins are ABSENT."""
     for slab in range(len(store.passes)):
         for row in range(store.passes[slab, ROWS]):
@@ -65,7 +65,7 @@ def mark_samples(store: Store) -> None:
 
 
 @kernel
-def fill_from(store: Store, picture: np.ndarray, tables: np.ndarray) -> None:
+def fill_from(store: SlabStore, picture: np.ndarray, tables: np.ndarray) -> None:
     """Take the (C, H, W) pixels of a stripe, by an int8 table for each subimage."""
     for row in range(store.passes[0, ROWS]):
         for slab in range(len(store.passes)):
@@ -79,7 +79,7 @@ def fill_from(store: Store, picture: np.ndarray, tables: np.ndarray) -> None:
 
 
 @kernel
-def copy_to(store: Store, picture: np.ndarray, top: int, subimages: int) -> None:
+def copy_to(store: SlabStore, picture: np.ndarray, top: int, subimages: int) -> None:
     """Put the first `subimages` in a (C, H, W) picture, in which the stripe starts at row `top`."""
     for row in range(store.passes[0, ROWS]):
         for slab in range(len(store.passes)):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from msdec.format.header import Header, subimage_samples
+from msdec.format.header import Header, as_coded, subimage_samples
 from msdec.format.settings import ANS_BLOCK, Layout
 
 MOST_LANES = 32
@@ -24,6 +24,7 @@ class Stripe(NamedTuple):
     Attributes:
         lanes: How many rANS states take turns.
         pitch: How far a row of a pass is from the next, in positions. Any `MOST_LANES` in a row can be decoded at once.
+        span: The positions of a pass, with a border as wide as any tap reaches.
         samples: How many each subimage has, over all planes.
     """
 
@@ -31,10 +32,12 @@ class Stripe(NamedTuple):
     height: int
     lanes: int
     pitch: int
+    span: int
     samples: Sequence[int]
 
 
 def stripes_of(header: Header) -> tuple[Stripe, ...]:
+    header = as_coded(header)
     return _stripes(header.height, header.width, header.layout)
 
 
@@ -48,7 +51,9 @@ def _stripes(height: int, width: int, layout: Layout) -> tuple[Stripe, ...]:
     for top in range(0, height, rows):
         samples = subimage_samples(min(rows, height - top), width, layout, ANS_BLOCK)
         lanes = 1 << (max(sum(samples) // _SAMPLES_PER_LANE, 1).bit_length() - 1)
-        stripes.append(Stripe(top, min(rows, height - top), min(lanes, MOST_LANES), pitch, samples))
+        pass_rows = -(-min(rows, height - top) // (cell if layout.is_bayer else cell // 2))
+        span = (pass_rows + 2 * MARGIN) * pitch + 2 * MARGIN
+        stripes.append(Stripe(top, min(rows, height - top), min(lanes, MOST_LANES), pitch, span, samples))
     return tuple(stripes)
 
 

@@ -219,7 +219,7 @@ def _correct(weights: np.ndarray, lines: np.ndarray, columns: int) -> None:
 
 @inline
 def _classify(model: RangeModel, lines: np.ndarray, columns: int) -> None:
-    """The context is the spread in half octaves, and how far the expected position leans from its bin's centre."""
+    """The context is the spread in half octaves, and how far the expected position leans from its interval's centre."""
     prefer_wide_vectors()
     least, most = (narrow(0), narrow(model.top * TICKS)) if model.mask < 0 else (narrow(-1 << 30), narrow(1 << 30))
     expected, spreads, bases = lines[EXPECTED], lines[SPREAD], lines[BASE]

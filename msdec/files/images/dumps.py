@@ -1,6 +1,7 @@
-"""Headerless sensor dumps: plain samples, or MIPI CSI-2's packed RAW10 and RAW12."""
+"""Headerless dumps: plain samples, MIPI CSI-2's packed RAW10 and RAW12, or a camera's YCbCr buffer."""
 
-from typing import IO
+from dataclasses import replace
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -17,14 +18,19 @@ _GROUPS = {
     Packing.RAW12: (2, 3),
     Packing.RAW16: (1, 2),
     Packing.RAW16BE: (1, 2),
+    Packing.I420: (1, 1),
+    Packing.NV12: (1, 1),
+    Packing.YUYV: (2, 4),
 }
 
 
-def checked_dump(size: tuple[int, int] | None, packing: str | None, stride: int | None) -> Dump | None:
+def checked_dump(
+    size: tuple[int, int] | None, packing: str | None, stride: int | None, video_range: bool = False
+) -> Dump | None:
     """From a user's arguments."""
     if size is None:
-        if packing is not None or stride is not None:
-            raise SettingsError("a dump's packing and stride need its size: raw_size (--raw-size WxH)")
+        if packing is not None or stride is not None or video_range:
+            raise SettingsError("a dump's packing, stride and range need its size: raw_size (--raw-size WxH)")
         return None
     if not isinstance(size, tuple | list) or len(size) != 2:
         raise SettingsError(f"raw_size is a pair of width and height, not {size!r}")
@@ -32,7 +38,9 @@ def checked_dump(size: tuple[int, int] | None, packing: str | None, stride: int 
     chosen = choose(Packing, packing or Packing.RAW8, "raw_packing")
     if stride is not None:
         stride = whole_number(stride, range(_row_bytes(width, chosen), 1 << 31), "raw_stride")
-    return Dump(width, height, chosen, stride)
+    if video_range and not chosen.is_ycbcr:
+        raise SettingsError(f"raw_video_range (--raw-video-range) is for i420, nv12 and yuyv, not for {chosen}")
+    return Dump(width, height, chosen, stride, bool(video_range))
 
 
 def _row_bytes(width: int, packing: Packing) -> int:
@@ -40,22 +48,73 @@ def _row_bytes(width: int, packing: Packing) -> int:
     return -(-width // samples) * size
 
 
+class _Area(NamedTuple):
+    """Rows of bytes, of which the first `used` of each `stride` count."""
+
+    rows: int
+    used: int
+    stride: int
+
+
+def _areas(dump: Dump) -> list[_Area]:
+    """In the order of the file."""
+    used, rows, columns = _row_bytes(dump.width, dump.packing), -(-dump.height // 2), -(-dump.width // 2)
+    first = _Area(dump.height, used, dump.stride or used)
+    if dump.packing is Packing.I420:
+        return [first, *[_Area(rows, columns, -(-first.stride // 2))] * 2]
+    if dump.packing is Packing.NV12:
+        return [first, _Area(rows, 2 * columns, max(first.stride, 2 * columns))]
+    return [first]
+
+
 def read_dump(file: IO[bytes], options: ReadOptions) -> Raster:
     dump = options.dump
     assert dump is not None
     check_size(dump.width, dump.height, options.max_pixels)
-    used = _row_bytes(dump.width, dump.packing)
-    stride, size = dump.stride or used, file.seek(0, 2)
-    if size not in (stride * dump.height, stride * (dump.height - 1) + used):
-        could_be_padded = size % dump.height == 0 and size // dump.height > used
-        remedy = f"if its rows are padded, add --raw-stride {size // dump.height}" if could_be_padded else "check both"
-        expected = f"{dump.width}×{dump.height} of {dump.packing} has {stride * dump.height:,}"
-        raise ImageError(f"it has {size:,} bytes, but {expected}; {remedy}")
+    areas, size = _areas(dump), file.seek(0, 2)
+    expected = sum(area.rows * area.stride for area in areas)
+    if size not in (expected, expected - areas[-1].stride + areas[-1].used):
+        remedy = _remedy(dump, size, expected)
+        raise ImageError(
+            f"it has {size:,} bytes, but {dump.width}×{dump.height} of {dump.packing} has {expected:,}; {remedy}"
+        )
     file.seek(0)
-    rows = np.ndarray((dump.height, used), np.uint8, file.read(), strides=(stride, 1))
-    samples, bits = _unpacked(rows, dump.packing)
+    parts = [
+        np.ndarray((rows, used), np.uint8, file.read(rows * stride), strides=(stride, 1))
+        for rows, used, stride in areas
+    ]
+    if dump.packing.is_ycbcr:
+        luma, blue, red = _ycbcr_planes(parts, dump)
+        return Raster(luma, chroma=None if options.grey else (blue, red))
+    samples, bits = _unpacked(parts[0], dump.packing)
     notes: list[str] = []
     return Raster(scale_to_bytes(samples[:, : dump.width], bits, options, notes), notes=tuple(notes))
+
+
+def _remedy(dump: Dump, size: int, expected: int) -> str:
+    """Padding never doubles a row, so a multiple of the right size is far more likely to be several frames."""
+    if size > expected and size % expected == 0:
+        return f"if it holds {size // expected} frames, cut it into a file for each, as with `split -b {expected}`"
+    used = _row_bytes(dump.width, dump.packing)
+    stride = round(size * (dump.stride or used) / expected)
+    if stride > used and size == sum(area.rows * area.stride for area in _areas(replace(dump, stride=stride))):
+        return f"if its rows are padded, add --raw-stride {stride}"
+    return "check both"
+
+
+def _ycbcr_planes(parts: list[np.ndarray], dump: Dump) -> list[np.ndarray]:
+    """In 4:2:0 and full range."""
+    if dump.packing is Packing.NV12:
+        parts = [parts[0], parts[1][:, ::2], parts[1][:, 1::2]]
+    if dump.packing is Packing.YUYV:  # which has chroma on every row
+        chroma = np.pad(parts[0][:, 1::2], [(0, dump.height % 2), (0, 0)], "edge")
+        means = ((chroma[::2].astype(np.uint16) + chroma[1::2] + 1) >> 1).astype(np.uint8)
+        parts = [parts[0][:, ::2][:, : dump.width], means[:, ::2], means[:, 1::2]]
+    if not dump.has_video_range:
+        return parts
+    values = np.arange(256)
+    luma, chroma = ((values - 16) * 255 + 109) // 219, ((values - 128) * 255 + 112) // 224 + 128
+    return [table.clip(0, 255).astype(np.uint8)[it] for table, it in zip((luma, chroma, chroma), parts, strict=True)]
 
 
 def _unpacked(rows: np.ndarray, packing: Packing) -> tuple[np.ndarray, int | None]:

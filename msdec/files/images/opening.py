@@ -18,7 +18,7 @@ from msdec.format.header import MAGIC
 from msdec.format.limits import check_size
 
 
-class Kind(StrEnum):
+class FileKind(StrEnum):
     PNG = "PNG"
     JPEG = "JPEG"
     TIFF = "TIFF"
@@ -39,49 +39,52 @@ class Kind(StrEnum):
 
 
 SNIFF_BYTES = 64
+NOT_A_DUMP = "has a shape of its own; leave out raw_size (--raw-size), or give a dump's bytes, as from `.tobytes()`"
 # The first that matches counts. Short signatures are checked further, to spare text.
 _SIGNATURES = {
-    Kind.PNG: rb"\x89PNG\r\n\x1a\n",
-    Kind.JPEG: rb"\xff\xd8\xff",
-    Kind.CAMERA: (
+    FileKind.PNG: rb"\x89PNG\r\n\x1a\n",
+    FileKind.JPEG: rb"\xff\xd8\xff",
+    FileKind.CAMERA: (
         rb"II\*\0.{4}CR\x02|II.{4}HEAPCCDR|.{4}ftypcrx "  # Canon
         rb"|II\*\0.{4}IIII|IIR[OS]\x08\0|MMOR\0\0|IIU\0|FUJIFILMCCD|\0MRM"
     ),
-    Kind.TIFF: rb"II[*+]\0|MM\0[*+]|II\0\*|MM\*\0",
-    Kind.GIF: rb"GIF8[79]a",
-    Kind.WEBP: rb"RIFF.{4}WEBP",
-    Kind.BMP: rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
-    Kind.PNM: rb"P[1-6f](\s+\d+\s+(\d|#|$)|\s*#|\s+\d*\s*$|\s+\d+\s*#)",
-    Kind.AVIF: rb".{4}ftyp(avi[fs]|m[is]f1(.{4})+avi[fs])",
-    Kind.HEIC: rb".{4}ftyp(hei[cxms]|hev[cxms]|m[is]f1)",
-    Kind.NPY: rb"\x93NUMPY",
-    Kind.JPEG_XL: rb"\0\0\0\x0cJXL ",
-    Kind.JPEG_2000: rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
-    Kind.PSD: rb"8BPS\0[\x01\x02]",
-    Kind.QOI: rb"qoif\0",
+    FileKind.TIFF: rb"II[*+]\0|MM\0[*+]|II\0\*|MM\*\0",
+    FileKind.GIF: rb"GIF8[79]a",
+    FileKind.WEBP: rb"RIFF.{4}WEBP",
+    FileKind.BMP: rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
+    FileKind.PNM: rb"P[1-6f](\s+\d+\s+(\d|#|$)|\s*#|\s+\d*\s*$|\s+\d+\s*#)",
+    FileKind.AVIF: rb".{4}ftyp(avi[fs]|m[is]f1(.{4})+avi[fs])",
+    FileKind.HEIC: rb".{4}ftyp(hei[cxms]|hev[cxms]|m[is]f1)",
+    FileKind.NPY: rb"\x93NUMPY",
+    FileKind.JPEG_XL: rb"\0\0\0\x0cJXL ",
+    FileKind.JPEG_2000: rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
+    FileKind.PSD: rb"8BPS\0[\x01\x02]",
+    FileKind.QOI: rb"qoif\0",
 }
 _PILLOW_READERS = {
-    Kind.PNG: "Png",
-    Kind.JPEG: "Jpeg",
-    Kind.GIF: "Gif",
-    Kind.WEBP: "WebP",
-    Kind.BMP: "Bmp",
-    Kind.PNM: "Ppm",
+    FileKind.PNG: "Png",
+    FileKind.JPEG: "Jpeg",
+    FileKind.GIF: "Gif",
+    FileKind.WEBP: "WebP",
+    FileKind.BMP: "Bmp",
+    FileKind.PNM: "Ppm",
 }
-_UNREAD = (Kind.JPEG_XL, Kind.JPEG_2000, Kind.PSD, Kind.QOI)
+_UNREAD = (FileKind.JPEG_XL, FileKind.JPEG_2000, FileKind.PSD, FileKind.QOI)
 
 _CAMERA_SUFFIXES = frozenset(
     {".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".erf", ".iiq", ".kdc", ".mef", ".mos", ".mrw", ".nef", ".nrw"}
     | {".orf", ".pef", ".raf", ".rw2", ".rwl", ".sr2", ".srf", ".srw"}
 )
-_DUMP_SUFFIXES = frozenset({".raw", ".bin", ".dump", ".raw8", ".raw10", ".raw12", ".raw16"})
+_DUMP_SUFFIXES = frozenset(
+    {".raw", ".bin", ".dump", ".raw8", ".raw10", ".raw12", ".raw16", ".yuv", ".i420", ".nv12", ".yuyv"}
+)
 IMAGE_SUFFIXES = _CAMERA_SUFFIXES | frozenset(
     {".png", ".apng", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".gif"}
     | {".pnm", ".pbm", ".pgm", ".ppm", ".avif", ".heic", ".heif", ".hif", ".dng", ".jxl"}
 )
 
 
-def _kind_of(start: bytes) -> Kind | None:
+def _kind_of(start: bytes) -> FileKind | None:
     return next(
         (kind for kind, signature in _SIGNATURES.items() if re.match(signature, start[:SNIFF_BYTES], re.S)), None
     )
@@ -89,7 +92,7 @@ def _kind_of(start: bytes) -> Kind | None:
 
 def is_image(start: bytes) -> bool:
     """Whether a file that starts with these bytes is a picture. An array may be a label, so it does not count."""
-    return _kind_of(start) not in (None, Kind.NPY)
+    return _kind_of(start) not in (None, FileKind.NPY)
 
 
 def takes_suffix(suffix: str, is_included: bool, options: ReadOptions) -> bool:
@@ -104,11 +107,11 @@ def claimed_samples(data: bytes, options: ReadOptions) -> int:
     kind = _kind_of(data)
     try:
         with limited(options.max_pixels):
-            if kind is Kind.TIFF:
+            if kind is FileKind.TIFF:
                 from msdec.files.images.tiff import claimed_tiff_samples
 
                 return claimed_tiff_samples(io.BytesIO(data), options.max_pixels)
-            if kind not in (*_PILLOW_READERS, Kind.AVIF, Kind.HEIC):
+            if kind not in (*_PILLOW_READERS, FileKind.AVIF, FileKind.HEIC):
                 return len(data)
             width, height = _pillow_reader(kind)(io.BytesIO(data)).size
             check_size(width, height, options.max_pixels)
@@ -121,12 +124,14 @@ def read_image_file(file: IO[bytes], options: ReadOptions, name: str = "") -> Ra
     """Read a seekable file. Its name counts only where its content cannot tell: for a dump, and a camera's TIFF."""
     start, suffix = file.read(SNIFF_BYTES), PurePosixPath(name).suffix.lower()
     kind = _kind_of(start)
-    if options.dump and not (kind and suffix in {*IMAGE_SUFFIXES, ".npy"}):
-        kind = Kind.DUMP
-    elif suffix in _CAMERA_SUFFIXES and kind in (None, Kind.TIFF):
-        kind = Kind.CAMERA
+    if options.dump and kind is FileKind.NPY and suffix == ".npy":
+        raise ImageError(f"a .npy file {NOT_A_DUMP}")
+    if options.dump and not (kind and suffix in IMAGE_SUFFIXES):
+        kind = FileKind.DUMP
+    elif suffix in _CAMERA_SUFFIXES and kind in (None, FileKind.TIFF):
+        kind = FileKind.CAMERA
     elif start.startswith(b"\xff\x0a") and suffix == ".jxl":
-        kind = Kind.JPEG_XL
+        kind = FileKind.JPEG_XL
     if kind is None:
         raise ImageError(_why_unknown(start))
     if kind in _UNREAD:
@@ -163,13 +168,13 @@ def reading_as(kind: str, options: ReadOptions) -> Iterator[None]:
         raise ImageError(f"cannot read this {kind} file: {describe(error)}") from error
 
 
-def _read(kind: Kind, file: IO[bytes], options: ReadOptions) -> Raster:
+def _read(kind: FileKind, file: IO[bytes], options: ReadOptions) -> Raster:
     own_readers = {
-        Kind.JPEG: ("jpeg", "read_jpeg"),
-        Kind.TIFF: ("tiff", "read_tiff"),
-        Kind.CAMERA: ("camera", "read_camera_file"),
-        Kind.NPY: ("arrays", "read_npy"),
-        Kind.DUMP: ("dumps", "read_dump"),
+        FileKind.JPEG: ("jpeg", "read_jpeg"),
+        FileKind.TIFF: ("tiff", "read_tiff"),
+        FileKind.CAMERA: ("camera", "read_camera_file"),
+        FileKind.NPY: ("arrays", "read_npy"),
+        FileKind.DUMP: ("dumps", "read_dump"),
     }
     if kind not in own_readers:
         return from_pillow(_pillow_reader(kind)(file), options)
@@ -178,10 +183,10 @@ def _read(kind: Kind, file: IO[bytes], options: ReadOptions) -> Raster:
 
 
 def _pillow_reader(kind: Any) -> Any:
-    if kind is Kind.HEIC:
+    if kind is FileKind.HEIC:
         require("heic", "pillow_heif", needer="HEIC", error=ImageError)
         return import_module("pillow_heif").HeifImageFile
-    if kind is Kind.AVIF:
+    if kind is FileKind.AVIF:
         plugin = import_module("PIL.AvifImagePlugin")
         if not plugin.SUPPORTED:
             raise ImageError("this build of Pillow lacks AVIF; run: pip install --upgrade --only-binary :all: pillow")

@@ -18,6 +18,13 @@ class Packing(StrEnum):
     RAW12 = "raw12"
     RAW16 = "raw16"
     RAW16BE = "raw16be"
+    I420 = "i420"
+    NV12 = "nv12"
+    YUYV = "yuyv"
+
+    @property
+    def is_ycbcr(self) -> bool:
+        return self in (Packing.I420, Packing.NV12, Packing.YUYV)
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,7 @@ class Dump:
     height: int
     packing: Packing
     stride: int | None = None
+    has_video_range: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,9 +67,11 @@ class Raster:
         pixels: uint8 of shape (H, W) or (H, W, 3).
         notes: What a user should be told about it.
         bayer: Its pattern, if the file says that it is a mosaic.
+        chroma: Cb and Cr at half the size, if the file has those. `pixels` is then the luma.
     """
 
     pixels: np.ndarray
     metadata: Metadata = field(default_factory=Metadata)
     notes: tuple[str, ...] = ()
     bayer: Bayer | None = None
+    chroma: tuple[np.ndarray, np.ndarray] | None = None

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from PIL import Image
 
-from msdec.errors import MsdecError
+from msdec.errors import ImageError, MsdecError
 from msdec.files.images.arrays import as_array, from_array
-from msdec.files.images.opening import read_image_file, reading_as
+from msdec.files.images.opening import NOT_A_DUMP, read_image_file, reading_as
 from msdec.files.images.pillow import from_pillow
 from msdec.files.images.raster import Raster, ReadOptions
 
@@ -27,6 +27,8 @@ def read_raster(image: ImageLike, options: ReadOptions = ReadOptions(), name: st
         raster = _from_path(Path(image), os.fspath(image), options)
     elif isinstance(image, bytes | bytearray | memoryview):
         raster = read_image_file(io.BytesIO(image), options, name)
+    elif options.dump:
+        raise ImageError(f"an array or an image {NOT_A_DUMP}")
     elif isinstance(image, Image.Image):
         raster = _from_image(image, options)
     else:

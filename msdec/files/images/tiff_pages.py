@@ -26,19 +26,29 @@ _MOST_BYTES_PER_PIXEL = 8  # four samples of 16 bits; more bands need a smaller 
 _ALWAYS_ALLOWED = 1 << 26  # bytes
 _JPEG = (7, 34892)
 
-_is_reading = ContextVar("is_reading", default=False)
-logging.getLogger("tifffile").addFilter(lambda _: not _is_reading.get())  # its complaints would name no file
+_complaints: ContextVar[list[str]] = ContextVar("complaints")  # of tifffile, about the file that is open
+
+
+def _keep_complaint(record: logging.LogRecord) -> bool:
+    """In the log, it would name no file."""
+    complaints = _complaints.get(None)
+    if complaints is not None and record.levelno >= logging.WARNING:
+        complaints.append(record.getMessage())
+    return complaints is None
+
+
+logging.getLogger("tifffile").addFilter(_keep_complaint)
 
 
 @contextmanager
 def open_tiff(file: IO[bytes]) -> Iterator[Any]:
-    token = _is_reading.set(True)
+    token = _complaints.set([])
     try:
         file.seek(0)
         with tifffile.TiffFile(file, name="image.tif", is_lsm=False, is_ndpi=False, is_scanimage=False) as tiff:
             yield tiff
     finally:
-        _is_reading.reset(token)
+        _complaints.reset(token)
 
 
 def first_pages(tiff: Any) -> list[Page]:
@@ -86,7 +96,11 @@ def page_samples(page: Page, notes: list[str]) -> np.ndarray:
     """Shape (H, W, bands), of a page that has passed `check_page`."""
     _check_segments(page, notes)
     planes, depth, height, width, interleaved = page.shaped
+    complaints = _complaints.get([])
+    complaints.clear()
     samples = page.asarray(squeeze=False, maxworkers=1)
+    if complaints:  # newer versions fill in what they cannot decode, and only log that
+        raise ImageError(f"cannot read this TIFF file: {complaints[0]}")
     if depth > 1:
         notes.append(f"the picture is a volume of {depth} slices; only the first is encoded")
     samples = np.moveaxis(samples[:, 0], 0, -1).reshape(height, width, planes * interleaved)
@@ -105,6 +119,8 @@ def _check_segments(page: Page, notes: list[str]) -> None:
         or any(start + length * is_compressed > file.size for start, length in present)
     ):
         raise ImageError("cannot read this TIFF file: it is cut, or lacks some of its strips or tiles")
+    if not is_compressed and _is_cut(page, segments, file.size):
+        raise ImageError("cannot read this TIFF file: it is cut, or a strip or tile is shorter than its pixels")
     if len(present) < len(segments):
         notes.append(f"{len(segments) - len(present)} of its strips or tiles are empty, and were filled in")
     for start, length in present if page.compression in _JPEG else ():
@@ -118,6 +134,21 @@ def _check_segments(page: Page, notes: list[str]) -> None:
             file.seek(start)
             if not is_safe_lzw(file.read(length), reversed_bits=page.fillorder == 2):
                 raise ImageError("cannot read this TIFF file: its LZW data is damaged")
+
+
+def _is_cut(page: Page, segments: list[tuple[int, int]], size: int) -> bool:
+    """Whether uncompressed pixels would lie beyond the file. Writers often state a strip's length wrongly."""
+    planes, depth, height, width, interleaved = page.shaped
+    rows, columns = (page.tiledepth * page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, width)
+    bits = columns * (sum(page.bitspersample) if np.ndim(page.bitspersample) else interleaved * page.bitspersample)
+    if page.photometric == tifffile.PHOTOMETRIC.YCBCR:  # which may be subsampled, and which libtiff checks
+        return False
+    per_plane = max(len(segments) // (planes * depth), 1)
+    for index, (start, length) in enumerate(segments):
+        own_rows = rows if page.is_tiled else min(rows, height - index % per_plane * rows)
+        if start and length and start + own_rows * -(-bits // 8) > size:
+            return True
+    return False
 
 
 def orientation_of(page: Page) -> int:

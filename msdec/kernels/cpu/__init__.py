@@ -8,6 +8,7 @@ from msdec.kernels.cpu.mrf.descent import descend
 from msdec.kernels.cpu.observation import from_levels, likeliest, project
 from msdec.kernels.cpu.refine import refine
 from msdec.kernels.cpu.wls import smooth
+from msdec.kernels.cpu.ycbcr import to_rgb
 from msdec.reconstruct.mosaic import stack_planes
 from msdec.reconstruct.operations import Operations
 
@@ -24,4 +25,5 @@ OPERATIONS = Operations(
     refine=refine,
     project=project,
     demosaic=demosaic,
+    to_rgb=to_rgb,
 )

@@ -113,7 +113,7 @@ def multiply(left: np.ndarray, right: np.ndarray, bias: np.ndarray, product: np.
 
 
 def _emit_multiply(code: _Code, left: Any, right: Any, bias: Any, product: Any) -> None:
-    """The register tile is a panel wide: 12 rows by one vector with AVX-512, and 6 by two with AVX2.
+    """The register block is a panel wide: 12 rows by one vector with AVX-512, and 6 by two with AVX2.
 
     AVX-512 spreads a number as part of the multiply-add. With AVX2 that is a load of its own, so each must serve twice.
     """

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from torch import Tensor
 
-from msdec.format.settings import Layout, Quantiser
+from msdec.format.settings import Layout, Quantiser, interval
 from msdec.jit import inline, kernel, simd, wide
 from msdec.jit.aligned import aligned_empty
 from msdec.kernels.cpu.planes import planes, shaped_as
@@ -31,9 +31,8 @@ def _edges(quantiser: Quantiser, subimages: int, width: int) -> np.ndarray:
     edges = np.empty((quantiser.block, 2, width), np.int16)
     for subimage in range(quantiser.subimages):
         row, column = quantiser.phase(subimage)
-        first = -quantiser.shift(subimage)
-        interval = (first, first + quantiser.step - 1) if subimage < subimages else (-1024, 1024)
-        edges[row, :, column :: quantiser.block] = np.array(interval)[:, None]
+        ends = interval(0, quantiser.shift(subimage), quantiser.step) if subimage < subimages else (-1024, 1024)
+        edges[row, :, column :: quantiser.block] = np.array(ends)[:, None]
     return edges
 
 

@@ -34,12 +34,12 @@ class _Layers(NamedTuple):
 
 
 class _Picture(NamedTuple):
-    """One picture in whole tiles.
+    """One picture in whole cells.
 
     Attributes:
         low: uint8 of shape (C, H, W); likewise `high`.
         filled: The centres with missing pixels interpolated, float32. Empty if none is missing, or there is a guess.
-        guess: The MRF's estimate, float32, without the completed tiles. Empty if the network does not follow that.
+        guess: The MRF's estimate, float32, without the completed cells. Empty if the network does not follow that.
         arrived: 1 or 0 for each of the network's outputs, by the subimage that it is for; 0 for the rest.
     """
 
@@ -63,7 +63,7 @@ def refine(seen: Observation, network: Refiner, guess: Tensor | None, demosaic: 
     estimates = np.empty(seen.low.shape, np.float32)
     corrections = np.empty((count, 3, 2 * height, 2 * width) if demosaic else 0, np.float32)
     for index in range(count):
-        picture = _in_whole_tiles(seen, guess, index)
+        picture = _in_whole_cells(seen, guess, index)
         features = _features(picture, layers, layers.stem.gather.shape[3])
         _place(picture, convolve(layers.head, features), _lines(picture), estimates[index])
         if demosaic:
@@ -85,7 +85,7 @@ def _layers(network: Refiner, layout: Layout | None) -> _Layers:
     return known[layout]
 
 
-def _in_whole_tiles(seen: Observation, guess: Tensor | None, index: int) -> _Picture:
+def _in_whole_cells(seen: Observation, guess: Tensor | None, index: int) -> _Picture:
     quantiser = seen.quantiser
     block = quantiser.block
     low, high = (_extended(bound.numpy()[index], block) for bound in (seen.low, seen.high))
@@ -129,7 +129,7 @@ def _features(picture: _Picture, layers: _Layers, channels: int) -> np.ndarray:
 
 @kernel
 def _write_inputs(picture: _Picture, lines: np.ndarray, inputs: np.ndarray) -> None:
-    """The centres, the advice or else the widths, and the other facts. The outermost tiles repeat as a border."""
+    """The centres, the advice or else the widths, and the other facts. The outermost cells repeat as a border."""
     block = picture.block
     channels = len(picture.low)
     second_at = channels * block**2
@@ -138,8 +138,8 @@ def _write_inputs(picture: _Picture, lines: np.ndarray, inputs: np.ndarray) -> N
     centres, seconds = lines[0], lines[1]
     share = picture.step / np.float32(256 * block**2)
     for row in range(-1, rows + 1):
-        tiles = inputs[row + 1]
-        tiles.fill(0)
+        cells = inputs[row + 1]
+        cells.fill(0)
         for index in range(channels * block):
             channel, y = divmod(index, block)
             _scale_row(picture, channel, min(max(row, 0), rows - 1) * block + y, centres, seconds)
@@ -148,16 +148,16 @@ def _write_inputs(picture: _Picture, lines: np.ndarray, inputs: np.ndarray) -> N
                 arrived = picture.arrived[phase]
                 for column in range(columns):
                     place = np.uint64(column * block + x)
-                    tiles[column + 1, phase] = centres[place]
-                    tiles[column + 1, np.uint64(second_at) + phase] = seconds[place] * arrived
-                    tiles[column + 1, np.uint64(brightness_at + channel)] += centres[place] * share
+                    cells[column + 1, phase] = centres[place]
+                    cells[column + 1, np.uint64(second_at) + phase] = seconds[place] * arrived
+                    cells[column + 1, np.uint64(brightness_at + channel)] += centres[place] * share
         for phase in range(block**2):
             if not picture.arrived[phase]:
-                tiles[:, missing_at + phase] = 1
-        tiles[:, missing_at + block**2] = picture.bits - 3
+                cells[:, missing_at + phase] = 1
+        cells[:, missing_at + block**2] = picture.bits - 3
         for phase in range(brightness_at):
-            tiles[0, phase] = tiles[1, phase]
-            tiles[columns + 1, phase] = tiles[columns, phase]
+            cells[0, phase] = cells[1, phase]
+            cells[columns + 1, phase] = cells[columns, phase]
 
 
 @inline
@@ -200,26 +200,26 @@ def _place(picture: _Picture, outputs: np.ndarray, lines: np.ndarray, estimate: 
     channels, height, _ = estimate.shape
     gates = lines[0]
     for row in range(len(outputs)):
-        tiles = outputs[row]
-        for column in range(len(tiles)):
-            for index in range(0, tiles.shape[1], LANES):
-                values = _load(tiles[column], index)
-                store(tiles[column], index, where(_load(picture.arrived, index) > 0, _tanh(values), values))
+        cells = outputs[row]
+        for column in range(len(cells)):
+            for index in range(0, cells.shape[1], LANES):
+                values = _load(cells[column], index)
+                store(cells[column], index, where(_load(picture.arrived, index) > 0, _tanh(values), values))
         for x in range(block if len(picture.guess) else 0):
-            for column in range(len(tiles)):
-                gates[np.uint64(column * block + x)] = tiles[column, np.uint64(channels * block**2)]
+            for column in range(len(cells)):
+                gates[np.uint64(column * block + x)] = cells[column, np.uint64(channels * block**2)]
         for channel in range(channels):
             for y in range(row * block, min((row + 1) * block, height)):
-                _take_line(tiles, (channel * block + y % block) * block, block, estimate[channel, y])
+                _take_line(cells, (channel * block + y % block) * block, block, estimate[channel, y])
                 _to_grey_values(picture, channel, y, gates, estimate[channel, y])
 
 
 @inline
-def _take_line(tiles: np.ndarray, first: int, side: int, line: np.ndarray) -> None:
-    """A line of pixels, from `side` channels of each tile."""
+def _take_line(cells: np.ndarray, first: int, side: int, line: np.ndarray) -> None:
+    """A line of pixels, from `side` channels of each cell."""
     for x in range(side):
         for column in range((len(line) - x + side - 1) // side):
-            line[np.uint64(column * side + x)] = tiles[column, np.uint64(first + x)]
+            line[np.uint64(column * side + x)] = cells[column, np.uint64(first + x)]
 
 
 @inline

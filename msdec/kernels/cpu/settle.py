@@ -7,7 +7,7 @@ from msdec.kernels.cpu.flat import window_sums
 from msdec.kernels.cpu.planes import planes
 from msdec.reconstruct.observation import Observation
 
-_OWN, _NEAR, _FAR, _SPARE = range(4)  # each tile's bounds; over the tiles around it; over all that the network sees
+_OWN, _NEAR, _FAR, _SPARE = range(4)  # each cell's bounds; over the cells around it; over all that the network sees
 
 
 def settle(estimates: np.ndarray, seen: Observation, sight: int) -> None:
@@ -20,12 +20,12 @@ def settle(estimates: np.ndarray, seen: Observation, sight: int) -> None:
     line = np.empty(bounds.shape[-1] * block, np.uint8)
     means = np.empty((height, 2, width), np.float32)
     for low, high, estimate in zip(planes(seen.low), planes(seen.high), estimates, strict=True):
-        _bound_tiles(low, high, block, sight, line, bounds)
+        _bound_cells(low, high, block, sight, line, bounds)
         _settle(bounds, block, seen.quantiser.step // block**2, means, estimate)
 
 
 @kernel
-def _bound_tiles(
+def _bound_cells(
     low: np.ndarray, high: np.ndarray, block: int, sight: int, line: np.ndarray, bounds: np.ndarray
 ) -> None:
     """The greatest low, and the greatest 255 − high."""
@@ -46,13 +46,13 @@ def _bound_tiles(
 
 
 @inline
-def _widen(tiles: np.ndarray, radius: int, down: np.ndarray, result: np.ndarray) -> None:
-    rows, columns = tiles.shape
+def _widen(cells: np.ndarray, radius: int, down: np.ndarray, result: np.ndarray) -> None:
+    rows, columns = cells.shape
     down.fill(0)
     result.fill(0)
     for row in range(rows):
         for other in range(max(row - radius, 0), min(row + radius + 1, rows)):
-            _raise_to(tiles[other], down[row], columns)
+            _raise_to(cells[other], down[row], columns)
         for offset in range(-radius, radius + 1):
             _raise_to(down[row, max(offset, 0) :], result[row, max(-offset, 0) :], columns - abs(offset))
 

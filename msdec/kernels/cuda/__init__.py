@@ -9,6 +9,7 @@ from msdec.kernels.cuda.mrf import descend
 from msdec.kernels.cuda.observation import from_levels, likeliest, project
 from msdec.kernels.cuda.refine import refine
 from msdec.kernels.cuda.wls import smooth
+from msdec.kernels.cuda.ycbcr import to_rgb
 from msdec.reconstruct.operations import Operations
 
 OPERATIONS = Operations(
@@ -24,4 +25,5 @@ OPERATIONS = Operations(
     refine=refine,
     project=project,
     demosaic=demosaic,
+    to_rgb=to_rgb,
 )

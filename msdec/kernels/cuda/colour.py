@@ -7,7 +7,7 @@ from torch import Tensor
 
 from msdec.kernels.cuda.launch import clamp, extent, kernel, parts_of
 from msdec.kernels.cuda.observation import interval
-from msdec.kernels.cuda.strips import ROWS, beside, for_each_strip, locate_strip, zero_rows
+from msdec.kernels.cuda.strips import ROWS, for_each_strip, locate_strip, means_of_nine, summed_across, zero_rows
 from msdec.reconstruct.colour import DOUBT, RIDGE, ROUNDS
 from msdec.reconstruct.observation import Observation
 
@@ -34,29 +34,6 @@ def _split(
         colours += (clamp(tl.load(estimates + pixel + channel * area, mask, 0.0), low, high),)
     brightness = (colours[0] + colours[1] + colours[2]) / 3
     return brightness - 128, colours[0] - brightness, colours[1] - brightness
-
-
-@triton.jit
-def _summed_across(values: tl.tuple, x: tl.tensor, columns: tl.tensor) -> tuple:
-    """Each of `values`, with its two neighbours in the row. The border is repeated."""
-    sums: tl.tuple = ()
-    for index in tl.static_range(len(values)):
-        left, right = (
-            beside(values[index], tl.where(x > 0, -1, 0)),
-            beside(values[index], tl.where(x < columns - 1, 1, 0)),
-        )
-        sums += (left + values[index] + right,)
-    return sums
-
-
-@triton.jit
-def _means(above: tl.tuple, here: tl.tuple, below: tl.tuple, y: tl.tensor, rows: tl.tensor) -> tuple:
-    """Over the 3×3 window around row `y`, from three rows of `_summed_across`. The border is repeated."""
-    means: tl.tuple = ()
-    for index in tl.static_range(len(here)):
-        outer = tl.where(y > 0, above[index], here[index]) + tl.where(y < rows - 1, below[index], here[index])
-        means += ((here[index] + outer) * (1 / 9),)
-    return means
 
 
 @triton.jit
@@ -97,10 +74,12 @@ def colour_kernel(
     for y in range(top - 2, tl.minimum(top + ROWS, rows) + 2):
         guide, red, green = _split(lows, highs, estimates, column + clamp(y, 0, rows - 1) * width, area, is_there)
         moments = guide, red, green, guide * guide, guide * red, guide * green, red * red + green * green + red * green
-        moments = _summed_across(moments, x, columns)
-        fits = _fitted(_means(moments_before, moments_above, moments, y - 1, rows), ridge, doubt)
-        fits = _summed_across(fits, x, columns)
-        weight, red_slope, green_slope, red_offset, green_offset = _means(fits_before, fits_above, fits, y - 2, rows)
+        moments = summed_across(moments, x, columns)
+        fits = _fitted(means_of_nine(moments_before, moments_above, moments, y - 1, rows), ridge, doubt)
+        fits = summed_across(fits, x, columns)
+        weight, red_slope, green_slope, red_offset, green_offset = means_of_nine(
+            fits_before, fits_above, fits, y - 2, rows
+        )
         its_guide, its_red, its_green = parts_before
         its_red += red_slope * its_guide + red_offset - weight * its_red
         its_green += green_slope * its_guide + green_offset - weight * its_green

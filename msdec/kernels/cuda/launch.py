@@ -20,7 +20,7 @@ from msdec.reconstruct.observation import Observation
 
 LANES = 256
 WARPS = 4
-_SMALL_TABLES = "extents", "faults"
+_SMALL_TABLES = "extents", "origins"
 
 
 def kernel(function: Callable[..., None]) -> Any:

@@ -20,7 +20,7 @@ from msdec.reconstruct.neural.network import Convolution, Refiner
 from msdec.reconstruct.observation import Observation
 
 _ALIGNMENT = 8  # channels; tensor cores want multiples of this
-_MOST_DRIFT = 0.25  # grey levels that half precision may move the probe's estimate; others then stay within one
+_MOST_DRIFT = 0.25  # grey values that half precision may move the probe's estimate; others then stay within one
 
 
 class _Layers(NamedTuple):

@@ -60,7 +60,7 @@ def estimate_from(known: Known, outputs: Tensor) -> Tensor:
 
 
 def _filled(seen: Observation) -> Tensor:
-    """The bin centres in whole tiles, after `fill_missing`."""
+    """The centres in whole cells, after `fill_missing`."""
     block = seen.quantiser.block
     batch, channels, height, width = seen.low.shape
     shape = batch, channels, height + -height % block, width + -width % block
@@ -72,15 +72,15 @@ def _filled(seen: Observation) -> Tensor:
 
 @triton.jit
 def _source(place: tl.tensor, length: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
-    """Where a line of the whole tiles comes from; see `inputs._extended`."""
+    """Where a line of the whole cells comes from; see `inputs._extended`."""
     return tl.where(place < length, place, tl.where(length > BLOCK, place - BLOCK, length - 1))
 
 
 @triton.jit
-def _in_whole_tiles(
+def _in_whole_cells(
     plane: tl.tensor, y: tl.tensor, x: tl.tensor, height: int, width: int, BLOCK: tl.constexpr
 ) -> tl.tensor:
-    """A pixel's index in a batch whose slots are rounded up to whole tiles."""
+    """A pixel's index in a batch whose slots are rounded up to whole cells."""
     return (plane * (tl.cdiv(height, BLOCK) * BLOCK) + y) * (tl.cdiv(width, BLOCK) * BLOCK) + x
 
 
@@ -101,7 +101,7 @@ def fill_kernel(
     LANES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """One lane a pixel of the whole tiles. One that has arrived gives weight to itself alone."""
+    """One lane a pixel of the whole cells. One that has arrived gives weight to itself alone."""
     plane, place, y, x, valid = locate(tall, wide, LANES)
     rows, columns, subimages = extent(extents, plane // channels)
     sharpness = 1 + sharpening * (subimages - 1)
@@ -164,7 +164,7 @@ def inputs_kernel(
     centre, second = (first + last) / 2, (high - low + 1) * (2 / step) - 2
     received = subimage_at(sample % PHASES // BLOCK, sample % BLOCK, BLOCK) < subimages
     if FILLS:
-        centre = tl.load(extras + _in_whole_tiles(plane, y, x, height, width, BLOCK), is_sample, 0.0)
+        centre = tl.load(extras + _in_whole_cells(plane, y, x, height, width, BLOCK), is_sample, 0.0)
     if FOLLOWS:
         guess = clamp(tl.load(extras + pixel, is_sample, 0.0), low, high)
         centre, second = tl.where(received, centre, guess), (guess - (low + high) / 2) * (2 * sign / step)
@@ -212,7 +212,7 @@ def place_kernel(
     tanh = 1 - 2 / (1 + tl.exp(2 * tl.minimum(output, 20.0)))
     estimate = (low + high) / 2 + (high - low) * (stretch * sign) * tanh
     if FILLS:
-        anchor = tl.load(extras + _in_whole_tiles(plane, y, x, height, width, BLOCK), valid, 0.0)
+        anchor = tl.load(extras + _in_whole_cells(plane, y, x, height, width, BLOCK), valid, 0.0)
     if FOLLOWS:
         anchor = clamp(tl.load(extras + pixel, within(y, x, rows, columns), 0.0), low, high)
         estimate += tl.load(outputs + samples, valid, 0.0).to(tl.float32) * (anchor - (low + high) / 2)

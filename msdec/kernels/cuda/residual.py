@@ -7,16 +7,16 @@ from torch import Tensor
 
 from msdec.kernels.cuda.launch import WARPS, kernel, start
 
-_TILES, _CHANNELS = 64, 32  # that a program takes at a time
+_CELLS, _CHANNELS = 64, 32  # that a program takes at a time
 
 
 def add_mixed(features: Tensor, hidden: Tensor, weight: Tensor, bias: Tensor, inside: Tensor) -> Tensor:
     """`features + inside · conv(relu(hidden))`, channels last. It may overwrite `features`."""
     features, hidden = (it.contiguous(memory_format=torch.channels_last) for it in (features, hidden))
     outputs, inputs = weight.shape[:2]
-    programs = triton.cdiv(inside.numel(), _TILES) * triton.cdiv(outputs, _CHANNELS)
+    programs = triton.cdiv(inside.numel(), _CELLS) * triton.cdiv(outputs, _CHANNELS)
     tensors = features, hidden, weight, bias, inside
-    sizes = {"INPUTS": inputs, "OUTPUTS": outputs, "TILES": _TILES, "CHANNELS": _CHANNELS}
+    sizes = {"INPUTS": inputs, "OUTPUTS": outputs, "CELLS": _CELLS, "CHANNELS": _CHANNELS}
     start(mix_kernel, programs, *tensors, inside.numel(), **sizes, num_warps=WARPS)
     return features
 
@@ -31,18 +31,18 @@ def mix_kernel(
     count: int,
     INPUTS: tl.constexpr,
     OUTPUTS: tl.constexpr,
-    TILES: tl.constexpr,
+    CELLS: tl.constexpr,
     CHANNELS: tl.constexpr,
 ) -> None:
     groups = tl.cdiv(OUTPUTS, CHANNELS)
-    tile = (tl.program_id(0) // groups).to(tl.int64) * TILES + tl.arange(0, TILES)[:, None]
+    cell = (tl.program_id(0) // groups).to(tl.int64) * CELLS + tl.arange(0, CELLS)[:, None]
     output = tl.program_id(0) % groups * CHANNELS + tl.arange(0, CHANNELS)[None, :]
-    total = tl.zeros((TILES, CHANNELS), tl.float32)
+    total = tl.zeros((CELLS, CHANNELS), tl.float32)
     for first in range(0, INPUTS, CHANNELS):
         across, down = first + tl.arange(0, CHANNELS)[None, :], first + tl.arange(0, CHANNELS)[:, None]
-        values = tl.load(hidden + tile * INPUTS + across, (tile < count) & (across < INPUTS), 0.0)
+        values = tl.load(hidden + cell * INPUTS + across, (cell < count) & (across < INPUTS), 0.0)
         matrix = tl.load(weights + output * INPUTS + down, (output < OUTPUTS) & (down < INPUTS), 0.0)
         total = tl.dot(tl.where(values > 0, values, tl.zeros_like(values)), matrix, total, input_precision="ieee")
-    change = (total + tl.load(biases + output, output < OUTPUTS, 0.0)) * tl.load(insides + tile, tile < count, 0.0)
-    place, valid = features + tile * OUTPUTS + output, (tile < count) & (output < OUTPUTS)
+    change = (total + tl.load(biases + output, output < OUTPUTS, 0.0)) * tl.load(insides + cell, cell < count, 0.0)
+    place, valid = features + cell * OUTPUTS + output, (cell < count) & (output < OUTPUTS)
     tl.store(place, tl.load(place, valid, 0.0) + change, valid)

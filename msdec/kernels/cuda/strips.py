@@ -45,3 +45,26 @@ def zero_rows(COUNT: tl.constexpr) -> tuple:
     for _ in tl.static_range(COUNT):
         rows += (tl.zeros((WARP,), tl.float32),)
     return rows
+
+
+@triton.jit
+def summed_across(values: tl.tuple, x: tl.tensor, columns: tl.tensor) -> tuple:
+    """Each of `values`, with its two neighbours in the row. The border is repeated."""
+    sums: tl.tuple = ()
+    for index in tl.static_range(len(values)):
+        left, right = (
+            beside(values[index], tl.where(x > 0, -1, 0)),
+            beside(values[index], tl.where(x < columns - 1, 1, 0)),
+        )
+        sums += (left + values[index] + right,)
+    return sums
+
+
+@triton.jit
+def means_of_nine(above: tl.tuple, here: tl.tuple, below: tl.tuple, y: tl.tensor, rows: tl.tensor) -> tuple:
+    """Over the 3×3 window around row `y`, from three rows of `summed_across`. The border is repeated."""
+    means: tl.tuple = ()
+    for index in tl.static_range(len(here)):
+        outer = tl.where(y > 0, above[index], here[index]) + tl.where(y < rows - 1, below[index], here[index])
+        means += ((here[index] + outer) * (1 / 9),)
+    return means

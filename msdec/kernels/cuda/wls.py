@@ -31,7 +31,7 @@ def smooth(values: Tensor, guide: Tensor, smoothing: Smoothing, extents: Tensor 
 
 @triton.jit
 def _apart(run: tl.tensor, LANES: tl.constexpr) -> tuple:
-    """A tile of shape (lines, pixels) as a vector for each pixel."""
+    """A block of shape (lines, pixels) as a vector for each pixel."""
     parts: tl.tuple = (tl.reshape(run, (LANES, 2, 2, 2)),)
     for _ in tl.static_range(_HALVINGS):
         evens: tl.tuple = ()

@@ -1,4 +1,4 @@
-"""The Ray executor: the pipeline's own stages on Ray Data, which does all scheduling, back-pressure and retrying.
+"""Ray, for one output: the pipeline's own stages on Ray Data, which does all scheduling, back-pressure and retrying.
 
 Tasks read and prepare, actors hold a warm engine each, and the driver writes the results in order. Every node must see
 the inputs, and any weights, at the same paths. Only the driver need see the output.
@@ -7,6 +7,7 @@ the inputs, and any weights, at the same paths. Only the driver need see the out
 import logging
 import pickle
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -20,15 +21,18 @@ from msdec.files.folders import walk
 from msdec.files.inputs import Input
 from msdec.files.members import file_member
 from msdec.pipeline.decoding import Decode, as_rasters
+from msdec.pipeline.encoding import Encode
 from msdec.pipeline.executors.attempts import MOST_DEATHS, Attempts, Ledger, guarded
 from msdec.pipeline.executors.ray_start import start_ray
-from msdec.pipeline.executors.threads import with_repack_hint
-from msdec.pipeline.items import CPU_CHUNK, DEVICE_CHUNK, Item, Work, chunked
-from msdec.pipeline.planning import IsDone, Selection, plan
+from msdec.pipeline.items import Item, ShareOf, Work, chunked, share_on_cpu
+from msdec.pipeline.planning import Conversion, IsDone, Selection, plan
+from msdec.pipeline.repacking import Repack
+from msdec.pipeline.routes import Route
 
 _FILES_PER_TASK = 512
 _BLOCK_BYTES = 1 << 20  # Ray's default of 128 MB would be minutes of decoding in one task
 
+Stage = Decode | Encode | Repack
 Row = dict[str, np.ndarray]
 _Source = str | list[tuple[str, Path]]  # a file or URL, or some of a folder's files
 
@@ -46,10 +50,10 @@ def _unpack(row: Row) -> Any:
 class _Read:
     """Turns a source into chunks."""
 
-    decode: Decode
+    conversion: Conversion
     is_done: IsDone
     selection: Selection
-    for_gpus: bool
+    share_of: ShareOf
 
     def rows(self, row: Row, ledger: Ledger) -> Iterator[Row]:
         source: _Source = _unpack(row)
@@ -57,10 +61,8 @@ class _Read:
         if ledger.begin(key) > MOST_DEATHS:
             raise MsdecError(f"{key} keeps killing its worker, perhaps for lack of memory")
         members = Input(source).members() if isinstance(source, str) else (file_member(*it) for it in source)
-        items: Iterator[Item[bytes]] = (plan(it, self.decode.inputs, self.is_done, self.selection) for it in members)
-        if self.for_gpus:
-            items = with_repack_hint(items, self.decode.request.max_pixels)
-        for chunk in chunked(items, DEVICE_CHUNK if self.for_gpus else CPU_CHUNK):
+        items = (plan(it, self.conversion, self.is_done, self.selection) for it in members)
+        for chunk in chunked(items, self.share_of):
             yield _pack(chunk)
         ledger.end(key)
 
@@ -124,62 +126,82 @@ def count_actors(resources: dict[str, float], device: str | None) -> tuple[int, 
     return gpus or max(int(resources.get("CPU", 0)), 1), gpus > 0
 
 
-def decode_on_ray(
-    decode: Decode,
-    device: str | None,
-    inputs: Sequence[Input],
-    skip: Sequence[Path],
-    selection: Selection,
-    is_done: IsDone,
-    address: str | None,
-) -> Iterator[Item[bytes]]:
-    """The finished items, in the order that the local executor gives them. `is_done` must need no file."""
+def portable(stage: Stage, device: str | None) -> Stage:
+    """For a process with another working folder. Bad weights fail here, and not in every worker."""
+    if not isinstance(stage, Decode):
+        return stage
     from msdec.engine.fleet import Fleet
 
     if device not in (None, "cpu", "cuda"):
         raise SettingsError("Ray assigns the GPUs, so --device must be cpu or cuda")
-    if weights := decode.request.weights:
-        decode = replace(
-            decode, request=replace(decode.request, weights=replace(weights, path=weights.path.absolute()))
-        )
-    Fleet.named("cpu").check(replace(decode.request, kernels=None))  # bad weights fail here, and not in every actor
-    if not (sources := [pickle.dumps(source) for source in _sources(inputs, skip)]):
-        return
+    request = stage.request
+    if request.weights:
+        request = replace(request, weights=replace(request.weights, path=request.weights.path.absolute()))
+    Fleet.named("cpu").check(replace(request, kernels=None))
+    return replace(stage, request=request)
+
+
+@contextmanager
+def joined(address: str | None) -> Iterator[Any]:
+    """The `ray` module, for as long as it is joined to a cluster."""
     ray = start_ray(address)
     try:
-        actors, on_gpus = count_actors(ray.cluster_resources(), device)
-        stages = _stages(ray, sources, _Read(decode, is_done, selection, on_gpus), actors, writes_apart=on_gpus)
-        for row in stages.iter_batches(batch_size=1):
-            yield from _unpack(row)
+        yield ray
     except ray.exceptions.RayError as error:
         raise MsdecError(f"Ray could not finish; --resume keeps what is done ({describe(error)})") from error
     finally:
         ray.shutdown()
 
 
-def _stages(ray: Any, sources: list[bytes], read: _Read, actors: int, writes_apart: bool) -> Any:
+def convert_on_ray(
+    stage: Stage, device: str | None, route: Route, is_done: IsDone, address: str | None
+) -> Iterator[Item[bytes]]:
+    """The finished items, in the order that the local executor gives them. `is_done` must need no file."""
+    stage = portable(stage, device)
+    if not (sources := [pickle.dumps(source) for source in _sources(route.inputs, route.skip)]):
+        return
+    with joined(address) as ray:
+        actors, on_gpus = count_actors(ray.cluster_resources(), device if isinstance(stage, Decode) else "cpu")
+        share_of = stage.share_of(not on_gpus) if isinstance(stage, Decode) else share_on_cpu
+        ledger = _RemoteLedger(_ledger_actor(ray))
+        rows = _read(ray, sources, _Read(stage.inputs, is_done, route.selection, share_of), ledger)
+        if isinstance(stage, Decode):
+            rows = _decoded(ray, rows, stage, ledger, actors, on_gpus, writes_apart=on_gpus)
+        else:
+            rows = rows.map_batches(lambda row: ledger.run(stage, "converting", row), num_cpus=0.9, batch_size=1)
+        for row in rows.iter_batches(batch_size=1):
+            yield from _unpack(row)
+
+
+def _read(ray: Any, sources: list[bytes], read: _Read, ledger: _RemoteLedger) -> Any:
     context = ray.data.DataContext.get_current()
     context.execution_options.preserve_order = True
     context.target_max_block_size = _BLOCK_BYTES
     context.enable_progress_bars = context.print_on_execution_start = False
     logging.getLogger("ray.data").setLevel(logging.CRITICAL)
 
-    decode, ledger = read.decode, _RemoteLedger(_ledger_actor(ray))
     # A reader that is ahead of the rest waits, and keeps its share of a CPU. So there must be too few of them to take
     # what an actor needs in order to restart.
     readers = ray.data.TaskPoolStrategy(size=max(int(ray.cluster_resources().get("CPU", 0)), 1))
     # Unequal CPU shares keep Ray from fusing the stages, and so decoding a whole archive in one task.
     rows = ray.data.from_items(sources, override_num_blocks=len(sources))
-    rows = rows.map_batches(
+    return rows.map_batches(
         lambda row: (yield from read.rows(row, ledger)), num_cpus=0.1, compute=readers, batch_size=1
     )
-    rows = rows.map_batches(lambda row: ledger.run(decode.prepare, "preparing", row), num_cpus=0.4, batch_size=1)
+
+
+def _decoded(
+    ray: Any, rows: Any, decode: Decode, ledger: _RemoteLedger, actors: int, on_gpus: bool, writes_apart: bool
+) -> Any:
+    rows = rows.map_batches(
+        lambda row: ledger.run(decode.prepare_for_gpu, "preparing", row), num_cpus=0.4, batch_size=1
+    )
     rows = rows.map_batches(
         Reconstruct,
-        fn_constructor_args=(decode, "cuda" if read.for_gpus else "cpu", not writes_apart, ledger),
+        fn_constructor_args=(decode, "cuda" if on_gpus else "cpu", not writes_apart, ledger),
         batch_size=1,
         num_cpus=0.5,
-        num_gpus=int(read.for_gpus),
+        num_gpus=int(on_gpus),
         compute=ray.data.ActorPoolStrategy(size=actors),
     )
     if writes_apart:

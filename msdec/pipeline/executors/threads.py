@@ -4,17 +4,16 @@ Workers are at different stages at any moment, so entropy decoding, the device a
 """
 
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from itertools import groupby, islice
+from queue import Empty
 from typing import TYPE_CHECKING, TypeVar
 
 from msdec.engine.workers import Workers
-from msdec.format.container import read_header
-from msdec.format.settings import Coder
 from msdec.pipeline.decoding import Decode
-from msdec.pipeline.executors.processes import CAN_FORK, forked
-from msdec.pipeline.items import CPU_CHUNK, DEVICE_CHUNK, Chunk, Item, Work, chunked
+from msdec.pipeline.executors.processes import CAN_FORK, Processes
+from msdec.pipeline.items import Chunk, Item, ShareOf, Work, chunked, share_on_cpu
 
 if TYPE_CHECKING:
     from msdec.engine.engine import Picture
@@ -24,15 +23,13 @@ R = TypeVar("R")
 
 _ROOM = 1 << 26  # samples that may be in flight for each thread, which binds only for large pictures
 _WARM_UP = 4  # chunks for each thread before a run counts as long
-_HINT_AFTER = 1 << 28  # samples; about a thousand small photographs
-REPACK_HINT = "the CPU's entropy decoding is holding the GPU back; after `msdec repack`, the GPU does that too"
 
 
 def run_chunks(
     work: Work[bytes, R],
     items: Iterable[Item[bytes]],
     workers: Workers,
-    weight: int = CPU_CHUNK,
+    share_of: ShareOf = share_on_cpu,
     *,
     in_forks: Work[bytes, R] | None = None,
 ) -> Iterator[Item[R]]:
@@ -43,16 +40,24 @@ def run_chunks(
             picture stays here, where `work` can spread it over the cores. It is for a process of our own: a library's
             caller may hold locks that a fork would inherit.
     """
-    chunks = chunked(items, weight)
+    chunks = chunked(items, share_of)
     if workers.threads == 1 or in_forks is None or not CAN_FORK:
         yield from _overlapped(work, chunks, workers)
         return
     yield from _overlapped(work, islice(chunks, _WARM_UP * workers.threads), workers)
     with ExitStack() as stack:
-        remotely = None
+        processes = None
         for is_huge, run in groupby(chunks, lambda chunk: _share_of_room(chunk) > 1):
-            remotely = remotely or stack.enter_context(forked(in_forks, workers.threads))
-            yield from _overlapped(work if is_huge else remotely, run, workers)
+            if processes is None:
+                processes = stack.enter_context(closing(Processes(in_forks)))
+                processes.start(workers.threads)
+            yield from _overlapped(work if is_huge else partial(_in_process, processes, in_forks), run, workers)
+
+
+def _in_process(processes: Processes, work: Work[bytes, R], chunk: Chunk[bytes]) -> Chunk[R]:
+    with suppress(Empty):  # a worker did not start
+        return processes.run(chunk)
+    return work(chunk)
 
 
 def _share_of_room(chunk: Chunk[bytes]) -> float:
@@ -69,25 +74,12 @@ def decode_to_pictures(
     decode: Decode, items: Iterable[Item[bytes]], fleet: "Fleet", workers: Workers
 ) -> Iterator[Item["Picture"]]:
     work = partial(decode.to_pictures, fleet=fleet, workers=workers)
-    return run_chunks(work, items, workers, CPU_CHUNK if fleet.on_cpu else DEVICE_CHUNK)
+    return run_chunks(work, items, workers, decode.share_of(fleet.on_cpu))
 
 
 def decode_to_files(
-    decode: Decode, items: Iterable[Item[bytes]], fleet: "Fleet", workers: Workers
+    decode: Decode, items: Iterable[Item[bytes]], fleet: "Fleet", workers: Workers, may_fork: bool = True
 ) -> Iterator[Item[bytes]]:
     work = partial(decode.to_files, fleet=fleet, workers=workers)
-    if fleet.on_cpu:
-        return run_chunks(work, items, workers, in_forks=partial(work, workers=Workers(1)))
-    return run_chunks(work, with_repack_hint(items, decode.request.max_pixels), workers, DEVICE_CHUNK)
-
-
-def with_repack_hint(items: Iterable[Item[bytes]], max_pixels: int | None) -> Iterator[Item[bytes]]:
-    """For a GPU: add a hint once a run has seen much that `ans` would have spared the host."""
-    serial = 0
-    for item in items:
-        if item.content is not None and serial < _HINT_AFTER:
-            header = read_header(item.content, max_pixels)
-            if header.coder is not Coder.ANS and Coder.ANS.covers(header.bits, header.block):
-                serial += item.weight
-                item.hints += [REPACK_HINT] if serial >= _HINT_AFTER else []
-        yield item
+    in_forks = partial(work, workers=Workers(1)) if may_fork and fleet.on_cpu else None
+    return run_chunks(work, items, workers, decode.share_of(fleet.on_cpu), in_forks=in_forks)

@@ -17,10 +17,10 @@ _COLOUR_UNIT = 0.25  # in Δ
 
 
 class Inputs(NamedTuple):
-    """Unlike observations, these stack across settings and prefixes. A tile is N×N pixels, as N² channels.
+    """Unlike observations, these stack across settings and prefixes. A cell is N×N pixels, as N² channels.
 
     Attributes:
-        centres: Bin centres in units of Δ/2, with a border of one tile, shape (B, C·N², H/N + 2, W/N + 2). The network
+        centres: Centres in units of Δ/2, with a border of one cell, shape (B, C·N², H/N + 2, W/N + 2). The network
             sees only their differences. Any `advice` follows, in as many channels again.
         facts: Interval widths, brightness, what is missing, and M, shape (B, C·N² + C + N² + 1, H/N, W/N). With
             `advice`, the widths are left out.
@@ -28,7 +28,7 @@ class Inputs(NamedTuple):
         radius: What an output of one adds to it.
         bounded: Where the output is confined to an interval, bool of shape (B, 1, H, W).
         unit: What an output of one adds to a demosaiced colour, shape (B, 1, 1, 1).
-        inside: Which tiles belong to a picture, shape (B, 1, H/N, W/N). None if all do.
+        inside: Which cells belong to a picture, shape (B, 1, H/N, W/N). None if all do.
         advice: How far the MRF's estimate is from `anchor`, for a network that follows it.
     """
 
@@ -46,7 +46,7 @@ class Intervals(NamedTuple):
     """What `Inputs` are made from. Unlike an `Observation`, each picture has its own M.
 
     Attributes:
-        low: Float32 of shape (B, C, H, W), in whole tiles.
+        low: Float32 of shape (B, C, H, W), in whole cells.
         high: Likewise.
         centres: Likewise, with missing pixels interpolated.
         received: Bool of shape (B, 1, H, W).
@@ -63,7 +63,7 @@ class Intervals(NamedTuple):
 
 
 def network_inputs(seen: Observation, guess: Tensor | None = None) -> Inputs:
-    """Prepare `seen`, extended to whole tiles."""
+    """Prepare `seen`, extended to whole cells."""
     block = seen.quantiser.block
     guess = None if guess is None else _extended(guess, seen)
     low, high = _extended(seen.low, seen), _extended(seen.high, seen)
@@ -89,36 +89,36 @@ def colour_unit(seen: Observation) -> float:
     return seen.quantiser.step * sign_of(seen) * _COLOUR_UNIT
 
 
-def inputs_from(intervals: Intervals, block: int, sign: int = 1, tile_extents: Tensor | None = None) -> Inputs:
+def inputs_from(intervals: Intervals, block: int, sign: int = 1, cell_extents: Tensor | None = None) -> Inputs:
     low, high, centres, received, bits, guess = intervals
     step = 2 ** (8 - bits)
     if guess is not None:
         guess = guess.clamp(low, high)
         centres = centres.where(received, guess)
     anchor = ((low + high) / 2).where(received, centres)
-    tiles = F.pixel_unshuffle((centres - 127.5) * (2 * sign / step), block)
-    brightness = tiles.unflatten(1, (low.shape[1], -1)).mean(2) * (step / 256)
+    cells = F.pixel_unshuffle((centres - 127.5) * (2 * sign / step), block)
+    brightness = cells.unflatten(1, (low.shape[1], -1)).mean(2) * (step / 256)
     missing = F.pixel_unshuffle((~received).float(), block)
     facts = [brightness, missing, (bits - 3).expand_as(missing[:, :1])]
     advice = None if guess is None else guess - anchor
     if advice is None:
         facts.insert(0, F.pixel_unshuffle(((high - low + 1) * (2 / step) - 2) * received, block))
     else:
-        tiles = torch.cat([tiles, F.pixel_unshuffle(advice * (2 * sign / step), block)], 1)
+        cells = torch.cat([cells, F.pixel_unshuffle(advice * (2 * sign / step), block)], 1)
     return Inputs(
-        centres=_with_border(tiles, tile_extents),
+        centres=_with_border(cells, cell_extents),
         facts=torch.cat(facts, 1),
         anchor=anchor,
         radius=((high - low) * (OVERSHOOT / 2)).where(received, step) * sign,
         bounded=received,
         unit=step * (sign * _COLOUR_UNIT),
-        inside=None if tile_extents is None else inside(tiles, tile_extents),
+        inside=None if cell_extents is None else inside(cells, cell_extents),
         advice=advice,
     )
 
 
 def _extended(image: Tensor, seen: Observation) -> Tensor:
-    """Complete ragged tiles from the tiles before them, which have the same shifts, or else from the edge."""
+    """Complete ragged cells from the cells before them, which have the same shifts, or else from the edge."""
     block = seen.quantiser.block
     for axis in axes(image, seen.extents):
         length = image.shape[axis.dimension]
@@ -130,11 +130,11 @@ def _extended(image: Tensor, seen: Observation) -> Tensor:
     return image
 
 
-def _with_border(tiles: Tensor, extents: Tensor | None) -> Tensor:
-    """Repeat each picture's outermost tiles."""
+def _with_border(cells: Tensor, extents: Tensor | None) -> Tensor:
+    """Repeat each picture's outermost cells."""
     if extents is None:
-        return F.pad(tiles, (1, 1, 1, 1), mode="replicate")
-    for axis in axes(tiles, extents):
-        places = axis.places(tiles.shape[axis.dimension] + 2, -1)
-        tiles = axis.take(tiles, torch.minimum(places, axis.length - 1))
-    return tiles
+        return F.pad(cells, (1, 1, 1, 1), mode="replicate")
+    for axis in axes(cells, extents):
+        places = axis.places(cells.shape[axis.dimension] + 2, -1)
+        cells = axis.take(cells, torch.minimum(places, axis.length - 1))
+    return cells

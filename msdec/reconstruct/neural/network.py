@@ -1,6 +1,6 @@
 """The refiner: a small residual network that says where in its interval each pixel lies.
 
-It works on tiles of the shift pattern, so that the N² subimages are channels and each has weights of its own.
+It works on cells of the shift pattern, so that the N² subimages are channels and each has weights of its own.
 Stored weights depend on everything here; a change is a new architecture.
 """
 
@@ -46,7 +46,7 @@ class Architecture:
 
     @property
     def sight(self) -> int:
-        """How many tiles around its own the network sees."""
+        """How many cells around its own the network sees."""
         return self.depth + 2
 
 

@@ -23,8 +23,8 @@ def refine(seen: Observation, network: Refiner, guess: Tensor | None = None, dem
 def settle(estimate: Tensor, seen: Observation, sight: int) -> Tensor:
     """Keep flat regions flat. Phases and borders move the network's output by a fraction of a level; rounding shows it.
 
-    Where one value would explain the 3×3 tiles around a pixel, take the mean of an N×N window, which has no phase.
-    Where one narrow interval explains all that the network sees, `sight` tiles around, there is nothing to infer:
+    Where one value would explain the 3×3 cells around a pixel, take the mean of an N×N window, which has no phase.
+    Where one narrow interval explains all that the network sees, `sight` cells around, there is nothing to infer:
     take its middle, or black or white if it holds them.
     """
     block = seen.quantiser.block
@@ -35,8 +35,8 @@ def settle(estimate: Tensor, seen: Observation, sight: int) -> Tensor:
     bounds = pooled(bounds, torch.maximum, block, block)
     is_large_enough = holds_window(estimate, block, seen.extents)
 
-    def per_pixel(tiles: Tensor) -> Tensor:
-        across = torch.stack([tiles] * block, -1).flatten(-2)
+    def per_pixel(cells: Tensor) -> Tensor:
+        across = torch.stack([cells] * block, -1).flatten(-2)
         return torch.stack([across] * block, -2).flatten(-3, -2)[..., :height, :width]
 
     low, high = _common_interval(bounds, 1)
@@ -50,6 +50,6 @@ def settle(estimate: Tensor, seen: Observation, sight: int) -> Tensor:
 
 
 def _common_interval(bounds: Tensor, radius: int) -> tuple[Tensor, Tensor]:
-    """The intersection over the tiles within `radius`. `bounds` holds each tile's low, and then its 255 − high."""
+    """The intersection over the cells within `radius`. `bounds` holds each cell's low, and then its 255 − high."""
     low, room_above = pooled(F.pad(bounds, (radius,) * 4), torch.maximum, 2 * radius + 1).float().chunk(2, 1)
     return low, 255 - room_above

@@ -20,8 +20,6 @@ from msdec.reconstruct.neural.network import Architecture, Refiner
 from msdec.weights import FOLDER
 
 MODELS = {1: "grey", 3: "RGB", PLANES: "Bayer"}  # by channels; one Bayer model serves every pattern
-SHIPPED = {channels: FOLDER / f"{name.lower()}.safetensors" for channels, name in MODELS.items()}
-SHIPPED_LITE = {channels: path.with_stem(f"{path.stem}-lite") for channels, path in SHIPPED.items()}
 _KIND = "refiner"
 # A network is written in the earliest version that has all its parts.
 _ADDED_IN = {"demosaics": 2, "follows_mrf": 3}
@@ -33,6 +31,11 @@ _SIZES = {
     "hidden": range(1, 1025),
     "depth": range(1, 65),
 }
+
+
+def shipped(channels: int, suffix: str = "") -> Path:
+    """The small networks have the suffix "-lite"."""
+    return FOLDER / f"{MODELS[channels].lower()}{suffix}.safetensors"
 
 
 @dataclass(frozen=True)

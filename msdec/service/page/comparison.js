@@ -11,6 +11,7 @@ const MOST_BITS = 4; // that the ans coder and the shipped networks cover
 let versions = null;
 let latest = new AbortController(); // of the one refresh whose results may be shown
 let playing = null;
+const choices = new Map(); // for each menu, what the user wanted, and what it was last made to show
 
 export function fillMenus() {
   const names = [["original", "Original"], ...METHODS.map((it) => [it, `msdec ${it}`]), ...Object.entries(RIVALS)];
@@ -75,17 +76,20 @@ function setBusy(isBusy) {
   element("busy").hidden = !isBusy;
 }
 
-/** Disable the options that `isPossible` rejects, and leave one that is chosen for `fallback`. */
+/** Disable the options that `isPossible` rejects. While the user's own choice is one of them, show `fallback`. */
 function restrict(menu, isPossible, fallback) {
   for (const option of menu.options) option.disabled = !isPossible(option.value);
-  if (!isPossible(menu.value)) menu.value = fallback;
+  const { wanted, shown } = choices.get(menu) ?? {};
+  const own = menu.value === shown ? wanted : menu.value;
+  menu.value = isPossible(own) ? own : fallback;
+  choices.set(menu, { wanted: own, shown: menu.value });
 }
 
 function currentSettings() {
   const bits = Number(element("bits").value);
   restrict(element("coder"), (coder) => coder !== "ans" || bits <= MOST_BITS, "range");
-  element("bits").disabled = element("coder").disabled = versions.isStream;
-  return { bits, coder: element("coder").value };
+  for (const id of ["bits", "coder", "chroma"]) element(id).disabled = versions.isStream;
+  return { bits, coder: element("coder").value, chroma: element("chroma").value };
 }
 
 /** Returns how many subimages to use. */
@@ -114,7 +118,8 @@ function fitControls({ blob, header, warning }) {
 
 const stem = () => versions.file.name.replace(/\.[^.]*$/, "");
 
-function showSide(side, { blob, bitmap, bytes, psnr, worst }) {
+function showSide(side, { blob, bitmap, subsampling, bytes, psnr, worst }) {
+  element(`${side}-kind`).textContent = subsampling ?? "";
   draw(element(`${side}-canvas`), bitmap);
   showPicture(bitmap.width, bitmap.height);
   element(`${side}-bytes`).textContent = bytes.toLocaleString("en");

@@ -44,7 +44,7 @@ addEventListener("drop", (event) => {
 });
 element("file").addEventListener("change", (event) => choose(event.target.files[0]));
 element("play").addEventListener("click", togglePlaying);
-for (const control of ["left", "right", "bits", "coder", "subimages"]) {
+for (const control of ["left", "right", "bits", "coder", "chroma", "subimages"]) {
   element(control).addEventListener("input", () => {
     stopPlaying();
     refresh();

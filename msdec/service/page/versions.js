@@ -3,7 +3,7 @@
 import { bitmapOf, draw, request } from "./api.js";
 
 export const METHODS = ["neural", "neural-lite", "mrf", "fast", "heuristic"];
-export const RIVALS = { JPEG: "JPEG", WEBP: "WebP" };
+export const RIVALS = { JPEG: "JPEG", WEBP: "WebP", AVIF: "AVIF" };
 const MOST_KEPT = 6; // answers; a large picture's are large
 
 export class Versions {
@@ -19,9 +19,10 @@ export class Versions {
   }
 
   /** The stream, its header, where its segments end, and any warning of the encoder's. */
-  stream({ bits, coder }, signal) {
-    return this.#kept(`stream ${bits} ${coder}`, async () => {
-      const encoded = this.isStream ? null : await request(`v1/encode?bits=${bits}&coder=${coder}`, this.file, signal);
+  stream(settings, signal) {
+    const path = `v1/encode?${new URLSearchParams(settings)}`;
+    return this.#kept(path, async () => {
+      const encoded = this.isStream ? null : await request(path, this.file, signal);
       const blob = encoded ? await encoded.blob() : this.file;
       const header = await (await request("v1/info?allow_partial=true", blob, signal)).json();
       if (!header.subimages) await request("v1/info", blob, signal); // fails, with the reason
@@ -48,10 +49,12 @@ export class Versions {
     const path = isRival
       ? `v1/page/rival?codec=${name}&size=${size}`
       : `v1/decode?method=${name}&subimages=${count}&demosaic=${this.isStream}`;
-    return this.#kept(`${path} ${settings.bits} ${settings.coder}`, async () => {
-      const blob = await (await request(path, isRival ? this.file : stream.blob, signal)).blob();
+    return this.#kept(`${path} ${new URLSearchParams(settings)}`, async () => {
+      const answer = await request(path, isRival ? this.file : stream.blob, signal);
+      const [blob, subsampling] = [await answer.blob(), answer.headers.get("X-Subsampling")];
       const bitmap = await bitmapOf(blob);
-      return { blob, bitmap, bytes: isRival ? blob.size : size, ...(original && errors(original.pixels, pixelsOf(bitmap))) };
+      const scores = original && errors(original.pixels, pixelsOf(bitmap));
+      return { blob, bitmap, subsampling, bytes: isRival ? blob.size : size, ...scores };
     });
   }
 

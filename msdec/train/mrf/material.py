@@ -17,7 +17,7 @@ from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.mrf.prior import Kind
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.operations import DEFINITIONS
-from msdec.reconstruct.solvers import Task, mrf_solver
+from msdec.reconstruct.solvers import Slots, Task, mrf_solver
 from msdec.train.corpus import Corpus, is_grey, random_window, to_grey
 from msdec.train.lettering import lettered
 
@@ -109,9 +109,9 @@ def _developed(raster: Raster) -> np.ndarray:
     for _, rows, columns in Layout.RGGB.planes:
         levels[rows, columns] = quantise(frame[rows, columns], finest)
     solver = mrf_solver(
-        Task(Layout.RGGB, finest, True), DEFINITIONS, MrfParams.default(finest.bits), torch.device("cpu")
+        Task.of(Layout.RGGB, finest, True), DEFINITIONS, MrfParams.default(finest.bits), torch.device("cpu")
     )
-    colours = solver(torch.from_numpy(levels)[None, None], finest.subimages)[0].permute(1, 2, 0).numpy()
+    colours = solver([Slots(torch.from_numpy(levels)[None, None])], finest.subimages)[0].permute(1, 2, 0).numpy()
     for channel, (_, rows, columns) in zip((0, 1, 1, 2), Layout.RGGB.planes, strict=True):
         colours[rows, columns, channel] = frame[rows, columns]
     return colours

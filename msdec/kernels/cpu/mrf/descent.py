@@ -10,8 +10,8 @@ from msdec.jit.aligned import aligned_empty, aligned_zeros
 from msdec.kernels.cpu.mrf.rows import (
     PAD,
     WEIGHTS,
-    Constants,
-    Scratch,
+    RowConstants,
+    RowScratch,
     load_row,
     store_row,
 )
@@ -29,7 +29,7 @@ def descend(seen: Observation, start: Tensor, field: Field) -> Tensor:
     channels, (height, width) = field.kind.channels, start.shape[2:]
     constants, gains = _constants(field, seen.subimages, seen.quantiser.step), _gains(field, width)
     pitch, under_way = gains.shape[-1], min(field.steps, height // 2 + 1)
-    scratch = Scratch(
+    scratch = RowScratch(
         aligned_zeros(2 * under_way + 3, channels, WEIGHTS + FILTERS, pitch),
         aligned_zeros(under_way, channels, 2, pitch),
         aligned_zeros(3, channels, FILTERS, pitch),
@@ -43,11 +43,11 @@ def descend(seen: Observation, start: Tensor, field: Field) -> Tensor:
 
 
 @lru_cache(maxsize=64)
-def _constants(field: Field, subimages: int, step: int) -> Constants:
+def _constants(field: Field, subimages: int, step: int) -> RowConstants:
     filters, behind, strengths, widths, sensitivities, pooling, blend, rates, momenta = (
         it[subimages].numpy().astype(np.float32) for it in field.constants
     )
-    return Constants(
+    return RowConstants(
         filters=(filters / widths[..., None]).reshape(len(filters), -1),
         transposed=filters.swapaxes(1, 2).reshape(len(filters), -1),
         behind=behind,
@@ -82,9 +82,9 @@ def _descend(
     low: np.ndarray,
     high: np.ndarray,
     start: np.ndarray,
-    constants: Constants,
+    constants: RowConstants,
     gains: np.ndarray,
-    scratch: Scratch,
+    scratch: RowScratch,
     result: np.ndarray,
 ) -> None:
     """Rows just outside the picture hold leftovers and have no weights. Passing one empties a step's carried lines."""

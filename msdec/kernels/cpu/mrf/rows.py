@@ -19,7 +19,7 @@ _THIRD, _HALF_ROOT, _SIXTH = (np.float32(it[0]) for it in OPPONENTS)  # the squa
 lanes = loader(LANES)
 
 
-class Constants(NamedTuple):
+class RowConstants(NamedTuple):
     """A `Field` for one number of subimages, in float32.
 
     Attributes:
@@ -47,7 +47,7 @@ class Constants(NamedTuple):
     is_papers: bool
 
 
-class Scratch(NamedTuple):
+class RowScratch(NamedTuple):
     """Lines that start on a cache line.
 
     Attributes:
@@ -65,7 +65,7 @@ class Scratch(NamedTuple):
 
 @inline
 def load_row(
-    low: np.ndarray, high: np.ndarray, start: np.ndarray, y: int, constants: Constants, row: np.ndarray
+    low: np.ndarray, high: np.ndarray, start: np.ndarray, y: int, constants: RowConstants, row: np.ndarray
 ) -> None:
     """Bring row `y` into the ring."""
     channels, _, width = start.shape

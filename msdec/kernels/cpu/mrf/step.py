@@ -15,7 +15,7 @@ from msdec.kernels.cpu.mrf.rows import (
     ONE,
     PAD,
     WEIGHTS,
-    Constants,
+    RowConstants,
     X,
     colours,
     lanes,
@@ -27,7 +27,7 @@ from msdec.reconstruct.mrf.prior import FILTERS
 
 
 @inline
-def add_data_term(row: np.ndarray, carried: np.ndarray, constants: Constants, width: int) -> None:
+def add_data_term(row: np.ndarray, carried: np.ndarray, constants: RowConstants, width: int) -> None:
     prefer_wide_vectors()
     if len(row) == 1:
         lines, near = row[0], carried[0, NEAR]
@@ -46,7 +46,7 @@ def add_data_term(row: np.ndarray, carried: np.ndarray, constants: Constants, wi
 
 
 @inline
-def _slope(values: Lanes, lines: np.ndarray, x: int, constants: Constants) -> Lanes:
+def _slope(values: Lanes, lines: np.ndarray, x: int, constants: RowConstants) -> Lanes:
     offset = values - minimum(maximum(values, lanes(lines[CORE_FIRST], x)), lanes(lines[CORE_LAST], x))
     slope = constants.steepest * offset
     for index in range(len(constants.knots)):
@@ -59,7 +59,7 @@ def pull(
     above: np.ndarray,
     here: np.ndarray,
     below: np.ndarray,
-    constants: Constants,
+    constants: RowConstants,
     channel: int,
     along: np.ndarray,
     width: int,
@@ -85,7 +85,13 @@ def pull(
 
 @inline
 def move(
-    row: np.ndarray, along: np.ndarray, carried: np.ndarray, constants: Constants, channel: int, step: int, width: int
+    row: np.ndarray,
+    along: np.ndarray,
+    carried: np.ndarray,
+    constants: RowConstants,
+    channel: int,
+    step: int,
+    width: int,
 ) -> None:
     """Take a step in `row`, which lies above that of `along`."""
     prefer_wide_vectors()

@@ -11,15 +11,17 @@ from msdec.kernels.cpu.mrf.rows import (
     ONE,
     PAD,
     WEIGHTS,
-    Constants,
-    Scratch,
+    RowConstants,
+    RowScratch,
     lanes,
 )
 from msdec.reconstruct.mrf.prior import FILTERS
 
 
 @inline
-def find_contrasts(scratch: Scratch, y: int, height: int, width: int, constants: Constants, gains: np.ndarray) -> None:
+def find_contrasts(
+    scratch: RowScratch, y: int, height: int, width: int, constants: RowConstants, gains: np.ndarray
+) -> None:
     prefer_wide_vectors()
     ring, squares = scratch.ring, scratch.spare
     above, here, below = ring[(y - 1) % len(ring)], ring[y % len(ring)], ring[(y + 1) % len(ring)]
@@ -42,7 +44,7 @@ def find_contrasts(scratch: Scratch, y: int, height: int, width: int, constants:
 
 
 @inline
-def weigh(scratch: Scratch, y: int, height: int, width: int, constants: Constants, gains: np.ndarray) -> None:
+def weigh(scratch: RowScratch, y: int, height: int, width: int, constants: RowConstants, gains: np.ndarray) -> None:
     prefer_wide_vectors()
     row, down = scratch.ring[y % len(scratch.ring)], scratch.spare[0, 0]
     above, here, below = scratch.contrasts[(y - 1) % 3], scratch.contrasts[y % 3], scratch.contrasts[(y + 1) % 3]
@@ -61,6 +63,6 @@ def weigh(scratch: Scratch, y: int, height: int, width: int, constants: Constant
 
 
 @inline
-def _fits(y: int, height: int, constants: Constants, index: int) -> np.float32:
+def _fits(y: int, height: int, constants: RowConstants, index: int) -> np.float32:
     """1 if a filter on row `y` stays within the picture's rows, and else 0."""
     return np.float32(constants.rows_reached[index, 0] <= y < height - constants.rows_reached[index, 1])

@@ -1,0 +1,183 @@
+"""How a GPU batches: pictures of any size, padded into slots, with one batch queued ahead of the one in hand.
+
+`ans` payloads are decoded in batches of their own. Levels take a byte a sample, so those can be far larger, and must
+be, to fill the device. Each batch of reconstruction then cuts its slots from them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from msdec.engine.batching import Batch, Cut, Job, OnDevice, Piece, cuts_of, grouped, halves
+from msdec.engine.call import Call, share_out_on_host
+from msdec.engine.prepare import FEWEST_STRIPES, suits_device
+from msdec.engine.transfer import Download, Event, upload_with
+from msdec.engine.workers import give_way
+from msdec.entropy.ans.model import PASSES
+from msdec.entropy.ans.stripes import stripes_of
+from msdec.errors import is_out_of_memory
+from msdec.format.header import as_coded, quantiser_of
+from msdec.format.source import Payloads
+from msdec.kernels.payloads import DecodePayloads, lay_out
+from msdec.reconstruct.solvers import Slots
+
+_SLOT_MULTIPLE = 24  # of every pattern's side, in a mosaic or in chroma too
+_MOST_PADDING = 3  # a batch's slots have at most so many times its pictures' pixels,
+_FREE_PADDING = 1 << 22  # and so many more, which cost a GPU less than another batch would
+
+
+class _Queued(NamedTuple):
+    """Work that the device may still be doing. `pictures` are on their way, if they are wanted on the host."""
+
+    batch: Batch
+    shape: torch.Size
+    pictures: Download | None
+    done: Event | None
+
+
+@dataclass
+class DeviceCall(Call):
+    """See Note [Extents] for how pictures of different sizes share a batch."""
+
+    _queued: list[_Queued] = field(default_factory=list)
+
+    def complete(self, jobs: Sequence[Job]) -> None:
+        entropy_batches = self._entropy_batches(jobs)
+        taken = {job for _, batch in entropy_batches for job in batch}
+        self._solve_from_host([job for job in jobs if job not in taken])
+        # The host's decoder tells what is wrong with a stream, and how much of it can be saved.
+        leftovers = [job for decode, batch in entropy_batches for job in self._solve_from_payloads(decode, batch)]
+        if leftovers:
+            self._wait_for(self._queued)
+            for job in leftovers:
+                job.pixels = job.error = None
+            self._solve_from_host(leftovers)
+        self._wait_for(self._queued, only_downloads=True)
+
+    def _entropy_batches(self, jobs: Sequence[Job]) -> list[tuple[DecodePayloads, list[Job]]]:
+        """Those that are worth decoding on the device."""
+        coded = [job for job in jobs if isinstance(job.stream.content, Payloads) and suits_device(job.header)]
+        batches = []
+        for group in grouped(coded, _coding):
+            request = group[0].stream.request
+            if request.kernels == "triton" or sum(len(stripes_of(job.header)) for job in group) >= FEWEST_STRIPES:
+                try:
+                    decode = self.catalogue.payload_decoder(request)
+                except (MemoryError, RuntimeError) as error:  # while it is tried, before its first use
+                    if not is_out_of_memory(error):
+                        raise
+                    continue
+                batches += [(decode, batch) for batch in _within_budget(group)] if decode else []
+        return batches
+
+    def _solve_from_host(self, jobs: Sequence[Job]) -> None:
+        self.workers.map(self._decode_on_host, jobs)
+        self._solve(jobs)
+
+    def _solve_from_payloads(self, decode: DecodePayloads, jobs: list[Job]) -> list[Job]:
+        """Returns the jobs that the device found fault with, or had no room for."""
+        faults: list[Download] = []
+        if not self._fits(lambda: faults.append(self._queue_payloads(decode, jobs))):
+            parts = (jobs[: len(jobs) // 2], jobs[len(jobs) // 2 :]) if len(jobs) > 1 else ()
+            return [job for part in parts for job in self._solve_from_payloads(decode, part)] if parts else jobs
+        self._solve(jobs)
+        for job in jobs:
+            job.levels = None
+        return [job for job, is_faulty in zip(jobs, faults[0].wait().tolist(), strict=True) if is_faulty]
+
+    def _queue_payloads(self, decode: DecodePayloads, jobs: list[Job]) -> Download:
+        stripes, data = lay_out([cast(Payloads, job.stream.content) for job in jobs])
+        upload = upload_with(self.link, [stripes.table], (len(data),))
+        upload.body[:] = np.frombuffer(data, np.uint8)
+        decoded = decode(stripes, *upload.send())
+        faults = self.link.download(decoded.faults)
+        for job, first in zip(jobs, stripes.firsts, strict=True):
+            job.levels = OnDevice(decoded, first)
+        return faults
+
+    def _solve(self, jobs: Sequence[Job]) -> None:
+        """Stay one batch ahead of the device: enough to keep it busy, and no more, so that others can get in."""
+        for group in grouped(self._pieces(jobs), _kind):
+            for batch in _packed(group):
+                earlier, self._queued = self._queued, []
+                self._run(batch)
+                self._wait_for(earlier)
+                give_way()
+
+    def _queue(self, batch: Batch) -> None:
+        height, width = _slot(batch)
+        slots = [self._slots(cuts, height >> half, width >> half) for half, cuts in enumerate(cuts_of(batch))]
+        pictures = batch[0].job.solver(slots, max(job.header.subimages for job, _ in batch))
+        download = self.link.download(pictures.flatten()) if self.to_host or pictures.device.type == "cpu" else None
+        if download is None:
+            _share_out_on_device(batch, pictures)
+        self._queued.append(_Queued(batch, pictures.shape, download, self.link.mark()))
+
+    def _slots(self, cuts: list[Cut], height: int, width: int) -> Slots:
+        first = cuts[0].job
+        shape = len(cuts), as_coded(first.header).channels, height, width
+        sizes = np.array([(place.height, place.width, job.header.subimages) for job, place in cuts], np.int32)
+        if isinstance(first.levels, OnDevice):
+            corners = [(cast(OnDevice, job.levels).first_stripe, place.top, place.left) for job, place in cuts]
+            origins, extents, _ = upload_with(self.link, [np.array(corners, np.int32), sizes], (0,)).send()
+            return Slots(first.levels.batch.cut(origins, extents, shape), extents)
+        upload = upload_with(self.link, [sizes], shape)
+        for slot, (job, place) in zip(upload.body, cuts, strict=True):
+            slot[:, : place.height, : place.width] = cast(np.ndarray, job.levels)[place.slices]
+        extents, levels = upload.send()
+        return Slots(levels, extents)
+
+    @staticmethod
+    def _wait_for(queued: list[_Queued], only_downloads: bool = False) -> None:
+        while queued:
+            batch, shape, pictures, done = queued.pop(0)
+            if pictures:
+                with torch.inference_mode(False):
+                    share_out_on_host(batch, pictures.wait().reshape(shape))
+            elif done and not only_downloads:
+                done.synchronize()
+
+
+def _coding(job: Job) -> tuple[object, ...]:
+    return as_coded(job.header).layout, quantiser_of(job.header), job.header.table
+
+
+def _within_budget(jobs: list[Job]) -> list[list[Job]]:
+    """Runs of about equal length whose levels take at most half the budget. The fused kernels leave that much free."""
+    sizes = [sum(it.span for it in stripes_of(job.header)) * PASSES * len(job.header.layout.planes) for job in jobs]
+    if len(jobs) == 1 or sum(sizes) <= jobs[0].memory // 2:
+        return [jobs]
+    return _within_budget(jobs[: len(jobs) // 2]) + _within_budget(jobs[len(jobs) // 2 :])
+
+
+def _kind(piece: Piece) -> tuple[object, ...]:
+    """A whole stream is solved in fewer launches than a prefix, so they do not share a batch."""
+    return piece.job.solver, piece.job.header.complete
+
+
+def _slot(batch: Batch) -> tuple[int, int]:
+    """The height and width that each piece gets."""
+    height, width = max(piece.tile.read.height for piece in batch), max(piece.tile.read.width for piece in batch)
+    return height + -height % _SLOT_MULTIPLE, width + -width % _SLOT_MULTIPLE
+
+
+def _packed(batch: Batch) -> list[Batch]:
+    height, width = _slot(batch)
+    worthwhile = _MOST_PADDING * sum(piece.tile.pixels for piece in batch) + _FREE_PADDING
+    if len(batch) == 1 or len(batch) * height * width <= min(batch[0].job.most_pixels, worthwhile):
+        return [batch]
+    return [part for half in halves(batch) for part in _packed(half)]
+
+
+def _share_out_on_device(batch: Batch, pictures: Tensor) -> None:
+    """Each picture gets memory of its own, so that keeping one does not keep its batch."""
+    for piece, picture in zip(batch, pictures, strict=True):
+        job, kept = piece.job, picture[piece.tile.kept_of_result.slices]
+        if piece.is_whole:
+            job.pixels = kept.clone(memory_format=torch.contiguous_format)
+        elif job.pixels is not None:
+            job.pixels[piece.tile.kept.slices] = kept

@@ -1,0 +1,28 @@
+"""A part of a picture."""
+
+from typing import NamedTuple
+
+
+class Rectangle(NamedTuple):
+    """`bottom` and `right` lie just outside it."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @property
+    def height(self) -> int:
+        return self.bottom - self.top
+
+    @property
+    def width(self) -> int:
+        return self.right - self.left
+
+    @property
+    def slices(self) -> tuple[slice, slice, slice]:
+        """Into a (C, H, W) picture."""
+        return slice(None), slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def moved(self, down: int, across: int) -> "Rectangle":
+        return Rectangle(self.top + down, self.bottom + down, self.left + across, self.right + across)

@@ -1,0 +1,106 @@
+"""Inputs over a network that fails."""
+
+import time
+from pathlib import Path
+
+import pytest
+from archives import tar_bytes, unpack
+from networks import Quiet, running, scripted
+from support import python, scene
+
+import msdec
+from msdec.files import network, remote, web
+
+STREAM = msdec.encode(scene(30, 30))
+TAR = tar_bytes({f"{index}.msh": STREAM for index in range(40)})
+OTHER = TAR.replace(b"0.msh", b"0.MSH")
+
+
+@pytest.fixture(autouse=True)
+def impatient(monkeypatch):
+    monkeypatch.setattr(network, "FIRST_PAUSE", 0.001)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+
+@pytest.mark.parametrize(("tag", "ranges"), [('"1"', True), ('"1"', False), (None, True)])
+def test_busy_answers_and_drops_are_retried_and_lose_no_byte(tag, ranges):
+    with scripted([503, 429, (TAR, tag, True), 500, (TAR, tag, True), (TAR, tag, False)], ranges) as (
+        address,
+        requests,
+    ):
+        assert remote.open_url(f"{address}/a.tar").read() == TAR
+    assert requests[3][1]["Range"] == (tag and f"bytes={len(TAR) // 2}-")
+
+
+@pytest.mark.parametrize("tags", [('"1"', '"2"'), (None, None)])
+def test_an_object_that_changes_is_not_spliced(tags):
+    with (
+        scripted([(TAR, tags[0], True), (OTHER, tags[1], False)]) as (address, _),
+        pytest.raises(OSError, match="changed"),
+    ):
+        remote.open_url(f"{address}/a.tar").read()
+
+
+def test_a_lasting_fault_is_no_damage_and_replaces_nothing(cli):
+    Path("out.tar").write_bytes(OTHER)
+    with scripted([(TAR, '"1"', True), 503, 503, 503, 503, 503, 503, (TAR, '"1"', False)]) as (address, requests):
+        result = cli(f"repack {address}/a.tar -o out.tar")
+        assert (result.status, "damaged" in result.err, "--resume" in result.err) == (1, False, True)
+        assert (len(requests), Path("out.tar").read_bytes()) == (network.ATTEMPTS, OTHER)
+        assert cli(f"repack {address}/a.tar -o out.tar --resume").status == 0
+    assert list(unpack("out.tar")) == [f"{index}.msh" for index in range(40)]
+
+
+def test_a_cut_input_does_not_replace_a_whole_output(cli):
+    Path("a.tar").write_bytes(TAR[: len(TAR) // 2])
+    Path("out.tar").write_bytes(OTHER)
+    assert "--resume" in cli("repack a.tar -o out.tar").err
+    assert Path("out.tar").read_bytes() == OTHER
+
+
+def test_only_idleness_times_out(monkeypatch):
+    class Slow(Quiet):
+        def do_GET(self):
+            self.answer(200, {"Content-Length": 12}, b"")
+            for _ in range(12):
+                time.sleep(0.1)
+                self.wfile.write(b"x")
+
+    monkeypatch.setattr(web, "IDLE_SECONDS", 1)
+    monkeypatch.setattr(network, "ATTEMPTS", 1)
+    with running(Slow) as address:
+        assert remote.open_url(address).read() == b"x" * 12
+
+
+def test_a_url_is_sent_as_typed_and_through_a_proxy(cli, monkeypatch):
+    path = "/a.tar?Credential=me%40example.org%2F&Policy={a,b}&Signature=ab%2Bc%3D"
+    with scripted([(TAR, None, False)]) as (address, requests):
+        assert cli("repack -o a.tar", address.replace("//", "//me:p%40ss@") + path).status == 0
+        monkeypatch.setenv("no_proxy", "")
+        monkeypatch.setenv("http_proxy", address)
+        assert cli(f"repack {address}/b.tar -o b.tar").status == 0
+    assert [(sent, it["Authorization"]) for sent, it in requests] == [
+        (path, "Basic bWU6cEBzcw=="),
+        (f"{address}/b.tar", None),
+    ]
+
+
+def test_a_data_set_has_no_short_epoch_and_decode_says_what_to_do():
+    with scripted([403]) as (address, _):
+        with pytest.raises(msdec.ArchiveError, match="403"):
+            list(msdec.ArchiveDataset(f"{address}/a.tar", on_error=print, rank=1, world_size=5))
+        with pytest.raises(msdec.SettingsError, match="decode_archive"):
+            msdec.decode(f"{address}/a.msh")
+
+
+def test_streams_are_closed_and_a_literal_name_wins_over_a_glob(tmp_path):
+    for name in [*range(100), "[1]"]:
+        (tmp_path / f"a{name}.msh").write_bytes(STREAM)
+    code = f"""
+import resource
+from msdec.files.inputs import find_inputs
+resource.setrlimit(resource.RLIMIT_NOFILE, (40, 40))
+inputs = find_inputs(["file://{tmp_path}/*.msh", "file://{tmp_path}/a[1].msh"])
+print(*[member.name for it in inputs for member in it.members() if member.read()][-2:])
+"""
+    assert python(code).split() == ["a[1].msh"] * 2

@@ -1,0 +1,106 @@
+"""Servers on loopback that fail as real ones do, and a bucket behind one."""
+
+import http.client
+import http.server
+import random
+import socket
+import subprocess
+import sys
+import threading
+from contextlib import contextmanager, suppress
+
+from serving import wait_until
+
+
+class Quiet(http.server.BaseHTTPRequestHandler):
+    def log_message(self, *_):
+        pass
+
+    def answer(self, status, headers, body, is_dropped=False):
+        self.send_response(status)
+        for name, value in ({"Content-Length": len(body)} | headers).items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        with suppress(OSError):
+            self.wfile.write(body[: len(body) // 2] if is_dropped else body)
+
+
+@contextmanager
+def running(handler):
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.02]).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+@contextmanager
+def scripted(answers, ranges=True):
+    """Yields its address and its requests. An answer is a status, or (data, ETag, is_dropped); the last repeats."""
+    requests = []
+
+    class Handler(Quiet):
+        def do_GET(self):
+            answer = answers[min(len(requests), len(answers) - 1)]
+            requests.append((self.path, self.headers))
+            if isinstance(answer, int):
+                return self.answer(answer, {}, b"")
+            data, tag, is_dropped = answer
+            first = int(self.headers.get("Range", "bytes=0-")[6:-1]) if ranges else 0
+            headers = {"Content-Range": f"bytes {first}-{len(data) - 1}/{len(data)}"} if first else {}
+            return self.answer(
+                206 if first else 200, headers | ({"ETag": tag} if tag else {}), data[first:], is_dropped
+            )
+
+    with running(Handler) as address:
+        yield address, requests
+
+
+@contextmanager
+def bucket():
+    """The address of an S3 server."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+
+    def is_up():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
+        try:
+            wait_until(is_up)
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            server.kill()
+
+
+def dropping(address, share):
+    """A proxy for `address` that cuts so many of its connections, half on the way there and half on the way back."""
+    chance = random.Random(0)
+
+    class Proxy(Quiet):
+        def do_GET(self):
+            luck, body = chance.random(), self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            if luck >= share / 2 and len(body) == int(self.headers.get("Content-Length", 0)):
+                server = http.client.HTTPConnection(address.removeprefix("http://"))
+                server.request(self.command, self.path, body, {k: v for k, v in self.headers.items() if k != "Expect"})
+                with server.getresponse() as answer:
+                    self.answer(answer.status, dict(answer.headers), answer.read(), luck < share)
+                server.close()
+
+        do_HEAD = do_PUT = do_POST = do_DELETE = do_GET
+
+        def parse_request(self):
+            is_sound = super().parse_request()
+            if is_sound and "Expect" in self.headers:
+                self.wfile.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            return is_sound
+
+    return running(Proxy)
+
+
+def s3_variables(address):
+    keys = {"AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy", "AWS_EC2_METADATA_DISABLED": "true"}
+    return keys | {"AWS_ENDPOINT_URL": address, "AWS_DEFAULT_REGION": "us-east-1", "no_proxy": "127.0.0.1"}
