@@ -26,7 +26,7 @@ from msdec.reconstruct.mrf.field import field_for
 from msdec.reconstruct.mrf.prior import Kind
 from msdec.train.corpus import mosaic
 
-RELEASES = ("0.1.0", "0.1.0-ans")
+RELEASES = ("0.1.0", "0.1.0-ans", "0.2.0")
 SURFACES = {release: json.loads((GOLDEN / f"surface-{release}.json").read_text()) for release in RELEASES}
 RELEASED = SURFACES[RELEASES[-1]]
 
@@ -131,3 +131,14 @@ def test_its_stream_with_every_optional_field_opens_whole():
     assert b"Maker" in found.exif
     assert found.xmp.startswith(b"<x:xmpmeta")
     assert gap(decoded(GOLDEN / "every-field.msh"), decoded(msdec.encode(scene(23, 37, 3)))) == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("mrf-fitted", {"method": "mrf", "params": GOLDEN / "mrf-fitted.json"}),
+        ("tiny-follower", {"method": "neural-lite", "weights": GOLDEN / "tiny-follower.safetensors"}),
+    ],
+)
+def test_its_fitted_prior_and_a_network_that_follows_one_give_the_same_picture(name, options):
+    assert gap(decoded(msdec.encode(scene(41, 46, 3)), **options), Image.open(GOLDEN / f"{name}.png")) <= 1
