@@ -103,9 +103,8 @@ class Engine:
         try:
             for group in grouped((job for job in jobs if isinstance(job, Job)), lambda it: it.stream.request.kernels):
                 kind = HostCall if self._is_host and group[0].stream.request.kernels != "triton" else DeviceCall
-                kind(self.device, self._catalogue, self._link, self._turn, workers, to_host, is_abandoned).complete(
-                    group
-                )
+                call = kind(self.device, self._catalogue, self._link, self._turn, workers, to_host, is_abandoned)
+                call.complete(group)
         except RuntimeError:
             self.fault = self.fault or fault_of(self.device)
             raise
