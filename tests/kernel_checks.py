@@ -70,7 +70,7 @@ def check_kernels(operations, pixels, bits, block, overflow, subimages, device="
     if start.shape[1] == 3:
         calls["share_colour"] = lambda: (seen, start + 0.25)
         ours, definition = (
-            it.to_rgb(start[:, :1], start[:, 1:, ::2, ::2], seen.extents) for it in (operations, DEFINITIONS)
+            it.to_rgb(start[:, :1], start[:, 1:, ::2, ::2], 0.4, seen.extents) for it in (operations, DEFINITIONS)
         )
         assert_close("to_rgb", ours, definition, seen.extents, 1)  # inexact floats may round either way
         assert ((ours != definition) & inside(ours, seen.extents)).sum() <= 2 + ours.numel() // 50

@@ -57,6 +57,6 @@ def trials(device: torch.device) -> dict[str, tuple[Callable[[Operations], Tenso
         "finish": (lambda it: it.finish(seen, start + 0.3), 0),
         "refine": (lambda it: it.refine(seen, network, start + 0.5, False).samples, 0.25),  # in half precision
         "project": (lambda it: it.project(seen, start * 1.5 - 60), 0),
-        "to_rgb": (lambda it: it.to_rgb(start[:, :1], start[:, 1:, ::2, ::2], None), 1),  # it rounds inexact floats
+        "to_rgb": (lambda it: it.to_rgb(start[:, :1], start[:, 1:, ::2, ::2], 0.5, None), 1),  # rounds inexact floats
         "demosaic": (lambda it: it.demosaic(start[:, :1], Layout.RGGB, None, None), 0),
     }

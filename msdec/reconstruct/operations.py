@@ -41,7 +41,7 @@ class Operations:
     refine: Callable[[Observation, Refiner, Tensor | None, bool], Estimate]
     project: Callable[[Observation, Tensor], Tensor]
     demosaic: Callable[[Tensor, Layout, Tensor | None, Tensor | None], Tensor]
-    to_rgb: Callable[[Tensor, Tensor, Tensor | None], Tensor]
+    to_rgb: Callable[[Tensor, Tensor, float, Tensor | None], Tensor]
 
 
 DEFINITIONS = Operations(

@@ -98,7 +98,8 @@ class Solver:
             pictures = self._solve(levels, subimages, extents).picture
         if self.task.layout is Layout.YCBCR420 and self.channels == 3:
             chroma = self._solve(slots[1].levels, subimages, slots[1].extents).picture
-            pictures = self.operations.to_rgb(pictures, chroma.view(-1, 2, *chroma.shape[2:]), extents)
+            sharpening = ycbcr.SHARPENING[self.task.quantiser.bits]
+            pictures = self.operations.to_rgb(pictures, chroma.view(-1, 2, *chroma.shape[2:]), sharpening, extents)
         if pictures.shape[1] == self.channels:
             return pictures
         return ycbcr.to_grey(pictures) if self.channels == 1 else pictures.expand(-1, 3, -1, -1)

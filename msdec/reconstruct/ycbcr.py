@@ -2,6 +2,7 @@
 
 Chroma is interpolated bilinearly. That misses its detail, but an edge in colour usually has one in luma too. So each
 chroma plane is regressed on the halved luma, in 3×3 windows, and gets that slope times the detail that halving lost.
+What the regression leaves unexplained is sharpened first, to offset the blur of halving and interpolating.
 """
 
 import torch
@@ -11,13 +12,14 @@ from msdec.reconstruct.extents import Axis, axes, rescaled
 from msdec.reconstruct.windows import mean_of_nine
 
 REACH = 2  # in chroma samples
-RIDGE = (
-    100.0  # squared grey values; luma that varies less predicts nothing. The best of 100 and 400 on validation images
-)
+# In squared grey values: luma that varies less predicts nothing. 32 does 0.02 dB better on the validation images, but
+# 0.16 dB worse on the Kodak photographs, and 400 does worse on the validation images.
+RIDGE = 100.0
+SHARPENING = {2: 0.0, 3: 0.0, 4: 0.25, 5: 0.4, 6: 0.5}  # by M, from validation images; coarse planes gain nothing
 RED_FROM_CR, GREEN_FROM_CB, GREEN_FROM_CR, BLUE_FROM_CB = 1.402, -0.344136, -0.714136, 1.772
 
 
-def to_rgb(luma: Tensor, chroma: Tensor, extents: Tensor | None) -> Tensor:
+def to_rgb(luma: Tensor, chroma: Tensor, sharpening: float, extents: Tensor | None) -> Tensor:
     """uint8 (B, 1, H, W) and (B, 2, ⌈H/2⌉, ⌈W/2⌉) to uint8 (B, 3, H, W). `extents` are the luma's."""
     height, width = luma.shape[2:]
     brightness, colour, halved = luma.float() - 128, chroma.float() - 128, rescaled(extents, 2)
@@ -25,9 +27,11 @@ def to_rgb(luma: Tensor, chroma: Tensor, extents: Tensor | None) -> Tensor:
     for axis in axes(luma, extents):
         firsts = 2 * axis.places(colour.shape[axis.dimension])
         guide = (axis.take(guide, firsts) + axis.take(guide, (firsts + 1).minimum(axis.length - 1))) / 2
-    mean_guide = mean_of_nine(guide, halved)
-    covariance = mean_of_nine(guide * colour, halved) - mean_guide * mean_of_nine(colour, halved)
-    fields = torch.cat([guide, colour, covariance / (mean_of_nine(guide**2, halved) - mean_guide**2 + RIDGE)], 1)
+    mean_guide, mean_colour = mean_of_nine(guide, halved), mean_of_nine(colour, halved)
+    covariance = mean_of_nine(guide * colour, halved) - mean_guide * mean_colour
+    slope = covariance / (mean_of_nine(guide**2, halved) - mean_guide**2 + RIDGE)
+    unexplained = colour - mean_colour - slope * (guide - mean_guide)
+    fields = torch.cat([guide, colour + sharpening * unexplained, slope], 1)
     for axis, length in zip(axes(fields, halved), (height, width), strict=True):
         fields = _doubled(fields, axis, length)
     guide, colour, slope = fields.split([1, 2, 2], 1)

@@ -16,7 +16,7 @@ import msdec
 from msdec.encoder.ycbcr import to_ycbcr
 from msdec.evaluation.metrics import psnr
 from msdec.kernels import cpu
-from msdec.reconstruct.ycbcr import to_rgb
+from msdec.reconstruct.ycbcr import SHARPENING, to_rgb
 
 
 def i420(planes, **options):
@@ -54,8 +54,15 @@ def test_the_reference_decoder_agrees(case):
 
 def test_where_luma_is_flat_the_way_back_is_the_plain_one():
     luma, chroma = np.full((9, 13), 120, np.uint8), np.stack([scene(5, 7), scene(5, 7, seed=3)])
-    ours = to_rgb(torch.tensor(luma)[None, None], torch.tensor(chroma)[None], None)[0].permute(1, 2, 0)
+    ours = to_rgb(torch.tensor(luma)[None, None], torch.tensor(chroma)[None], 0.0, None)[0].permute(1, 2, 0)
     assert gap(ours, reference_decoder.to_rgb(luma.tolist(), *chroma.tolist())) <= 1
+
+
+def test_sharpening_brings_exact_planes_nearer_to_the_picture():
+    luma, *chroma = to_ycbcr(pixels := photograph(grey=False))
+    planes = torch.tensor(luma)[None, None], torch.tensor(np.stack(chroma))[None]
+    plain, sharp = (to_rgb(*planes, it, None)[0].permute(1, 2, 0).numpy() for it in (0.0, SHARPENING[6]))
+    assert psnr(pixels, sharp) > psnr(pixels, plain)
 
 
 @pytest.mark.parametrize("coder", ALL_CODERS)

@@ -1,4 +1,4 @@
-"""Upsampling chroma and converting to RGB: five fields at the chroma's size, and then a row of pixels at a time."""
+"""Upsampling chroma and converting to RGB: seven fields at the chroma's size, and then a row of pixels at a time."""
 
 import numpy as np
 import torch
@@ -10,26 +10,30 @@ from msdec.jit.simd import Lanes, loader, shuffler, store
 from msdec.kernels.cpu.planes import planes
 from msdec.reconstruct.ycbcr import BLUE_FROM_CB, GREEN_FROM_CB, GREEN_FROM_CR, RED_FROM_CR, RIDGE
 
-_GUIDE, _BLUE, _RED, _BLUE_SLOPE, _RED_SLOPE = range(5)  # the fields; sample x is at index x + 1, within a border
+# The fields. Sample x is at index x + 1, within a border.
+_GUIDE, _BLUE, _RED, _BLUE_SLOPE, _RED_SLOPE, _SHARP_BLUE, _SHARP_RED = range(7)
 _LANES = 8
+_NINTH = 1 / 9
 _load, _load_pairs = loader(_LANES), loader(2 * _LANES)
 _interleaved = shuffler(place // 2 + place % 2 * _LANES for place in range(2 * _LANES))
 _evens, _odds = (shuffler(range(first, 2 * _LANES, 2)) for first in (0, 1))
 
 
-def to_rgb(luma: Tensor, chroma: Tensor, _extents: Tensor | None) -> Tensor:
+def to_rgb(luma: Tensor, chroma: Tensor, sharpening: float, _extents: Tensor | None) -> Tensor:
     count, _, height, width = luma.shape
     rows, columns = chroma.shape[2:]
-    fields, lines = aligned_empty(5, rows + 2, columns + 2 * _LANES), aligned_zeros(4, 2 * (columns + _LANES))
+    fields, lines = aligned_empty(7, rows + 2, columns + 2 * _LANES), aligned_zeros(4, 2 * (columns + _LANES))
     fields[..., columns:] = 0
     rgb = np.empty((count, 3, height, width), np.uint8)
     for brightness, colour, result in zip(planes(luma), planes(chroma).reshape(count, 2, rows, -1), rgb, strict=True):
-        _to_rgb(brightness, colour, fields, lines, result)
+        _to_rgb(brightness, colour, np.float32(sharpening), fields, lines, result)
     return torch.from_numpy(rgb)
 
 
 @kernel
-def _to_rgb(luma: np.ndarray, chroma: np.ndarray, fields: np.ndarray, lines: np.ndarray, rgb: np.ndarray) -> None:
+def _to_rgb(
+    luma: np.ndarray, chroma: np.ndarray, sharpening: np.float32, fields: np.ndarray, lines: np.ndarray, rgb: np.ndarray
+) -> None:
     (height, width), (_, rows, columns) = luma.shape, chroma.shape
     for y in range(rows):
         _halve(luma[2 * y], luma[min(2 * y + 1, height - 1)], lines, fields[_GUIDE, y + 1, 1:])
@@ -37,7 +41,7 @@ def _to_rgb(luma: np.ndarray, chroma: np.ndarray, fields: np.ndarray, lines: np.
         _centre(chroma[1, y], fields[_RED, y + 1, 1:])
     _repeat_borders(fields[:_BLUE_SLOPE], columns)
     for y in range(rows):
-        _regress(fields, y, columns)
+        _regress(fields, y, columns, sharpening)
     _repeat_borders(fields[_BLUE_SLOPE:], columns)
     for y in range(height):
         _centre(luma[y], lines[3])
@@ -77,7 +81,7 @@ def _repeat_borders(fields: np.ndarray, columns: int) -> None:
 
 
 @inline
-def _regress(fields: np.ndarray, y: int, columns: int) -> None:
+def _regress(fields: np.ndarray, y: int, columns: int, sharpening: np.float32) -> None:
     prefer_wide_vectors()
     for x in range(0, columns, _LANES):
         guide = blue = red = square = with_blue = with_red = _load(fields[_GUIDE, y], x) * 0
@@ -88,8 +92,15 @@ def _regress(fields: np.ndarray, y: int, columns: int) -> None:
                 guide, blue, red = guide + own, blue + own_blue, red + own_red
                 square, with_blue, with_red = square + own * own, with_blue + own * own_blue, with_red + own * own_red
         inverse = 1 / (9 * square - guide * guide + 81 * RIDGE)
-        store(fields[_BLUE_SLOPE, y + 1], x + 1, (9 * with_blue - guide * blue) * inverse)
-        store(fields[_RED_SLOPE, y + 1], x + 1, (9 * with_red - guide * red) * inverse)
+        blue_slope, red_slope = (9 * with_blue - guide * blue) * inverse, (9 * with_red - guide * red) * inverse
+        store(fields[_BLUE_SLOPE, y + 1], x + 1, blue_slope)
+        store(fields[_RED_SLOPE, y + 1], x + 1, red_slope)
+        detail = _load(fields[_GUIDE, y + 1], x + 1) - guide * _NINTH
+        own_blue, own_red = _load(fields[_BLUE, y + 1], x + 1), _load(fields[_RED, y + 1], x + 1)
+        unexplained_blue = own_blue - blue * _NINTH - blue_slope * detail
+        unexplained_red = own_red - red * _NINTH - red_slope * detail
+        store(fields[_SHARP_BLUE, y + 1], x + 1, own_blue + unexplained_blue * sharpening)
+        store(fields[_SHARP_RED, y + 1], x + 1, own_red + unexplained_red * sharpening)
 
 
 @inline
@@ -99,8 +110,8 @@ def _convert(fields: np.ndarray, near: int, far: int, columns: int, lines: np.nd
     for x in range(0, columns, _LANES):
         brightness = _load_pairs(lines[3], 2 * x)
         detail = brightness - _doubled(fields[_GUIDE], near, far, x)
-        blue = _doubled(fields[_BLUE], near, far, x) + _doubled(fields[_BLUE_SLOPE], near, far, x) * detail
-        red = _doubled(fields[_RED], near, far, x) + _doubled(fields[_RED_SLOPE], near, far, x) * detail
+        blue = _doubled(fields[_SHARP_BLUE], near, far, x) + _doubled(fields[_BLUE_SLOPE], near, far, x) * detail
+        red = _doubled(fields[_SHARP_RED], near, far, x) + _doubled(fields[_RED_SLOPE], near, far, x) * detail
         brightness += 128
         store(lines[0], 2 * x, brightness + RED_FROM_CR * red)
         store(lines[1], 2 * x, brightness + GREEN_FROM_CB * blue + GREEN_FROM_CR * red)

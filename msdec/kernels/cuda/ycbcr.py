@@ -24,10 +24,10 @@ _RIDGE, _RED_FROM_CR, _BLUE_FROM_CB = map(
 _GREEN_FROM_CB, _GREEN_FROM_CR = tl.constexpr(definition.GREEN_FROM_CB), tl.constexpr(definition.GREEN_FROM_CR)
 
 
-def to_rgb(luma: Tensor, chroma: Tensor, extents: Tensor | None) -> Tensor:
+def to_rgb(luma: Tensor, chroma: Tensor, sharpening: float, extents: Tensor | None) -> Tensor:
     batch, _, height, width = luma.shape
     rgb = torch.empty((batch, 3, height, width), dtype=torch.uint8, device=luma.device)
-    arguments = luma.contiguous(), chroma.contiguous(), table_for(luma, extents), rgb, height, width
+    arguments = luma.contiguous(), chroma.contiguous(), table_for(luma, extents), rgb, sharpening, height, width
     for_each_strip(rgb_kernel, (batch, 1, *chroma.shape[2:]), definition.REACH, *arguments)
     return rgb
 
@@ -35,6 +35,19 @@ def to_rgb(luma: Tensor, chroma: Tensor, extents: Tensor | None) -> Tensor:
 @triton.jit
 def _centred(place: tl.tensor, mask: tl.tensor) -> tl.tensor:
     return tl.load(place, mask, 128).to(tl.float32) - 128
+
+
+@triton.jit
+def _regressed(samples: tl.tuple, means: tl.tuple, sharpening: tl.tensor) -> tuple:
+    """The fields: the halved luma, the sharpened Cb and Cr, and their slopes."""
+    guide, blue, red = samples
+    mean_guide, mean_blue, mean_red, square, with_blue, with_red = means
+    inverse = 1 / (square - mean_guide * mean_guide + _RIDGE)
+    blue_slope = (with_blue - mean_guide * mean_blue) * inverse
+    red_slope = (with_red - mean_guide * mean_red) * inverse
+    blue += sharpening * (blue - mean_blue - blue_slope * (guide - mean_guide))
+    red += sharpening * (red - mean_red - red_slope * (guide - mean_guide))
+    return guide, blue, red, blue_slope, red_slope
 
 
 @triton.jit
@@ -73,6 +86,7 @@ def rgb_kernel(
     chromas: tl.tensor,
     extents: tl.tensor,
     results: tl.tensor,
+    sharpening: float,
     luma_height: int,
     luma_width: int,
     channels: int,
@@ -96,11 +110,8 @@ def rgb_kernel(
         guide = (guide + _centred(lower + 2 * x, is_there) + _centred(lower + second, is_there)) * 0.25
         blue, red = _centred(chromas + row * width, is_there), _centred(chromas + (height + row) * width, is_there)
         moments = summed_across((guide, blue, red, guide * guide, guide * blue, guide * red), x, columns)
-        means = means_of_nine(moments_before, moments_above, moments, y - 1, rows)
-        inverse = 1 / (means[3] - means[0] * means[0] + _RIDGE)
-        fields = samples_above + (
-            (means[4] - means[0] * means[1]) * inverse,
-            (means[5] - means[0] * means[2]) * inverse,
+        fields = _regressed(
+            samples_above, means_of_nine(moments_before, moments_above, moments, y - 1, rows), sharpening
         )
         is_due = completes & (y - 2 >= top) & (2 * y - 3 < luma_rows)
         _write_row(_between(fields_above, fields, y - 1 < rows), target, 2 * y - 3, x, luma_columns, is_due)
