@@ -21,7 +21,7 @@ from msdec.encoder.encode import encode
 from msdec.engine.devices import CPU, find_device
 from msdec.engine.engine import engine_for
 from msdec.engine.methods import Method
-from msdec.engine.prepare import prepare
+from msdec.engine.prepare import Prepared, prepare
 from msdec.engine.request import Request
 from msdec.engine.transfer import as_image
 from msdec.engine.workers import Workers
@@ -162,7 +162,7 @@ def _method_jobs(
     for coder in (Coder.RANGE, Coder.ANS):
         if not all(map(_keeps_its_levels, streams[coder], decoder.decode(streams[coder]))):
             raise MsdecError(f"the round trip through {method} on {device} fails, so it is not worth timing")
-    prepared = [prepare(stream, Request.checked(method)) for stream in streams[Coder.RANGE]]
+    prepared = [Prepared(Request.checked(method), read_frame(stream)) for stream in streams[Coder.RANGE]]
     eager = [replace(it, request=replace(it.request, kernels="torch")) for it in prepared]
     return {
         f"{method}: whole decode": _Job(partial(decoder.decode, streams[Coder.RANGE]), device),
