@@ -13,6 +13,6 @@ from msdec.format.settings import Coder
 def test_reconstruction_is_timed_without_entropy_decoding(monkeypatch):
     streams = {coder: [msdec.encode(scene(20, 30), coder=coder)] for coder in Coder}
     jobs = _method_jobs(streams, Method.FAST, CPU, Workers(1))
-    monkeypatch.delattr("msdec.entropy.frame.decode_frame")
+    monkeypatch.setattr("msdec.entropy.frame.decode_frame", None)
     for name in ("fast: reconstruct", "fast: reconstruct, eager PyTorch"):
         assert not any(isinstance(it, Exception) for it in jobs[name].work())

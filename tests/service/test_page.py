@@ -135,9 +135,10 @@ def test_the_live_view_keeps_the_last_good_picture_and_a_sleeping_sensor(page, s
 
 def test_a_fallback_does_not_stick_and_a_rival_names_its_subsampling(page, tmp_path):
     open_file(page, tmp_path / "photo.png", photo := photograph(grey=False))
-    page.select_option("#bits", "5")
-    expect_numbers(page, "right", photo, msdec.encode(photo, 5), "mrf")
-    expect(page.locator("#left-kind")).to_have_text("4:4:4")
+    for bits, better in ((5, "4:2:0"), (6, "4:4:4")):
+        page.select_option("#bits", str(bits))
+        expect_numbers(page, "right", photo, msdec.encode(photo, bits), "mrf")
+        expect(page.locator("#left-kind")).to_have_text(better)
     page.select_option("#bits", "2")
     page.select_option("#chroma", "420")
     page.select_option("#left", "AVIF")

@@ -67,6 +67,7 @@ function begin() {
   showError("");
   setBusy(true);
   for (const number of document.querySelectorAll(".sides dd")) number.textContent = "…";
+  for (const side of SIDES) element(`${side}-kind`).textContent = "";
   for (const link of ["save-stream", "save-picture"]) attach(element(link), "href", null);
   return latest.signal;
 }
