@@ -15,7 +15,7 @@ from msdec.format.settings import Quantiser, interval
 from msdec.jit import inline, kernel
 
 # By a search for the best mean PSNR on the training images.
-_FIRST_FALLOFF, _FALLOFF = 5.0, 13.0  # a neighbour weighs distance^−this: widely at first, to reach firm evidence
+_FIRST_FALLOFF, _FALLOFF = 7.0, 13.0  # a neighbour weighs distance^−this: widely at first, to reach firm evidence
 _SOFTNESS = 15.0  # grey values; a difference d costs log(1 + d / this), so that one edge cannot outvote a region
 _COUPLING = 1.7  # the weight of a neighbour that is itself undecided, against a firm one
 _PRIOR = 0.5  # the weight of the widths of the two intervals
