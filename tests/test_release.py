@@ -142,3 +142,22 @@ def test_its_stream_with_every_optional_field_opens_whole():
 )
 def test_its_fitted_prior_and_a_network_that_follows_one_give_the_same_picture(name, options):
     assert gap(decoded(msdec.encode(scene(41, 46, 3)), **options), Image.open(GOLDEN / f"{name}.png")) <= 1
+
+
+def test_its_checkpoint_of_a_network_that_follows_the_mrf_resumes(cli):
+    Path("images").mkdir()
+    Image.fromarray(scene(150, 150, 3)).save("images/scene.png")
+    shutil.copy(GOLDEN / "tiny-follower.safetensors.checkpoint", "w.checkpoint")
+    settings = "--from-scratch --lite --trunk 4 4 1 --batch-size 2 --bits 3 --device cpu"
+    assert cli(f"train refiner images {settings} -o w --steps 6 --resume").status == 0
+    assert [line.split(",")[0] for line in Path("w.csv").read_text().splitlines()] == ["step", "0", "4", "6"]
+
+
+def test_its_shard_is_made_again_byte_for_byte_and_counts_as_finished(cli):
+    Path("shard").mkdir()
+    Image.fromarray(scene(12, 15)).save("shard/0.png")
+    Path("shard/0.cls").write_text("3")
+    assert cli("encode shard -o new.tar").status == 0
+    assert Path("new.tar").read_bytes() == (GOLDEN / "shard-0.2.0.tar").read_bytes()
+    shutil.copy(GOLDEN / "shard-0.2.0.tar", "shard.tar")
+    assert "1 finished output" in cli("encode shard -o {name}.tar --resume").err
