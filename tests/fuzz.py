@@ -73,12 +73,12 @@ def stream_case(rng, seeds):
                 (9, (2, 3, 4)),
                 (10, range(2, 7)),
                 (11, range(4)),
-                (12, (0, 1, 2)),
+                (12, range(4)),
             ]
         )
         parts[0] = parts[0][:at] + bytes([rng.choice(values)]) + parts[0][at + 1 :]
     if rng.random() < 0.1:
-        field = rng.choice([rng.randbytes(rng.choice([4, 8, 32])), mutate(rng, fuzz_files.exif_block())])
+        field = rng.choice([rng.randbytes(rng.choice([2, 4, 8, 32])), mutate(rng, fuzz_files.exif_block())])
         parts[0] += struct.pack("<BI", rng.randrange(8), len(field)) + field
     if rng.random() < 0.1:
         parts[rng.randrange(len(parts)) :] = [None]
@@ -123,6 +123,11 @@ def fuzz(seed, cases=None, seconds=None):
     halved = product([(1, 1), (7, 10), (26, 45)], (2, 4), RULES, (*CODERS, "ans"))
     seeds += 2 * [
         list(records(msdec.encode(scene(*size, 3), bits, 3, *more, chroma="420"))) for size, bits, *more in halved
+    ]
+    layouts = [*((pixels, {"bayer": bayer}) for pixels, bayer in pictures), (scene(26, 45, 3), {"chroma": "420"})]
+    seeds += 4 * [
+        list(records(msdec.encode(pixels, bits, coder="micro", frame=frame, **layout)))
+        for (pixels, layout), bits, frame in product(layouts, (2, 3, 4), (None, 5))
     ]
     files = fuzz_files.seed_files()
     tensors = Refiner(Architecture(1, 3, 4, 4, 1)).state_dict()

@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 from reference_ans import clamp, read_ans
+from reference_micro import read_micro
 
 RUN_BITS = [0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5, 5, 6, 6]
 
@@ -54,6 +55,8 @@ class Frame:
         self.top = 2**self.m - (rule != 0)
         if self.layout < 2:
             self.sizes = [(self.height, self.width)] * (3 if self.layout else 1)
+        elif self.layout == 6:
+            self.sizes = [(self.height, self.width), *[((self.height + 1) // 2, (self.width + 1) // 2)] * 2]
         else:
             self.sizes = [((self.height + 1 - y) // 2, (self.width + 1 - x) // 2) for y in (0, 1) for x in (0, 1)]
         self.planes = [{} for _ in self.sizes]  # (y, x) to level; an absent neighbour is missing
@@ -255,7 +258,7 @@ def weight_set(index):
 def decode_levels(data):
     """Nested lists [channel][y][x], with None where nothing has arrived."""
     header, *payloads = records(data)
-    return _planes_of_canvas(header, payloads) if header[8] == 6 else _levels(header, payloads)
+    return _planes_of_canvas(header, payloads) if header[8] == 6 and header[12] != 3 else _levels(header, payloads)
 
 
 def _planes_of_canvas(header, payloads):
@@ -299,6 +302,8 @@ def _levels(header, payloads):
     frame = Frame(header)
     if frame.coder == 2:
         read_ans(frame, header, payloads, table_file("ans-1.bin"))
+    if frame.coder == 3:
+        read_micro(frame, payloads, table_file("micro-1.bin"))
     for t, payload in enumerate(payloads if frame.coder < 2 else ()):
         samples = sorted((p, y, x) for p, y, xs in frame.rows(t) for x in xs)
         if frame.coder == 1 and len(payload) == len(samples):
@@ -315,5 +320,8 @@ def _levels(header, payloads):
             return frame.planes[2 * (y % 2) + x % 2].get((y // 2, x // 2))
         return frame.planes[[1, 0, 2][channel] if frame.layout else 0].get((y, x))
 
+    if frame.layout == 6:
+        planes = zip(frame.planes, frame.sizes, strict=True)
+        return [[[plane.get((y, x)) for x in range(w)] for y in range(h)] for plane, (h, w) in planes]
     channels = 3 if frame.layout == 1 else 1
     return [[[level(c, y, x) for x in range(frame.width)] for y in range(frame.height)] for c in range(channels)]

@@ -267,7 +267,8 @@ def _describe_change(before: int, after: int, coder: Coder) -> str:
     reasons = {
         Coder.ANS: "that happens with tiny pictures and drawings; ans is still quicker to decode, and a GPU can do it",
         Coder.RANGE: "range can be coded in one scan of the picture, and every release of msdec reads it",
-        Coder.GOLOMB: "golomb is the paper's coder, and the one that the encoder core makes",
+        Coder.GOLOMB: "golomb is the paper's coder, and the least work for an encoder core",
+        Coder.MICRO: "micro is the coder that a microcontroller can afford",
     }
     return f"{change}: they grew by {after - before:,} bytes ({after / before - 1:.1%}); {reasons[coder]}"
 

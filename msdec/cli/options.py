@@ -22,7 +22,8 @@ OverflowRule = Annotated[
     Overflow, Option("--overflow", case_sensitive=False, help="What happens to a pixel that is shifted out of range.")
 ]
 EntropyCoder = Annotated[
-    Coder, Option("--coder", case_sensitive=False, help="The entropy coder: ans for archives; golomb is the paper's.")
+    Coder,
+    Option("--coder", case_sensitive=False, help="The entropy coder: ans for archives, micro as a camera makes it."),
 ]
 Mosaic = Annotated[
     Bayer | None, Option("--bayer", case_sensitive=False, help="The images are Bayer mosaics of this pattern.")

@@ -16,7 +16,8 @@ from msdec.files.images.raster import Raster, ReadOptions
 from msdec.files.images.reading import ImageLike, read_raster
 from msdec.format.chroma import canvas_of
 from msdec.format.container import write_stream
-from msdec.format.header import Header
+from msdec.format.header import Header, with_margin
+from msdec.format.margin import FILLER
 from msdec.format.settings import Bayer, Chroma, Coder, Layout, Quantiser, choose
 from msdec.format.tables import newest_table
 
@@ -58,7 +59,7 @@ class Encoding:
     ) -> Self:
         """Build from the arguments of `encode`."""
         quantiser, chosen = Quantiser.checked(bits, block, overflow), choose(Coder, coder, "coder")
-        chosen.check_covers(quantiser.bits, quantiser.block)
+        chosen.check_covers(quantiser)
         pattern = None if bayer is None else choose(Bayer, bayer, "bayer")
         sampling = None if chroma is None else choose(Chroma, str(chroma).replace(":", ""), "chroma")
         dump = checked_dump(raw_size, raw_packing, raw_stride, raw_video_range)
@@ -88,6 +89,7 @@ def encode(
     raw_stride: int | None = None,
     raw_video_range: bool = False,
     chroma: str | None = None,
+    frame: int | None = None,
 ) -> bytes:
     """Encode an image as a `.msh` stream.
 
@@ -96,7 +98,8 @@ def encode(
         bits: The quality: M, the bits kept of each pixel, 2 to 6. More is better, and larger.
         block: N, the side of the shift pattern, 2 to 4.
         overflow: "carry", "wrap", "clamp" or "subtract".
-        coder: "range"; "ans", which is smaller and quicker to decode, for archives; or the paper's "golomb".
+        coder: "range"; "ans", which is smaller and quicker to decode, for archives; "micro", which a microcontroller
+            can make; or the paper's "golomb".
         bayer: "RGGB", "GRBG", "GBRG" or "BGGR", if the image is a single-channel mosaic. A raw file names its own.
         grey: Convert a colour image to grey.
         icc: Keep the image's ICC profile, or its gamma and chromaticities, in the stream.
@@ -110,6 +113,7 @@ def encode(
         raw_video_range: Its luma runs from 16 to 235, and its chroma from 16 to 240.
         chroma: "420" encodes a colour image as YCbCr with its colour at half the size, in about half the bytes. The
             default, "444", is RGB.
+        frame: Its number among a camera's successive frames. The shift pattern moves by it, for a `SequenceDecoder`.
 
     Raises:
         SettingsError: A setting is impossible.
@@ -136,22 +140,30 @@ def encode(
     raster = read_raster(image, encoding.reading)
     for note in raster.notes:
         warnings.warn(f"{image}: {note}" if isinstance(image, str | os.PathLike) else note, MsdecWarning, stacklevel=2)
-    return encode_raster(raster, encoding)
+    return encode_raster(raster, encoding, frame)
 
 
-def encode_raster(raster: Raster, encoding: Encoding) -> bytes:
+def encode_raster(raster: Raster, encoding: Encoding, frame: int | None = None) -> bytes:
     height, width = raster.pixels.shape[:2]
     layout = _layout(raster, encoding)
+    header = with_margin(new_header(width, height, layout, encoding.quantiser, encoding.coder), frame)
+    top, left = header.margin or (0, 0)
     if layout is Layout.YCBCR420:
-        luma, blue, red = (raster.pixels, *raster.chroma) if raster.chroma else to_ycbcr(raster.pixels)
-        planes = canvas_of(luma, blue, red, encoding.quantiser.block)
+        luma, *chroma = (raster.pixels, *raster.chroma) if raster.chroma else to_ycbcr(raster.pixels)
+        blue, red = (_after_margin(plane, top // 2, left // 2) for plane in chroma)
+        planes = canvas_of(_after_margin(luma, top, left), blue, red, encoding.quantiser.block)
     else:
-        planes = np.atleast_3d(raster.pixels).transpose(2, 0, 1)
-    header = new_header(width, height, layout, encoding.quantiser, encoding.coder)
+        planes = _after_margin(np.atleast_3d(raster.pixels).transpose(2, 0, 1), top, left)
     kept = raster.metadata if encoding.metadata else raster.metadata.without_records()
     kept = kept if encoding.icc else kept.without_colour_space()
     header = replace(header, icc=kept.icc, fields=kept.fields())
     return write_stream(header, encode_pixels(header, planes, level_table(encoding.quantiser)))
+
+
+def _after_margin(planes: np.ndarray, top: int, left: int) -> np.ndarray:
+    if top == left == 0:
+        return planes
+    return np.pad(planes, [*[(0, 0)] * (planes.ndim - 2), (top, 0), (left, 0)], constant_values=FILLER)
 
 
 def _layout(raster: Raster, encoding: Encoding) -> Layout:
@@ -170,7 +182,7 @@ def _layout(raster: Raster, encoding: Encoding) -> Layout:
 
 
 def new_header(width: int, height: int, layout: Layout, quantiser: Quantiser, coder: Coder) -> Header:
-    coder.check_covers(quantiser.bits, quantiser.block)
+    coder.check_covers(quantiser)
     return Header(
         width=width,
         height=height,

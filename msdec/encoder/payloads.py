@@ -6,26 +6,36 @@ from dataclasses import replace
 from msdec.encoder.encode import new_header
 from msdec.errors import SettingsError
 from msdec.format.container import write_stream
-from msdec.format.header import payload_limit
+from msdec.format.header import payload_limit, with_margin
 from msdec.format.limits import MAX_SIDE
-from msdec.format.settings import Coder, Layout, Quantiser, whole_number
+from msdec.format.settings import Coder, Layout, Quantiser, choose, whole_number
 
-CORE_TABLE = 1  # the table in the core's ROM, whichever the software encoder has moved on to
+CORE_TABLE = 1  # the table in each core's ROM, whichever the software encoder has moved on to
 _SIDES = range(1, MAX_SIDE + 1)
 
 
-def wrap_payloads(payloads: Sequence[bytes], width: int, height: int, overflow: str = "carry") -> bytes:
-    """Put the output of the encoder core in a `.msh` container, as a sensor's firmware would.
+def wrap_payloads(
+    payloads: Sequence[bytes],
+    width: int,
+    height: int,
+    overflow: str = "carry",
+    *,
+    coder: str = "golomb",
+    frame: int | None = None,
+) -> bytes:
+    """Put the output of an encoder core in a `.msh` container, as a sensor's firmware would.
 
     Args:
         payloads: The bytes of the nine subimages, in order. With fewer, the stream is a valid stopped one.
         width: Of the grey frame, in pixels.
         height: Likewise.
         overflow: The rule that the core was built with.
+        coder: Likewise: "golomb" or "micro".
+        frame: The number that the `micro` core was given, if it moves the pattern.
     """
     width, height = whole_number(width, _SIDES, "width"), whole_number(height, _SIDES, "height")
-    header = new_header(width, height, Layout.GREY, Quantiser.checked(3, 3, overflow), Coder.GOLOMB)
-    header = replace(header, table=CORE_TABLE)
+    header = new_header(width, height, Layout.GREY, Quantiser.checked(3, 3, overflow), choose(Coder, coder, "coder"))
+    header = with_margin(replace(header, table=CORE_TABLE), frame)
     whole_number(len(payloads), range(1, 10), "the number of payloads")
     for subimage, payload in enumerate(payloads):
         if len(payload) > payload_limit(header, subimage):

@@ -9,7 +9,7 @@ from msdec.entropy.coders import encode_levels
 from msdec.entropy.frame import coded_levels
 from msdec.errors import MsdecError, MsdecWarning
 from msdec.format.container import write_stream
-from msdec.format.header import Header
+from msdec.format.header import Header, planes_of, quantiser_of
 from msdec.format.settings import Coder, choose
 from msdec.format.source import Source, blaming, read_bytes, read_payloads
 from msdec.format.tables import newest_table
@@ -23,7 +23,7 @@ def repack(source: Source, coder: str = "ans", *, max_pixels: int | None = None)
 
     Args:
         source: A path, bytes or a binary file.
-        coder: "ans", "range" or "golomb".
+        coder: "ans", "range", "micro" or "golomb".
         max_pixels: Refuse a larger picture. By default 2²⁸.
 
     Raises:
@@ -44,13 +44,14 @@ def repack_stream(data: bytes, coder: Coder, max_pixels: int | None) -> tuple[He
     if frame.problem:
         raise frame.problem
     old, levels = frame.header, frame.levels
-    if not coder.covers(old.bits, old.block):
+    if not coder.covers(quantiser_of(old)):
         return old, None
     new = replace(old, coder=coder, table=newest_table(coder))
     if new == old:
         return old, data
     stream = write_stream(new, encode_levels(new, levels, old.subimages))
-    if not np.array_equal(coded_levels(read_payloads(stream, max_pixels=max_pixels)).levels, levels):
+    survivors = coded_levels(read_payloads(stream, max_pixels=max_pixels)).levels
+    if not all(map(np.array_equal, planes_of(survivors, new), planes_of(levels, old))):
         raise MsdecError(
             f"its levels did not survive the {coder} coder, which is a fault in msdec; nothing was written"
         )
@@ -58,4 +59,4 @@ def repack_stream(data: bytes, coder: Coder, max_pixels: int | None) -> tuple[He
 
 
 def not_covered(header: Header, coder: Coder) -> str:
-    return f"left as {header.coder}, since the {coder} coder does not cover N = {header.block} with M = {header.bits}"
+    return f"left as {header.coder}, since the {coder} coder does not cover {quantiser_of(header).describe()}"

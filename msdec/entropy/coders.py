@@ -7,13 +7,14 @@ from typing import Protocol, cast
 
 import numpy as np
 
-from msdec.format.header import Header, as_coded
+from msdec.format.header import Header, as_coded, padded
 from msdec.format.settings import Coder
 
 _MODULES = {
     Coder.GOLOMB: "msdec.entropy.golomb.coder",
     Coder.RANGE: "msdec.entropy.range.coder",
     Coder.ANS: "msdec.entropy.ans.coder",
+    Coder.MICRO: "msdec.entropy.micro.coder",
 }
 
 
@@ -38,16 +39,21 @@ def _implementation(coder: Coder) -> _Implementation:
     return cast(_Implementation, import_module(_MODULES[coder]))
 
 
+def _as_taken(header: Header) -> Header:
+    """Give `micro` the planes of 4:2:0, which a camera makes side by side, and the other coders its canvas."""
+    return padded(header) if header.coder is Coder.MICRO else as_coded(header)
+
+
 def encode_pixels(header: Header, pixels: np.ndarray, tables: np.ndarray) -> list[bytes]:
     """The payloads of uint8 (C, H, W) pixels. `tables` has the level of each value in each subimage: (N², 256)."""
-    return _implementation(header.coder).encode(as_coded(header), pixels, tables, header.block**2)
+    return _implementation(header.coder).encode(_as_taken(header), pixels, tables, header.block**2)
 
 
 def encode_levels(header: Header, levels: np.ndarray, count: int) -> list[bytes]:
     """The first `count` payloads of uint8 (C, H, W) levels."""
     unchanged = np.tile(np.arange(256, dtype=np.uint8), (header.block**2, 1))
-    return _implementation(header.coder).encode(as_coded(header), levels, unchanged, count)
+    return _implementation(header.coder).encode(_as_taken(header), levels, unchanged, count)
 
 
 def reader_for(header: Header) -> Reader:
-    return _implementation(header.coder).reader(as_coded(header))
+    return _implementation(header.coder).reader(_as_taken(header))

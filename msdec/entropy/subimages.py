@@ -81,10 +81,10 @@ class Subimages:
     def interleaved(self, count: int) -> np.ndarray:
         """The first `count` subimages at their places in a (C, H, W) picture, with level 0 elsewhere."""
         levels = np.zeros((self.header.channels, self.header.height, self.header.width), np.uint8)
-        block, phases = self.header.block, _phases(quantiser_of(self.header))[:count]
+        block, phases = self.header.block, phases_of(quantiser_of(self.header))[:count]
         for store, (channel, rows, columns) in zip(self.store, self.header.layout.planes, strict=True):
             step = rows.step or 1
-            _interleave(store, phases * step + (rows.start or 0, columns.start or 0), block * step, levels[channel])
+            interleave(store, phases * step + (rows.start or 0, columns.start or 0), block * step, levels[channel])
         return levels
 
 
@@ -103,12 +103,13 @@ class SubimageReader:
 
 
 @cache
-def _phases(quantiser: Quantiser) -> np.ndarray:
+def phases_of(quantiser: Quantiser) -> np.ndarray:
+    """Return each subimage's row and column in the pattern."""
     return np.array([quantiser.phase(subimage) for subimage in range(quantiser.subimages)])
 
 
 @kernel
-def _interleave(store: np.ndarray, corners: np.ndarray, period: int, picture: np.ndarray) -> None:
+def interleave(store: np.ndarray, corners: np.ndarray, period: int, picture: np.ndarray) -> None:
     """Spread each subimage of one plane over every `period`th pixel of `picture`, from its corner on."""
     for row in range(store.shape[1] - TOP):
         for subimage in range(len(corners)):

@@ -46,14 +46,14 @@ def draw_plots(evaluator: Evaluator, paths: Sequence[Path], folder: Path) -> Non
 
 
 def _add_rates(curves: Curves, evaluator: Evaluator, raster: Raster) -> None:
-    """By `mrf`, which serves every M and N, and by `neural` where its weights do. `range` fills in for `ans`."""
+    """By `mrf`, which serves every M and N, and by `neural` where its weights do. `range` fills a coder's gaps."""
     encoding, pixels = evaluator.encoding, raster.pixels
     to_bpp = 8 / (pixels.shape[0] * pixels.shape[1])
     plain = Request(max_pixels=encoding.reading.max_pixels)
     requests = [plain, evaluator.requests.get(Method.NEURAL, replace(plain, method=Method.NEURAL))]
     for block, bits in product(BLOCKS, BITS):
         quantiser = replace(encoding.quantiser, bits=bits, block=block)
-        coder = encoding.coder if encoding.coder.covers(bits, block) else Coder.RANGE
+        coder = encoding.coder if encoding.coder.covers(quantiser) else Coder.RANGE
         stream = encode_raster(raster, replace(encoding, quantiser=quantiser, coder=coder))
         for request in requests:
             with suppress(WeightsError):

@@ -9,7 +9,8 @@ import numpy as np
 from msdec.errors import DamagedError, LimitError, MsdecError, NewerVersionError
 from msdec.format.chroma import canvas_size, places_on_canvas
 from msdec.format.limits import MAX_METADATA
-from msdec.format.settings import BITS, BLOCKS, Coder, Layout, Overflow, Quantiser
+from msdec.format.margin import margin_for, margin_unit
+from msdec.format.settings import BITS, BLOCKS, Coder, Layout, Overflow, Quantiser, whole_number
 
 MAGIC = b"\x89MSH"
 VERSION = 1
@@ -17,7 +18,7 @@ VERSION = 1
 _FIXED = struct.Struct("<IIBBBBBBI")  # width, height, layout, N, M, overflow, coder, table, frame tag
 _BODY_START, _FRAME_TAG_BYTES = 11, 4  # the body follows the signature and its own length
 _FIELD = struct.Struct("<BI")  # tag, length
-_ICC_TAG = 1
+_ICC_TAG, _MARGIN_TAG = 1, 7
 _LAYOUTS, _RULES, _CODERS = list(Layout), list(Overflow), list(Coder)  # by their codes
 MAX_BODY = _FIXED.size + MAX_METADATA
 
@@ -26,6 +27,7 @@ _MOST_BITS = {
     Coder.GOLOMB: 26,  # 7 to end a run, 12 to escape and 7 for its rank
     Coder.RANGE: 8,  # a subimage that cannot be shrunk is stored, at one byte a sample
     Coder.ANS: 8,
+    Coder.MICRO: 16,
 }
 
 _quantiser = cache(Quantiser)  # the caches keyed on a quantiser are quicker with the very same one
@@ -41,6 +43,8 @@ class Header:
         table: Which of the coder's frozen tables the stream needs.
         icc: The picture's ICC profile, if it has one.
         fields: The other optional fields, as pairs of a tag and its bytes; `docs/format.md` lists the tags.
+        margin: In a frame of a sequence, the lines of filler above and to the left that move the shift pattern. They
+            are no part of `width` and `height`.
         subimages: How many segments were verified.
         stopped: Whether the sender ended the frame early, on purpose.
     """
@@ -55,6 +59,7 @@ class Header:
     table: int
     icc: bytes | None = field(default=None, repr=False)
     fields: tuple[tuple[int, bytes], ...] = field(default=(), repr=False)
+    margin: tuple[int, int] | None = None
     subimages: int = 0
     stopped: bool = False
 
@@ -78,8 +83,23 @@ def quantiser_of(header: Header) -> Quantiser:
     return _quantiser(header.bits, header.block, header.overflow)
 
 
+def with_margin(header: Header, frame: int | None) -> Header:
+    """Give the header the margin for a user's `frame` number, if there is one."""
+    if frame is None:
+        return header
+    return replace(header, margin=margin_for(whole_number(frame, range(1 << 63), "frame"), header.block, header.layout))
+
+
+def padded(header: Header) -> Header:
+    """Describe the picture and its margin as one picture, which starts on the shift pattern's first pixel."""
+    if header.margin is None:
+        return header
+    return replace(header, height=header.height + header.margin[0], width=header.width + header.margin[1], margin=None)
+
+
 def as_coded(header: Header) -> Header:
-    """The picture that the entropy coder sees. For 4:2:0 that is the grey canvas."""
+    """Describe the picture that the entropy coder sees: with its margin, and for 4:2:0, as the grey canvas."""
+    header = padded(header)
     if header.layout is not Layout.YCBCR420:
         return header
     height, width = canvas_size(header.height, header.width, header.block)
@@ -93,9 +113,18 @@ def sample_count(header: Header) -> int:
 
 def planes_of(levels: np.ndarray, header: Header) -> list[np.ndarray]:
     """Views of the planes in the coded picture, each of which starts on the shift pattern's first pixel."""
+    header = padded(header)
     if header.layout is Layout.YCBCR420:
         return [levels[place.slices][0] for place in places_on_canvas(header.height, header.width, header.block)]
     return [levels[plane] for plane in header.layout.planes]
+
+
+def plane_sizes(header: Header) -> list[tuple[int, int]]:
+    """Return the height and width of each of `planes_of`."""
+    header = padded(header)
+    if header.layout is Layout.YCBCR420:
+        return [(it.height, it.width) for it in places_on_canvas(header.height, header.width, header.block)]
+    return [(len(ys), len(xs)) for ys, xs in _plane_ranges(header.height, header.width, header.layout)]
 
 
 def subimage_shapes(header: Header) -> np.ndarray:
@@ -142,7 +171,7 @@ def _phases(block: int) -> list[tuple[int, int]]:
 def describe_header(header: Header, size: int) -> dict[str, object]:
     """The header of a stream of `size` bytes, as JSON-ready data, for the command line and the service."""
     names = ("width", "height", "channels", "layout", "bayer", "bits", "block", "overflow", "coder", "table")
-    fields = {name: getattr(header, name) for name in (*names, "subimages", "complete", "stopped")}
+    fields = {name: getattr(header, name) for name in (*names, "subimages", "complete", "stopped", "margin")}
     return fields | {
         "icc_bytes": len(header.icc or b""),
         "bytes": size,
@@ -152,7 +181,9 @@ def describe_header(header: Header, size: int) -> dict[str, object]:
 
 def pack_body(header: Header, frame_tag: int) -> bytes:
     """The part of the header that lies between its length and its checksum."""
-    tagged = [(_ICC_TAG, header.icc), *header.fields] if header.icc else header.fields
+    tagged = [(_ICC_TAG, header.icc), *header.fields] if header.icc else list(header.fields)
+    if header.margin is not None:
+        tagged.append((_MARGIN_TAG, bytes(header.margin)))
     fields = b"".join(_FIELD.pack(tag, len(content)) + content for tag, content in tagged)
     if len(fields) > MAX_METADATA:
         raise LimitError(
@@ -161,7 +192,7 @@ def pack_body(header: Header, frame_tag: int) -> bytes:
         )
     layout, overflow, coder = _LAYOUTS.index(header.layout), _RULES.index(header.overflow), _CODERS.index(header.coder)
     codes = layout, header.block, header.bits, overflow, coder, header.table
-    return _FIXED.pack(header.width, header.height, *codes, frame_tag) + fields
+    return _FIXED.pack(padded(header).width, padded(header).height, *codes, frame_tag) + fields
 
 
 def claimed_header(stream: bytes) -> Header | None:
@@ -186,12 +217,18 @@ def unpack_body(body: bytes) -> Header:
         raise DamagedError(f"the header is impossible: {width}×{height} pixels, M = {bits}, N = {block}")
     if layout >= len(_LAYOUTS) or overflow >= len(_RULES) or coder >= len(_CODERS):
         raise NewerVersionError("the stream uses a layout, overflow rule or coder that this msdec lacks; upgrade msdec")
-    if not _CODERS[coder].covers(bits, block):
-        raise NewerVersionError(f"this msdec's {_CODERS[coder]} coder lacks M = {bits} with N = {block}; upgrade msdec")
+    if not _CODERS[coder].covers(quantiser := _quantiser(bits, block, _RULES[overflow])):
+        raise NewerVersionError(f"this msdec's {_CODERS[coder]} coder lacks {quantiser.describe()}; upgrade msdec")
     fields = _optional_fields(body)
+    has_margin = len(fields.get(_MARGIN_TAG, b"")) == 2
+    top, left = fields.pop(_MARGIN_TAG) if has_margin else (0, 0)
+    unit = margin_unit(_LAYOUTS[layout])
+    if top >= height or left >= width or not {top, left} <= set(range(0, block * unit, unit)):
+        raise DamagedError(f"the header is impossible: a margin of {top} and {left} in {width}×{height} pixels")
     return Header(
-        width=width,
-        height=height,
+        width=width - left,
+        height=height - top,
+        margin=(top, left) if has_margin else None,
         layout=_LAYOUTS[layout],
         bits=bits,
         block=block,

@@ -10,7 +10,7 @@ from msdec.errors import SettingsError
 
 BITS = range(2, 7)
 BLOCKS = range(2, 5)
-ANS_BITS, ANS_BLOCK = range(2, 5), 3  # what the `ans` coder covers
+ANS_BITS, ANS_BLOCK = range(2, 5), 3  # what the `ans` and `micro` coders cover
 
 E = TypeVar("E", bound=StrEnum)
 
@@ -31,15 +31,18 @@ class Coder(StrEnum):
     GOLOMB = "golomb"
     RANGE = "range"
     ANS = "ans"
+    MICRO = "micro"
 
-    def covers(self, bits: int, block: int) -> bool:
-        return self is not Coder.ANS or (bits in ANS_BITS and block == ANS_BLOCK)
+    def covers(self, quantiser: "Quantiser") -> bool:
+        if self in (Coder.GOLOMB, Coder.RANGE):
+            return True
+        has_rule = self is Coder.ANS or quantiser.overflow is Overflow.CARRY
+        return has_rule and quantiser.bits in ANS_BITS and quantiser.block == ANS_BLOCK
 
-    def check_covers(self, bits: int, block: int) -> None:
-        if not self.covers(bits, block):
-            raise SettingsError(
-                f"the {self} coder covers N = 3 with M = 2 to 4, not N = {block} with M = {bits}; use the range coder"
-            )
+    def check_covers(self, quantiser: "Quantiser") -> None:
+        if not self.covers(quantiser):
+            covered = "N = 3 with M = 2 to 4" + " under carry" * (self is Coder.MICRO)
+            raise SettingsError(f"the {self} coder covers {covered}, not {quantiser.describe()}; use the range coder")
 
 
 class Layout(StrEnum):
@@ -130,6 +133,10 @@ class Quantiser:
             whole_number(block, BLOCKS, "block"),
             choose(Overflow, overflow, "overflow"),
         )
+
+    def describe(self) -> str:
+        """Name the settings for a message. The default overflow rule goes without saying."""
+        return f"N = {self.block} with M = {self.bits}" + f" under {self.overflow}" * (self.overflow != Overflow.CARRY)
 
     @property
     def step(self) -> int:

@@ -16,7 +16,7 @@ from msdec.errors import MsdecError
 from msdec.files.images.raster import Raster
 from msdec.files.metadata import Metadata
 from msdec.files.writing import Format, image_bytes
-from msdec.format.header import Header, claimed_header, sample_count
+from msdec.format.header import Header, claimed_header, quantiser_of, sample_count
 from msdec.format.settings import Coder
 from msdec.pipeline.items import Chunk, Item, ShareOf, share_on_cpu
 from msdec.pipeline.streams import Streams
@@ -92,7 +92,7 @@ class Decode:
         return [take_result(item) for item in chunk]
 
     def _is_worth_repacking(self, header: Header, fleet: "Fleet") -> bool:
-        if self.format is None or header.coder is Coder.ANS or not Coder.ANS.covers(header.bits, header.block):
+        if self.format is None or header.coder is Coder.ANS or not Coder.ANS.covers(quantiser_of(header)):
             return False
         return suits_device(replace(header, coder=Coder.ANS)) and fleet.engines[0].decodes_payloads(self.request)
 

@@ -27,6 +27,10 @@ GOLDEN += [
     (f"ans-{rule}-{layout}", layout, {"coder": "ans", "overflow": rule, "bits": 2 + (index + index // 6) % 3})
     for index, (rule, layout) in enumerate(product(RULES, ("grey", "rgb", *PATTERNS)))
 ]
+GOLDEN += [
+    (f"micro-{bits}-{layout}", layout, {"coder": "micro", "bits": bits})
+    for bits, layout in product((2, 3, 4), ("grey", "rgb", "RGGB", "GBRG"))
+]
 
 
 def package_levels(data):

@@ -6,7 +6,7 @@ import { showPicture } from "./viewer.js";
 
 const SIDES = ["left", "right"];
 const PLAY_MILLISECONDS = 500; // for each subimage, at least
-const MOST_BITS = 4; // that the ans coder and the shipped networks cover
+const MOST_BITS = 4; // that the ans and micro coders and the shipped networks cover
 
 let versions = null;
 let latest = new AbortController(); // of the one refresh whose results may be shown
@@ -88,7 +88,7 @@ function restrict(menu, isPossible, fallback) {
 
 function currentSettings() {
   const bits = Number(element("bits").value);
-  restrict(element("coder"), (coder) => coder !== "ans" || bits <= MOST_BITS, "range");
+  restrict(element("coder"), (coder) => !["ans", "micro"].includes(coder) || bits <= MOST_BITS, "range");
   for (const id of ["bits", "coder", "chroma"]) element(id).disabled = versions.isStream;
   return { bits, coder: element("coder").value, chroma: element("chroma").value };
 }

@@ -1,0 +1,1 @@
+"""The `micro` coder, which a microcontroller or a small FPGA can afford."""

@@ -1,0 +1,1 @@
+"""Fitting the tables of the entropy coders."""

@@ -1,0 +1,1 @@
+"""Fitting the table of the `micro` coder."""
