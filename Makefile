@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest lint tables ans-table synthesis wheel-check
+.PHONY: demo camera test test-newest lint lint-c tables ans-table micro-table firmware-tables synthesis wheel-check
 
 # An environment with the extras that the stem lists, at the versions in constraints.txt.
 # Most of its modules are never imported, so Python compiles and caches them on demand.
@@ -16,6 +16,12 @@ $(VENV)/.has-%: pyproject.toml constraints.txt
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/demo.py $(if $(IMAGE),"$(IMAGE)")
+
+# Runs the C library as a camera in QEMU, and decodes what it sends.
+camera:
+	$(MAKE) -C firmware/examples/qemu_camera
+	$(MAKE) $(VENV)/.has-demo
+	$(BIN)/msdec decode build/camera/serial.bin -o build/camera/frames/ --sequence
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
@@ -30,11 +36,26 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+C_FILES := $(shell find firmware -name '*.[ch]')
+C_FLAGS := -std=c99 -Wall -Wextra -Werror -pedantic -Ifirmware/src
+
+# Needs clang-format and clang-tidy.
+lint-c:
+	clang-format --dry-run --Werror $(C_FILES)
+	$(CC) $(C_FLAGS) -fsyntax-only $(filter %.c,$(C_FILES))
+	clang-tidy --quiet $(filter %.c,$(C_FILES)) -- $(C_FLAGS)
+
 tables: $(VENV)/.has-demo
 	$(BIN)/python -m msdec.train.tables "$(or $(IMAGES),$(error say which images: make tables IMAGES=folder))" build/tables
 
 ans-table: $(VENV)/.has-demo
 	OMP_NUM_THREADS=1 $(BIN)/python -m msdec.train.ans "$(or $(IMAGES),$(error say which images: make ans-table IMAGES=folder))" build/tables/ans.bin
+
+micro-table: $(VENV)/.has-demo
+	$(BIN)/python -m tools.tables.micro "$(or $(IMAGES),$(error say which images: make micro-table IMAGES=folder))" build/tables/micro.bin
+
+firmware-tables: $(VENV)/.has-demo
+	$(BIN)/python -m tools.firmware_tables
 
 # Needs Yosys and nextpnr-ice40.
 synthesis: $(VENV)/.has-hardware

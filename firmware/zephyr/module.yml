@@ -1,0 +1,3 @@
+name: msh
+build:
+  cmake: .
