@@ -7,16 +7,24 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from msdec.format.settings import Overflow
+from msdec.format.settings import Coder, Overflow
 from msdec.hardware.core import verilog
 
+CORES = [
+    (Coder.MICRO, 320, Overflow.CARRY),
+    (Coder.MICRO, 640, Overflow.CARRY),
+    (Coder.GOLOMB, 216, Overflow.CARRY),
+    (Coder.GOLOMB, 216, Overflow.WRAP),
+    (Coder.GOLOMB, 640, Overflow.CARRY),
+]
 
-def measure(width: int, rule: Overflow, folder: Path) -> str:
-    (folder / "core.v").write_text(source := verilog(width, rule))
+
+def measure(coder: Coder, width: int, rule: Overflow, folder: Path) -> str:
+    (folder / "core.v").write_text(source := verilog(width, rule, coder))
     subprocess.run(
         ["yosys", "-q", "-p", "synth_ice40 -top msdec_encoder -json core.json", "core.v"], cwd=folder, check=True
     )
-    place = ["nextpnr-ice40", "--hx8k", "--package", "ct256", "--freq", "50", "--seed", "1", "--timing-allow-fail"]
+    place = ["nextpnr-ice40", "--hx8k", "--package", "ct256", "--freq", "75", "--seed", "1", "--timing-allow-fail"]
     subprocess.run(
         [*place, "--json", "core.json", "--report", "timing.json"], cwd=folder, check=True, capture_output=True
     )
@@ -26,6 +34,7 @@ def measure(width: int, rule: Overflow, folder: Path) -> str:
     ((top_bit, last_word),) = re.findall(r"reg \[(\d+):0\] line_ram \[(\d+):0\]", source)
     line_bits = (int(top_bit) + 1) * (int(last_word) + 1)
     figures = (
+        f"`{coder}`",
         width,
         f"`{rule}`",
         counts["SB_LUT4"],
@@ -38,7 +47,9 @@ def measure(width: int, rule: Overflow, folder: Path) -> str:
 
 
 if __name__ == "__main__":
-    print("| Width | Rule | LUT4s | Flip-flops | Line RAM, bits | RAM blocks in all | MHz |\n" + "|---" * 7 + "|")
+    print(
+        "| Coder | Width | Rule | LUT4s | Flip-flops | Line RAM, bits | RAM blocks in all | MHz |\n" + "|---" * 8 + "|"
+    )
     with tempfile.TemporaryDirectory() as scratch:
-        for width, rule in ((216, Overflow.CARRY), (216, Overflow.WRAP), (640, Overflow.CARRY)):
-            print(measure(width, rule, Path(scratch)), flush=True)
+        for core in CORES:
+            print(measure(*core, Path(scratch)), flush=True)

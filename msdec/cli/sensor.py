@@ -20,6 +20,11 @@ class CoreRule(StrEnum):
     WRAP = "wrap"
 
 
+class CoreCoder(StrEnum):
+    GOLOMB = "golomb"
+    MICRO = "micro"
+
+
 def send(
     frames: Annotated[
         list[str], Argument(metavar="FRAMES...", help="Images or .msh streams: files, folders or archives.")
@@ -112,15 +117,19 @@ def hdl(
     overflow: Annotated[
         CoreRule, Option(case_sensitive=False, help="wrap needs smaller line buffers.")
     ] = CoreRule.CARRY,
+    coder: Annotated[
+        CoreCoder, Option(case_sensitive=False, help="micro makes a third fewer bytes, with over twice the logic.")
+    ] = CoreCoder.GOLOMB,
 ) -> None:
     """Write the encoder core as Verilog.
 
     Examples:
-        msdec hdl --width 640 -o core.v
+        msdec hdl --width 640 --coder micro -o core.v
         msdec hdl --width 320 --overflow wrap -o -
     """
     require("hardware", "amaranth")
     from msdec.files.sinks import FileSink
     from msdec.hardware.core import verilog
 
-    FileSink(output, resume=False).write(output.name, verilog(width, Overflow(overflow)).encode())
+    source = verilog(width, Overflow(overflow), Coder(coder))
+    FileSink(output, resume=False).write(output.name, source.encode())

@@ -1,35 +1,17 @@
-"""The encoder core against the software encoder, in Amaranth's simulator and as Verilog in Icarus."""
+"""The `golomb` core against the software encoder, in Amaranth's simulator and as Verilog in Icarus."""
 
 import random
-import subprocess
 from pathlib import Path
 
-import numpy as np
 import pytest
 from amaranth.sim import Simulator
 from PIL import Image
-from support import ROOT, gap, noise, photograph, program, scene
+from simulation import beats, frames_of, icarus
+from support import gap, scene
 
 import msdec
 from msdec.format.settings import Overflow
 from msdec.hardware.core import EncoderCore
-
-
-def frames_of(width, height):
-    checker = np.indices((height, width)).sum(axis=0) % 2 * 255
-    photo = np.tile(photograph()[80:], (1, 4))[:height, :width]
-    flats = (np.full((height, width), value) for value in (77, 255))
-    return [
-        it.astype(np.uint8)
-        for it in (photo, noise(height + 1, width), *flats, checker, scene(1, width), scene(2, width))
-    ]
-
-
-def beats(frames):
-    """(pixel, sof, eol, eof). Every third frame leaves its end to the next one's start."""
-    for number, frame in enumerate(frames):
-        for index, pixel in enumerate(frame.ravel().tolist()):
-            yield pixel, index == 0, (index + 1) % frame.shape[1] == 0, index == frame.size - 1 and number % 3 != 1
 
 
 def streams_of(words, frames, rule):
@@ -75,19 +57,6 @@ def test_the_design_under_random_stalls(width, rule):
     simulator.add_testbench(bench)
     simulator.run()
     assert streams_of(words, frames, rule) == software(frames, rule)
-
-
-def icarus(frames, stalls):
-    lines = [f"{pixel | sof << 8 | eol << 9 | eof << 10:03x}" for pixel, sof, eol, eof in beats(frames)]
-    Path("stimulus.hex").write_text("\n".join(lines))
-    parameters = [f"-Ptestbench.PIXELS={len(lines)}", f"-Ptestbench.STALLS={stalls}"]
-    subprocess.run(
-        [program("iverilog"), "-g2005", *parameters, "-o", "sim", ROOT / "tests/hardware/testbench.v", "core.v"],
-        check=True,
-    )
-    output = [line.split() for line in subprocess.check_output([program("vvp"), "-n", "sim"], text=True).splitlines()]
-    clocks, error = next(map(int, line[1:]) for line in output if line[0] == "end")
-    return [list(map(int, line[1:])) for line in output if line[0] == "word"], clocks, error
 
 
 @pytest.mark.parametrize(("width", "rule", "stalls"), [(640, "carry", 0), (100, "wrap", 70), (2, "carry", 0)])

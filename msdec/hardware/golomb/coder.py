@@ -12,8 +12,8 @@ from amaranth.lib import data
 from amaranth.lib.memory import Memory
 
 from msdec.entropy.golomb.coder import RUN_BITS
+from msdec.hardware.golomb.predictor import PredictorSignals
 from msdec.hardware.logic import register, truth_table
-from msdec.hardware.predictor import PredictorSignals
 from msdec.hardware.window import BLOCK_RAM
 
 _RUN = data.StructLayout({"running": 1, "count": RUN_BITS[-1], "index": range(len(RUN_BITS))})
@@ -22,7 +22,7 @@ _PACKER = data.StructLayout({"used": 4, "bits": 15})
 
 @dataclass(frozen=True)
 class Token:
-    """What travels down the pipeline beside the data; see `Scan`."""
+    """What travels down the pipeline beside the data; see `Front`."""
 
     sample: Value
     flush: Value

@@ -9,8 +9,8 @@ from amaranth.lib.memory import Memory
 from msdec.encoder.payloads import CORE_TABLE
 from msdec.entropy.golomb.model import INTER_TAPS, golomb_model, inter_taps
 from msdec.format.settings import Overflow, Quantiser
+from msdec.hardware.golomb.front import Front
 from msdec.hardware.logic import register, truth_table
-from msdec.hardware.scan import Scan
 
 STAGES = 4
 _MISS, _SAME, _STEP = range(3)  # how a tap's level stands to the first tap's
@@ -18,7 +18,7 @@ _MISS, _SAME, _STEP = range(3)  # how a tap's level stands to the first tap's
 
 @dataclass(frozen=True)
 class PredictorSignals:
-    """What the coder needs of a sample, `STAGES` clocks after the scan offered it."""
+    """What the coder needs of a sample, `STAGES` clocks after the front offered it."""
 
     rank: Value
     uniform: Value  # the texture is zero, so a run opens
@@ -26,11 +26,11 @@ class PredictorSignals:
     predicts_left: Value
 
 
-def predict(m: Module, scan: Scan, quantiser: Quantiser) -> PredictorSignals:
+def predict(m: Module, front: Front, quantiser: Quantiser) -> PredictorSignals:
     bits = quantiser.top.bit_length()
-    texture, left = _texture(m, scan)
-    anchor, relations = _relations(m, scan, quantiser)
-    level, subimage = register(m, scan.window.at(0, 0), "level_1"), register(m, scan.subimage, "subimage_1")
+    texture, left = _texture(m, front)
+    anchor, relations = _relations(m, front, quantiser)
+    level, subimage = register(m, front.window.at(0, 0), "level_1"), register(m, front.subimage, "subimage_1")
 
     is_intra = subimage == 0
     learned = _intra_offset(m, texture, quantiser)
@@ -71,11 +71,11 @@ def predict(m: Module, scan: Scan, quantiser: Quantiser) -> PredictorSignals:
     )
 
 
-def _texture(m: Module, scan: Scan) -> tuple[list[Value], Value]:
+def _texture(m: Module, front: Front) -> tuple[list[Value], Value]:
     """Eq. 10, each element as 0 to 4 for −2 to 2, and B. At a border, the copied neighbours make elements zero."""
-    a, b, c, d, e = (scan.window.at(*offset) for offset in ((-3, 0), (0, -3), (-3, -3), (-3, 3), (0, -6)))
-    corner = scan.top | scan.first
-    elements = ((a, c, corner), (c, b, corner), (d, a, scan.top | scan.last), (b, e, scan.first | scan.second))
+    a, b, c, d, e = (front.window.at(*offset) for offset in ((-3, 0), (0, -3), (-3, -3), (-3, 3), (0, -6)))
+    corner = front.top | front.first
+    elements = ((a, c, corner), (c, b, corner), (d, a, front.top | front.last), (b, e, front.first | front.second))
 
     def difference(first: int, second: int) -> int:
         return max(-2, min(min(first, 8) - min(second, 8), 2)) + 2
@@ -84,7 +84,7 @@ def _texture(m: Module, scan: Scan) -> tuple[list[Value], Value]:
         register(m, Mux(outside, 2, truth_table(m, difference, 3, first, second)), f"texture_{index}")
         for index, (first, second, outside) in enumerate(elements)
     ]
-    return texture, register(m, Mux(scan.first, Mux(scan.top, 0, a), b), "left_1")
+    return texture, register(m, Mux(front.first, Mux(front.top, 0, a), b), "left_1")
 
 
 def _intra_offset(m: Module, texture: list[Value], quantiser: Quantiser) -> Value:
@@ -103,7 +103,7 @@ def _intra_offset(m: Module, texture: list[Value], quantiser: Quantiser) -> Valu
     return reader.data.as_unsigned()
 
 
-def _relations(m: Module, scan: Scan, quantiser: Quantiser) -> tuple[Value, list[Value]]:
+def _relations(m: Module, front: Front, quantiser: Quantiser) -> tuple[Value, list[Value]]:
     """The first inter-predictor tap's level, and for each other tap how its level stands to that.
 
     All intervals are Δ wide, so one overlaps the first tap's only at the same level, or one step away on the side that
@@ -122,9 +122,9 @@ def _relations(m: Module, scan: Scan, quantiser: Quantiser) -> tuple[Value, list
     def select(index: int) -> tuple[Value, Value]:
         level, inside = Const(0), Const(0)
         for dy, dx in sorted({it for subimage in range(9) if (it := offset(subimage, index))}):
-            chosen = truth_table(m, lambda subimage: offset(subimage, index) == (dy, dx), 1, scan.subimage)  # noqa: B023
-            level |= Mux(chosen, scan.window.at(dy, dx), 0)
-            inside |= chosen & (~scan.leftmost if dx < 0 else ~scan.rightmost if dx > 0 else 1)
+            chosen = truth_table(m, lambda subimage: offset(subimage, index) == (dy, dx), 1, front.subimage)  # noqa: B023
+            level |= Mux(chosen, front.window.at(dy, dx), 0)
+            inside |= chosen & (~front.leftmost if dx < 0 else ~front.rightmost if dx > 0 else 1)
         return level, inside
 
     anchor = select(0)[0]
@@ -136,7 +136,7 @@ def _relations(m: Module, scan: Scan, quantiser: Quantiser) -> tuple[Value, list
             return offset(subimage, index) is not None and taps[subimage][index].subimage > taps[subimage][0].subimage
 
         level, inside = select(index)
-        stepped = Mux(truth_table(m, is_later, 1, scan.subimage), above, below)
+        stepped = Mux(truth_table(m, is_later, 1, front.subimage), above, below)
         return Mux(inside, Mux(level == anchor, _SAME, Mux(level == stepped, _STEP, _MISS)), _MISS)
 
     relations = [register(m, relation(index), f"relation_{index}") for index in range(1, INTER_TAPS)]

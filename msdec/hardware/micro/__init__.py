@@ -1,0 +1,1 @@
+"""The core for the `micro` coder."""
