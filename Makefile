@@ -46,10 +46,10 @@ lint-c:
 	clang-tidy --quiet $(filter %.c,$(C_FILES)) -- $(C_FLAGS)
 
 tables: $(VENV)/.has-demo
-	$(BIN)/python -m msdec.train.tables "$(or $(IMAGES),$(error say which images: make tables IMAGES=folder))" build/tables
+	$(BIN)/python -m tools.tables.golomb_and_range "$(or $(IMAGES),$(error say which images: make tables IMAGES=folder))" build/tables
 
 ans-table: $(VENV)/.has-demo
-	OMP_NUM_THREADS=1 $(BIN)/python -m msdec.train.ans "$(or $(IMAGES),$(error say which images: make ans-table IMAGES=folder))" build/tables/ans.bin
+	OMP_NUM_THREADS=1 $(BIN)/python -m tools.tables.ans "$(or $(IMAGES),$(error say which images: make ans-table IMAGES=folder))" build/tables/ans.bin
 
 micro-table: $(VENV)/.has-demo
 	$(BIN)/python -m tools.tables.micro "$(or $(IMAGES),$(error say which images: make micro-table IMAGES=folder))" build/tables/micro.bin

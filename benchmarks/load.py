@@ -26,8 +26,8 @@ from skimage import data
 from websockets.sync.client import connect
 
 import msdec
-from msdec.files.writing import Format, image_bytes
 from msdec.format.source import parse
+from msdec.images.writing import Format, image_bytes
 
 BUSY_ROUNDS, OVERLOAD_SECONDS = 11, 30
 

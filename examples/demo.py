@@ -7,14 +7,14 @@ from pathlib import Path
 from skimage import data
 
 import msdec
+from msdec.engine.job import as_image
 from msdec.engine.methods import Method
-from msdec.engine.transfer import as_image
 from msdec.errors import describe
 from msdec.evaluation.baselines import codecs_for
 from msdec.evaluation.crops import compare_crops
 from msdec.evaluation.metrics import psnr
 from msdec.evaluation.scores import rival_score
-from msdec.files.images.reading import read_raster
+from msdec.images.reading import read_raster
 
 OUTPUT = Path("build/demo.png")
 FACE = (225, 130)  # in NASA's public-domain portrait of Eileen Collins

@@ -1,5 +1,5 @@
 """`python -m msdec`, which is also how `torchrun -m msdec` starts it."""
 
-from msdec.cli import main
+from msdec.cli import run
 
-main()
+run()

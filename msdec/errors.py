@@ -9,8 +9,12 @@ class MsdecError(Exception):
     code: ClassVar[str] = "error"
 
     def about(self, subject: object) -> Self:
-        """The same error, with the file or item that it concerns in front."""
+        """Return the same error, with the file or item that it concerns in front."""
         return type(self)(f"{subject}: {self}")
+
+    def detached(self) -> Self:
+        """Return a copy to keep, or to raise again. A traceback that is kept holds on to all its frames' memory."""
+        return type(self)(str(self))
 
 
 class NotAStreamError(MsdecError):
@@ -82,7 +86,7 @@ class MsdecWarning(UserWarning):
 
 
 def describe(error: BaseException) -> str:
-    """One line for a person, without the `[Errno 2]` of an `OSError`."""
+    """Word an error in one line for a person, without the `[Errno 2]` of an `OSError`."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return " ".join(str(error).split()) or type(error).__name__

@@ -23,8 +23,8 @@ from support import CODERS, METHODS, RULES, as_array, noise, scene
 
 import msdec
 from msdec.entropy.frame import read_frame
-from msdec.files.metadata import Metadata
-from msdec.files.writing import Format, image_bytes
+from msdec.images.metadata import Metadata
+from msdec.images.writing import Format, image_bytes
 from msdec.reconstruct.neural.network import Architecture, Refiner
 
 PATIENCE = 200  # seconds for one case, which may have kernels to compile; any longer is a hang

@@ -11,7 +11,7 @@ from PIL import Image
 from support import scene
 
 import msdec
-from msdec.files.inputs import Input
+from msdec.files.inputs import input_at
 from msdec.files.tars import open_zstd
 
 
@@ -57,7 +57,7 @@ def file_case(rng, files, mutate, folder):
         data[rng.randrange(min(len(data), rng.choice([400, 9999])))] = rng.choice([0, 1, 3, 255, rng.randrange(256)])
     if options is None:
         (folder / "a.tar").write_bytes(data)
-        for member in Input(folder / "a.tar").members():
+        for member in input_at(folder / "a.tar").members():
             member.read()
         return
     with warnings.catch_warnings(action="ignore"):

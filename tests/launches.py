@@ -14,10 +14,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from msdec.engine.catalogue import Catalogue
 from msdec.engine.engine import Engine
-from msdec.engine.prepare import prepare
+from msdec.engine.job import prepare
 from msdec.engine.request import Request
 from msdec.engine.transfer import Download, PlainLink
-from msdec.engine.workers import Workers
 
 META = torch.device("meta")
 
@@ -123,7 +122,7 @@ def recording():
             prepared = [prepare(stream, Request.checked(method, **options)) for stream in streams]
             queued.clear()
             with Operations(queued):
-                engine.decode(prepared, Workers(1), to_host=to_host)
+                engine.decode(prepared, to_host=to_host)
             return list(queued)
 
         yield decode

@@ -18,8 +18,8 @@ from surface import breaks, surface
 
 import msdec
 from msdec.evaluation.metrics import psnr
-from msdec.files.metadata import Metadata
 from msdec.format.settings import Layout
+from msdec.images.metadata import Metadata
 from msdec.reconstruct.heuristic import heuristic
 from msdec.reconstruct.mrf.descent import descend
 from msdec.reconstruct.mrf.field import field_for

@@ -4,20 +4,20 @@ import errno
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
-from msdec.api.setup import Setup
-from msdec.engine.fleet import Fleet
+from msdec.api.decode import Decoder
 from msdec.engine.transfer import hand_over
-from msdec.engine.workers import Workers
 from msdec.errors import MsdecError, MsdecWarning
 from msdec.files.inputs import Input, find_inputs, is_shard_name
 from msdec.files.members import Member
 from msdec.pipeline.decoding import Decode
-from msdec.pipeline.executors.threads import decode_to_pictures
+from msdec.pipeline.executors.threads import Threads
+from msdec.pipeline.executors.window import finished_items
 from msdec.pipeline.items import Item
 from msdec.pipeline.planning import plan
 
@@ -47,11 +47,16 @@ def decode_archive(
 
     The other arguments are those of `decode`.
     """
-    setup = Setup(method, device, subimages=subimages, allow_partial=allow_partial, **options)
-    inputs, streams = existing_inputs(source), Decode(setup.request).inputs
-    items = (plan(member, streams) for it in inputs for shard in it.shards() for member in members_of(shard))
-    decoded = decoded_items((item for item in items if item.is_input), setup, setup.workers())
+    decoder = Decoder(method, device, **options)
+    inputs, stage = existing_inputs(source), stage_for(decoder, subimages, allow_partial)
+    items = (plan(member, stage.inputs) for it in inputs for shard in it.shards() for member in members_of(shard))
+    decoded = decoded_items((item for item in items if item.is_input), stage, decoder._threads)
     return ((str(item.name), item.result()) for item in decoded if is_sound(item, on_error))
+
+
+def stage_for(decoder: Decoder, subimages: int | None, allow_partial: bool) -> Decode:
+    request = replace(decoder._request, subimages=subimages, allow_partial=allow_partial)
+    return Decode(request, devices=str(decoder.device))
 
 
 def existing_inputs(source: Paths) -> list[Input]:
@@ -63,7 +68,7 @@ def existing_inputs(source: Paths) -> list[Input]:
 
 
 def members_of(shard: Input) -> Iterator[Member]:
-    """Without the archives in it: a folder's are shards of their own, and an archive's get a warning."""
+    """Yield the members, skipping nested archives. Warn if the parent is an archive."""
     for member in shard.members():
         if member.is_fault or member.named or not is_shard_name(member.name):
             yield member
@@ -71,14 +76,14 @@ def members_of(shard: Input) -> Iterator[Member]:
             warnings.warn(f"skipped {member.origin}: an archive in an archive is not read", MsdecWarning, stacklevel=2)
 
 
-def decoded_items(items: Iterable[Item[bytes]], setup: Setup, workers: Workers) -> Iterator[Item[Tensor]]:
-    """Each picture is ready for the stream that is current in the thread that takes it."""
-    for item in decode_to_pictures(Decode(setup.request), items, Fleet([setup.engine]), workers):
-        yield item.then(lambda picture: hand_over(picture.pixels, picture.ready))
+def decoded_items(items: Iterable[Item[bytes]], stage: Decode, threads: int) -> Iterator[Item[Tensor]]:
+    """Decode the items. Each picture is ready for the stream that is current in the thread that takes it."""
+    for item in finished_items(Threads(threads), stage.to_jobs, stage.chunks(items)):
+        yield item.then(lambda job: hand_over(job.picture(), job.ready))
 
 
 def is_sound(item: Item[Any], on_error: OnError) -> bool:
-    """Whether the item has no error. One that it has is reported."""
+    """Say whether the item has no error, and report one that it has."""
     if item.error and on_error:
         on_error(item.error.about(item.origin))
     elif item.error:

@@ -12,19 +12,17 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from msdec.api.archives import OnError, Paths, decoded_items, existing_inputs, is_sound, members_of
+from msdec.api.archives import OnError, Paths, decoded_items, existing_inputs, is_sound, members_of, stage_for
 from msdec.api.decode import Decoder
-from msdec.api.setup import Setup
-from msdec.engine.workers import Workers
+from msdec.engine.threads import thread_count
 from msdec.errors import ArchiveError, MsdecWarning, UnreachableError, describe
-from msdec.files.inputs import Input
+from msdec.files.inputs import Input, input_at
 from msdec.files.members import Member
 from msdec.files.names import name_key, sample_of
 from msdec.format.settings import whole_number
 from msdec.format.source import read_payloads
 from msdec.pipeline.items import Item
 from msdec.pipeline.planning import plan
-from msdec.pipeline.streams import Streams
 
 Group: TypeAlias = list[Item[Any]]  # what is yielded together: a sample's members, or a lone stream
 
@@ -77,7 +75,8 @@ class ArchiveDataset(IterableDataset[Any]):
         **options: Any,
     ) -> None:
         self._shards = [shard.location for it in existing_inputs(source) for shard in it.shards()]
-        self._setup = Setup(method, device, subimages=subimages, allow_partial=allow_partial, **options)
+        self._stage = stage_for(Decoder(method, device, **options), subimages, allow_partial)
+        self._threads = options.get("threads")
         self._on_error = on_error
         self._yields_samples = samples
         self._decodes = decode
@@ -105,18 +104,17 @@ class ArchiveDataset(IterableDataset[Any]):
         if self._buffer:
             groups = _shuffled(groups, self._buffer, random.Random(f"{seed} {self._rank} {index}"))
         if self._decodes:
-            groups = self._decoded(groups, Workers(self._setup.threads or (1 if worker else None)))
+            groups = self._decoded(groups, thread_count(self._threads or (1 if worker else None)))
         for group in groups:
             if all([is_sound(item, self._on_error) for item in group]):  # noqa: C419  # a list, to report every one
                 yield _as_sample(group) if self._yields_samples else (group[0].name, group[0].content)
 
     def _groups(self, share: "_Share") -> Iterator[Group]:
-        streams = Streams(self._setup.request.max_pixels)
         has_streams = False
         orphans: list[str] = []
         for shard in share.shards:
-            for members in _samples_in(Input(shard), minds_order=self._yields_samples):
-                items = [self._ready(plan(member, streams)) for member in members if share.has(member)]
+            for members in _samples_in(input_at(shard), minds_order=self._yields_samples):
+                items = [self._ready(plan(member, self._stage.inputs)) for member in members if share.has(member)]
                 for item in items:
                     if isinstance(item.error, UnreachableError):  # an epoch must not be short for that
                         raise item.error.about(item.origin)
@@ -139,7 +137,7 @@ class ArchiveDataset(IterableDataset[Any]):
 
     def _ready(self, item: Item[bytes]) -> Item[Any]:
         """Check what no later stage will."""
-        request = self._setup.request
+        request = self._stage.request
         with item.isolated():
             if item.content is not None and not self._decodes:
                 read_payloads(item.content, request.subimages, request.allow_partial, request.max_pixels)
@@ -147,7 +145,7 @@ class ArchiveDataset(IterableDataset[Any]):
                 _label(item)
         return item
 
-    def _decoded(self, groups: Iterable[Group], workers: Workers) -> Iterator[Group]:
+    def _decoded(self, groups: Iterable[Group], threads: int) -> Iterator[Group]:
         sizes: deque[int] = deque()
 
         def flattened() -> Iterator[Item[bytes]]:
@@ -155,7 +153,7 @@ class ArchiveDataset(IterableDataset[Any]):
                 sizes.append(len(group))
                 yield from group
 
-        items = decoded_items(flattened(), self._setup, workers)
+        items = decoded_items(flattened(), self._stage, threads)
         for first in items:
             yield [first, *islice(items, sizes.popleft() - 1)]
 
@@ -177,7 +175,7 @@ class _Share:
             self._divisor *= count
 
     def has(self, member: Member) -> bool:
-        """Samples are dealt by name, since every reader can tell that without reading them."""
+        """Say whether the member is this reader's. Samples are dealt by name, which needs no reading."""
         if (
             member.is_fault
             or self._divisor == 1
@@ -189,7 +187,7 @@ class _Share:
 
 
 def _samples_in(shard: Input, minds_order: bool) -> Iterator[Iterator[Member]]:
-    """Runs of members with one sample's name. An extension that comes again begins another sample."""
+    """Yield runs of members with one sample's name. An extension that comes again begins another sample."""
     current, extensions, number = None, set[str](), 0
     earlier: set[int] = set()
     has_warned = not minds_order
@@ -216,7 +214,7 @@ def _is_label(name: str) -> bool:
 
 
 def _listed(shards: list[str]) -> str:
-    return Input(shards[0]).label + (f" or {len(shards) - 1} more" if len(shards) > 1 else "")
+    return input_at(shards[0]).label + (f" or {len(shards) - 1} more" if len(shards) > 1 else "")
 
 
 def _shuffled(groups: Iterable[Group], size: int, order: random.Random) -> Iterator[Group]:
@@ -257,5 +255,5 @@ class WebDatasetDecoder:
         self._decoder = Decoder(method, device, **options)
 
     def __call__(self, key: str, data: bytes) -> Tensor | None:
-        """None leaves the member to the next decoder."""
+        """Decode a `.msh` member. For any other, return None, which leaves it to the next decoder."""
         return self._decoder.decode(data) if key.rpartition(".")[2].lower() == "msh" else None

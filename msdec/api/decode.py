@@ -10,9 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from msdec.api.setup import Setup
 from msdec.engine.devices import find_device
-from msdec.engine.prepare import Prepared, prepare
+from msdec.engine.engine import Engine, engine_for
+from msdec.engine.job import Job, prepare
+from msdec.engine.request import Request
+from msdec.engine.threads import spread, thread_count
 from msdec.entropy.frame import read_frame
 from msdec.errors import MsdecError, SettingsError
 from msdec.format.chroma import places_on_canvas
@@ -55,22 +57,27 @@ class Decoder:
         threads: int | None = None,
         memory: int | None = None,
     ) -> None:
-        self._setup = Setup(
-            method,
-            device,
-            weights=weights,
-            params=params,
-            demosaic=demosaic,
-            mode=mode,
-            max_pixels=max_pixels,
-            threads=threads,
-            memory=memory,
+        self._threads = thread_count(threads)
+        self._request = Request.checked(
+            method, weights=weights, params=params, demosaic=demosaic, mode=mode, max_pixels=max_pixels, memory=memory
         )
+        self._device_name = device
+        self._found: dict[int, torch.device] = {}
+        self._engine.catalogue.check(self._request)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_found": {}}
 
     @property
     def device(self) -> torch.device:
         """Where it decodes, and leaves the pictures."""
-        return self._setup.engine.device
+        if os.getpid() not in self._found:  # another process looks for the device again, since it may have lost it
+            self._found = {os.getpid(): find_device(self._device_name)}
+        return self._found[os.getpid()]
+
+    @property
+    def _engine(self) -> Engine:
+        return engine_for(self.device)
 
     @overload
     def decode(self, source: Source, subimages: int | None = None, allow_partial: bool = False) -> Tensor: ...
@@ -79,33 +86,33 @@ class Decoder:
     def decode(
         self, source: Source | Sources, subimages: int | None = None, allow_partial: bool = False
     ) -> Tensor | list[Tensor]:
-        """As `msdec.decode`."""
-        request, workers = self._setup.request, self._setup.workers()
+        """Decode a stream or a list of them, as `msdec.decode` does."""
+        request = self._request
         if subimages is not None or allow_partial:
             request = replace(request, subimages=subimages, allow_partial=allow_partial)
         if not isinstance(source, list | tuple):
-            prepared = prepare(source, request)
+            job = prepare(source, request)
+            self._engine.decode([job], self._threads)
             with blaming(source):
-                return self._setup.picture(prepared)
+                return job.picture()
 
-        def prepare_item(index: int) -> Prepared:
-            with _blaming_item(index):
+        def prepare_item(index: int) -> Job:
+            with blaming_item(index):
                 return prepare(source[index], request)
 
+        jobs = spread(prepare_item, range(len(source)), self._threads)
+        self._engine.decode(jobs, self._threads)
         pictures = []
-        results = self._setup.engine.decode(workers.map(prepare_item, range(len(source))), workers)
-        for index, result in enumerate(results):
-            if isinstance(result, MsdecError):
-                with _blaming_item(index), blaming(source[index]):
-                    raise result
-            pictures.append(result.pixels)
+        for index, job in enumerate(jobs):
+            with blaming_item(index), blaming(source[index]):
+                pictures.append(job.picture())
         return pictures
 
     __call__ = decode
 
 
 @contextmanager
-def _blaming_item(index: int) -> Iterator[None]:
+def blaming_item(index: int) -> Iterator[None]:
     try:
         yield
     except MsdecError as error:
@@ -164,7 +171,7 @@ def observe(
     *,
     max_pixels: int | None = None,
 ) -> Observation:
-    """A stream's intervals, as a batch of one, for `mrf_energy` or a method of your own.
+    """Return a stream's intervals, as a batch of one, for `mrf_energy` or a method of your own.
 
     A Bayer frame, whose sides must be even, becomes four half-size channels in reading order. A 4:2:0
     stream becomes a batch of three grey pictures, Y, Cb and Cr. The last two fill only the top left of their slots.

@@ -10,12 +10,12 @@ from PIL import Image, ImageFile
 from msdec.encoder.encode import encode
 from msdec.engine.methods import Method
 from msdec.errors import MsdecError, MsdecWarning, NotAStreamError, SettingsError, TruncatedError
-from msdec.files.metadata import Metadata
-from msdec.files.writing import fits_profile
 from msdec.format.container import Parser
 from msdec.format.header import MAGIC
 from msdec.format.settings import Mode, choose
 from msdec.format.source import info
+from msdec.images.metadata import Metadata
+from msdec.images.writing import fits_profile
 
 _SAVE_OPTIONS = (
     "bits",

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from msdec.api.setup import Setup
-from msdec.engine.prepare import Prepared
+from msdec.api.decode import Decoder
+from msdec.engine.job import Job
 from msdec.entropy.frame import Levels
 from msdec.format.container import Parser
 from msdec.format.header import Header
@@ -17,11 +17,12 @@ class ProgressiveDecoder:
     """Decodes one stream as it arrives. Takes the arguments of `Decoder`, and the `subimages` of `decode`."""
 
     def __init__(self, method: str = "mrf", device: str | torch.device | None = None, **options: Any) -> None:
-        self._setup = Setup(method, device, **options)
-        if self._setup.request.subimages is not None:
-            whole_number(self._setup.request.subimages, range(1, BLOCKS[-1] ** 2 + 1), "subimages")
-        self._parser = Parser(self._setup.request.max_pixels)
-        self._levels = Levels(self._parser, self._setup.request.subimages)
+        subimages, _ = options.pop("subimages", None), options.pop("allow_partial", None)
+        self._decoder = Decoder(method, device, **options)
+        if subimages is not None:
+            whole_number(subimages, range(1, BLOCKS[-1] ** 2 + 1), "subimages")
+        self._parser = Parser(self._decoder._request.max_pixels)
+        self._levels = Levels(self._parser, subimages)
 
     @property
     def header(self) -> Header | None:
@@ -37,9 +38,11 @@ class ProgressiveDecoder:
         self._parser.feed(chunk)
         self._levels.catch_up()
         if self._levels.damage:
-            raise self._levels.damage.with_traceback(None)
+            raise self._levels.damage.detached()
         return self._levels.count
 
     def image(self) -> Tensor:
-        """The picture so far, as `decode` would give it. Raises `TruncatedError` before the first subimage."""
-        return self._setup.picture(Prepared(self._setup.request, self._levels.frame()))
+        """Return the picture so far, as `decode` would. Raises `TruncatedError` before the first subimage."""
+        job = Job(self._levels.frame(), self._decoder._request)
+        self._decoder._engine.decode([job], self._decoder._threads)
+        return job.picture()

@@ -1,5 +1,6 @@
 """The command line: parse, call the library, print. Commands import what they need when they run."""
 
+import gc
 import io
 import sys
 import warnings
@@ -12,6 +13,7 @@ from msdec.cli import codec, inspect, measure, sensor, serve, train
 from msdec.cli.help import Command
 from msdec.errors import MsdecError, SettingsError, describe
 
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 _INTERRUPTED = 130  # which is also what Typer returns for Ctrl-C
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
@@ -70,3 +72,12 @@ def main() -> None:
         _leave(describe(error), 2 if isinstance(error, SettingsError) else 1)
     except MemoryError:
         _leave("out of memory", 1)
+
+
+def run() -> None:
+    """Run `main` as a whole process. Collecting garbage among torch's objects would slow its start and its exit."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        main()
+    finally:
+        gc.freeze()

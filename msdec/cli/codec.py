@@ -1,11 +1,8 @@
 """`msdec encode`, `msdec decode`, `msdec repack` and `msdec warm`."""
 
-from collections.abc import Iterable
-from dataclasses import replace
 from enum import StrEnum
-from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, cast
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -13,14 +10,12 @@ from msdec.cli import options as opt
 from msdec.engine.methods import Method
 from msdec.engine.request import Request
 from msdec.errors import SettingsError
-from msdec.files.writing import Format, format_of
 from msdec.format.settings import Coder, Overflow
+from msdec.images.writing import Format, format_of
 
 if TYPE_CHECKING:
-    from msdec.cli.run import Run
-    from msdec.engine.fleet import Fleet
-    from msdec.pipeline.encoding import Encode
-    from msdec.pipeline.repacking import Repack
+    from msdec.pipeline.run import Run
+    from msdec.pipeline.stages import Stage
 
 # Strings, since a Path would spoil a URL.
 Inputs = Annotated[
@@ -94,9 +89,9 @@ def encode(
         msdec encode photo.png -o photo.msh
         msdec encode photos/ -o photos.tar --coder ans --chroma 420
     """
-    from msdec.cli.run import Run
     from msdec.encoder.encode import Encoding
-    from msdec.pipeline.encoding import Encode
+    from msdec.pipeline.run import Run
+    from msdec.pipeline.stages import Encode
 
     encoding = Encoding.checked(
         bits,
@@ -118,30 +113,24 @@ def encode(
     run = Run(inputs, output, resume, report, include=include, exclude=exclude, keep_times=keep_times)
     if run.file and format_of(run.file):
         opt.tell(f"warning: {run.file} will hold a .msh stream, though its name says otherwise")
-    status = _on_cpus(
-        run, Encode(encoding, minds_masks=not run.single), threads, _uses_ray(engine, ray_address), ray_address
-    )
-    if run.single and (pixels := run.tally.sums["pixels"]):
-        opt.tell(f"{run.tally.sums['bytes']:,} bytes, {8 * run.tally.sums['bytes'] / pixels:.3f} bits a pixel")
-    return status
+    _start(run, Encode(encoding, minds_masks=not run.single), threads, engine, ray_address)
+    sums = run.account.tally.sums
+    if not run.single:
+        opt.tell(str(run.account.tally))
+    elif sums["pixels"]:
+        opt.tell(f"{sums['bytes']:,} bytes, {8 * sums['bytes'] / sums['pixels']:.3f} bits a pixel")
+    return run.status
 
 
-def _uses_ray(engine: Executor, address: str | None) -> bool:
-    if address and engine is not Executor.RAY:
+def _start(
+    run: "Run", stage: "Stage", threads: int | None, engine: Executor, address: str | None, device: str | None = "cpu"
+) -> None:
+    if engine is Executor.RAY:
+        run.on_ray(stage, device, address)
+    elif address:
         raise SettingsError("--ray-address needs --engine ray")
-    return engine is Executor.RAY
-
-
-def _on_cpus(run: "Run", stage: "Encode | Repack", threads: int | None, uses_ray: bool, address: str | None) -> int:
-    from msdec.engine.workers import Workers
-    from msdec.pipeline.executors.threads import run_chunks
-
-    if uses_ray:
-        status = run.on_ray(stage, "cpu", address)
     else:
-        status = run.locally(stage.inputs, partial(run_chunks, stage, workers=Workers(threads), in_forks=stage))
-    run.summarise()
-    return status
+        run.locally(stage, threads)
 
 
 def decode(
@@ -178,11 +167,8 @@ def decode(
         msdec decode photo.msh -o photo.png
         msdec decode shards/*.tar -o 'out/{name}.tar' --method neural --resume
     """
-    from msdec.cli.run import Run
-    from msdec.engine.workers import Workers
     from msdec.pipeline.decoding import Decode
-    from msdec.pipeline.executors.threads import decode_to_files
-    from msdec.pipeline.items import Item
+    from msdec.pipeline.run import Run
 
     read = [weights, params]
     run = Run(inputs, output, resume, report, include=include, exclude=exclude, keep_times=keep_times, also_read=read)
@@ -196,36 +182,13 @@ def decode(
         max_pixels=max_pixels,
         memory=memory and memory << 20,
     )
-    stage = Decode(request, _output_format(run.file, format))
-    if _uses_ray(engine, ray_address):
-        status = run.on_ray(stage, device, ray_address)
-        run.summarise()
-        return status
-    # Bad options must not disturb an unfinished archive; a lone bad file is refused without waiting for torch.
-    fleet = cache(partial(_fleet_for, request, device, 1 if run.single else None))
-    workers = Workers(threads)
+    stage = Decode(request, _output_format(run.file, format), device, is_alone=run.single)
+    is_local_batch = engine is Executor.LOCAL and not run.single
+    decoder = f", on {stage.describe()}" if is_local_batch else ""  # bad options must not disturb an unfinished archive
+    _start(run, stage, threads, engine, ray_address, device)
     if not run.single:
-        fleet()
-
-    def convert(items: Iterable[Item[bytes]]) -> Iterable[Item[bytes]]:
-        if run.single:
-            items = list(items)
-            checked = stage.prepare([replace(item) for item in items])
-            if all(item.content is None for item in checked):
-                return cast(list[Item[bytes]], checked)
-        return decode_to_files(stage, items, fleet(), workers)
-
-    status = run.locally(stage.inputs, convert)
-    run.summarise(lambda: fleet().describe(request))
-    return status
-
-
-def _fleet_for(request: Request, devices: str | None, most: int | None = None) -> "Fleet":
-    from msdec.engine.fleet import Fleet
-
-    fleet = Fleet.named(devices, most)
-    fleet.check(request)
-    return fleet
+        opt.tell(f"{run.account.tally}{decoder}")
+    return run.status
 
 
 def repack(
@@ -250,14 +213,17 @@ def repack(
         msdec repack frames/ -o frames.tar
         msdec repack 's3://raw/shard-{000..999}.tar' -o 's3://packed/{name}.tar' --resume
     """
-    from msdec.cli.run import Run
-    from msdec.pipeline.repacking import Repack
+    from msdec.pipeline.run import Run
+    from msdec.pipeline.stages import Repack
 
     run = Run(inputs, output, resume, report, include=include, exclude=exclude, keep_times=keep_times)
-    status = _on_cpus(run, Repack(coder, max_pixels), threads, _uses_ray(engine, ray_address), ray_address)
-    if before := run.tally.sums["input_bytes"]:
-        opt.tell(_describe_change(before, run.tally.sums["output_bytes"], coder))
-    return status
+    _start(run, Repack(coder, max_pixels), threads, engine, ray_address)
+    tally = run.account.tally
+    if not run.single:
+        opt.tell(str(tally))
+    if tally.sums["input_bytes"]:
+        opt.tell(_describe_change(tally.sums["input_bytes"], tally.sums["output_bytes"], coder))
+    return run.status
 
 
 def _describe_change(before: int, after: int, coder: Coder) -> str:
@@ -286,10 +252,8 @@ def warm(device: opt.Devices = None) -> None:
     from msdec.pipeline.warming import warm_up
 
     requests = [Request.checked(method) for method in Method]
-    fleet = Fleet.named(device)
-    warm_up(fleet, requests)
-    if not fleet.on_cpu:
-        warm_up(Fleet.named("cpu"), requests)
+    for devices in (device, "cpu"):
+        warm_up(Fleet.named(devices), requests)
     opt.tell("every kernel is compiled")
 
 

@@ -24,8 +24,7 @@ def info(
         msdec info frames/ --verify --json
     """
     from msdec.files.inputs import find_inputs
-    from msdec.pipeline.planning import plan
-    from msdec.pipeline.streams import Streams
+    from msdec.pipeline.planning import Streams, plan
 
     status = 0
     members = (member for source in find_inputs(inputs) for member in source.members())

@@ -52,9 +52,9 @@ def evaluate(
     from msdec.evaluation.scores import Evaluator, Score, with_means
     from msdec.files.atomic import write_atomically
     from msdec.files.folders import find_images
-    from msdec.files.images.reading import read_raster
     from msdec.files.sinks import refuse_to_overwrite
     from msdec.format.source import blaming
+    from msdec.images.reading import read_raster
 
     if output and output.suffix.lower() not in (".csv", ".json"):
         raise SettingsError(f"{output}: the name must end in .csv or .json")
@@ -118,8 +118,8 @@ def bench(
     """
     from msdec.evaluation import benchmark, tables
     from msdec.files.folders import find_images
-    from msdec.files.images.raster import ReadOptions
-    from msdec.files.images.reading import read_raster
+    from msdec.images.raster import ReadOptions
+    from msdec.images.reading import read_raster
 
     pictures = [read_raster(path, ReadOptions(grey=grey)).pixels for path in find_images(images)] if images else None
     results = benchmark.run(pictures, methods or list(Method), device, threads, repeats, chroma)

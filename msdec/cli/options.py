@@ -1,15 +1,14 @@
 """Options that several commands share."""
 
 import re
-import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from msdec.errors import SettingsError
-from msdec.files.images.raster import Packing
 from msdec.format.settings import Bayer, Chroma, Coder, Overflow
+from msdec.images.raster import Packing
 
 Images = Annotated[list[Path], Argument(metavar="IMAGES...", help="Image files, or folders of them.", readable=False)]
 Bits = Annotated[int, Option(help="The quality, 2 to 6: M, the bits kept of each pixel. More is better, and larger.")]
@@ -57,7 +56,7 @@ def parse_size(text: str, flag: str) -> tuple[int, int]:
 
 
 def tell(message: str) -> None:
-    """A message on standard error, above any progress bar."""
-    from tqdm import tqdm
+    """Print a message on standard error. The pipeline is imported only if there is one."""
+    from msdec.pipeline import account
 
-    tqdm.write(f"msdec: {message}", sys.stderr)
+    account.tell(message)

@@ -87,8 +87,8 @@ def import_chip(
     """
     from msdec.chip import import_frame
     from msdec.chip.files import read_predictor
-    from msdec.cli.run import Run
     from msdec.pipeline.items import Item
+    from msdec.pipeline.run import Run
 
     sides, predictor = opt.parse_size(size, "--size"), read_predictor(table)
 
@@ -106,9 +106,10 @@ def import_chip(
 
     sources = [table, *(file for folder in folders for file in folder.glob("*.dat"))]
     run = Run(folders, output, also_read=sources, single=len(folders) == 1)
-    status = run.of_items(items())
-    run.summarise()
-    return status
+    run.of_items(items())
+    if not run.single:
+        opt.tell(str(run.account.tally))
+    return run.status
 
 
 def hdl(

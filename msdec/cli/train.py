@@ -9,7 +9,7 @@ from typer import Option, Typer
 from msdec.cli import options as opt
 from msdec.cli.help import Command
 from msdec.errors import SettingsError
-from msdec.files.images.raster import Packing, ReadOptions
+from msdec.images.raster import Packing, ReadOptions
 
 app = Typer(help="Fit a method to your own images.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -87,17 +87,14 @@ def refiner(
 
     # OpenMP's idle threads otherwise spin, which is ruinous when another process wants the same cores.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-    from msdec.engine.cores import thread_count
     from msdec.engine.devices import torch_threads
+    from msdec.engine.threads import thread_count
     from msdec.reconstruct.mosaic import PLANES
     from msdec.train.corpus import Corpus
     from msdec.train.refiner import train_refiner
     from msdec.train.training import Training
 
-    if steps and minutes:
-        raise SettingsError("give the budget as --steps or as --minutes, not both")
-    if weights and from_scratch:
-        raise SettingsError("start either from --weights or --from-scratch, not both")
+    _check_budget_and_start(steps, minutes, weights, from_scratch)
     if rgb and bayer:
         raise SettingsError("a run trains one model: give --rgb or --bayer, not both")
     if output.endswith(("/", os.sep)):
@@ -201,6 +198,13 @@ def mrf(
     save_params(fit_mrf(corpus, held_out, fitting, opt.tell), output)
 
 
+def _check_budget_and_start(steps: int | None, minutes: float | None, weights: Path | None, from_scratch: bool) -> None:
+    if steps and minutes:
+        raise SettingsError("give the budget as --steps or as --minutes, not both")
+    if weights and from_scratch:
+        raise SettingsError("start either from --weights or --from-scratch, not both")
+
+
 def _reading(
     are_mosaics: bool,
     input_bits: int | None,
@@ -209,7 +213,7 @@ def _reading(
     raw_stride: int | None,
     max_pixels: int | None,
 ) -> ReadOptions:
-    from msdec.files.images.dumps import checked_dump
+    from msdec.images.dumps import checked_dump
 
     dump = checked_dump(opt.parse_size(raw_size, "--raw-size") if raw_size else None, raw_packing, raw_stride)
     return ReadOptions(upright=not are_mosaics, input_bits=input_bits, max_pixels=max_pixels, dump=dump)

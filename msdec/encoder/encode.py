@@ -11,15 +11,15 @@ from msdec.encoder.quantise import level_table
 from msdec.encoder.ycbcr import to_ycbcr
 from msdec.entropy.coders import encode_pixels
 from msdec.errors import ImageError, MsdecWarning, SettingsError
-from msdec.files.images.dumps import checked_dump
-from msdec.files.images.raster import Raster, ReadOptions
-from msdec.files.images.reading import ImageLike, read_raster
 from msdec.format.chroma import canvas_of
 from msdec.format.container import write_stream
 from msdec.format.header import Header, with_margin
 from msdec.format.margin import FILLER
 from msdec.format.settings import Bayer, Chroma, Coder, Layout, Quantiser, choose
 from msdec.format.tables import newest_table
+from msdec.images.dumps import checked_dump
+from msdec.images.raster import Raster, ReadOptions
+from msdec.images.reading import ImageLike, read_raster
 
 DROPPED_METADATA = "EXIF, XMP or resolution was dropped; --metadata keeps them"
 _NO_CHROMA = "a Bayer frame has one sample a pixel already, and no chroma to halve; leave out chroma (--chroma)"

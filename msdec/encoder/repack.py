@@ -39,10 +39,10 @@ def repack(source: Source, coder: str = "ans", *, max_pixels: int | None = None)
 
 
 def repack_stream(data: bytes, coder: Coder, max_pixels: int | None) -> tuple[Header, bytes | None]:
-    """The stream's header, and the new stream, or None if `coder` does not cover it."""
+    """Return the stream's header, and the new stream, or None if `coder` does not cover it."""
     frame = coded_levels(read_payloads(data, allow_partial=True, max_pixels=max_pixels), allow_partial=True)
     if frame.problem:
-        raise frame.problem
+        raise frame.problem.detached()
     old, levels = frame.header, frame.levels
     if not coder.covers(quantiser_of(old)):
         return old, None

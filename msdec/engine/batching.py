@@ -1,71 +1,84 @@
-"""Pictures become tiles, and tiles become batches, which are the engine's units of work."""
+"""Pictures become overlapping tiles that fit a memory budget, and tiles become batches: the engine's units of work."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
+from itertools import pairwise, product
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
-from torch import Tensor
 
-from msdec.engine.prepare import Prepared
-from msdec.engine.tiling import Tile
-from msdec.errors import LimitError, MsdecError
+from msdec.engine.job import Job
 from msdec.format.chroma import chroma_of, places_on_canvas
-from msdec.format.header import Header
+from msdec.format.header import padded
 from msdec.format.rectangle import Rectangle
 from msdec.format.settings import Layout
-from msdec.reconstruct.solvers import Solver
-
-if TYPE_CHECKING:
-    from msdec.kernels.payloads import Decoded
 
 T = TypeVar("T")
 
 
-class OnDevice(NamedTuple):
-    """A picture's levels, among those of a batch that the device has decoded."""
+class Tile(NamedTuple):
+    """The levels in `read` give the pixels in `kept`."""
 
-    batch: "Decoded"
-    first_stripe: int
+    read: Rectangle
+    kept: Rectangle
 
-
-@dataclass(eq=False)
-class Job:
-    """One picture on its way through an engine.
-
-    Attributes:
-        header: Its `subimages` says how many are used, and `problem` why there are no more.
-        memory: The budget, in bytes.
-        levels: uint8 (C, H, W) on the host, once they are decoded.
-        pixels: The result, which its tiles fill in.
-    """
-
-    stream: Prepared
-    header: Header
-    problem: MsdecError | None
-    solver: Solver
-    memory: int
-    levels: np.ndarray | OnDevice | None = None
-    pixels: Tensor | None = None
-    error: MsdecError | None = None
+    @classmethod
+    def around(cls, kept: Rectangle, bounds: Rectangle, reach: int, period: int) -> Self:
+        """Read `reach` further on every side, within `bounds`, and start on the shift pattern's first pixel."""
+        top, left = ((start - reach) // period * period for start in (kept.top, kept.left))
+        bottom, right = (-(-(end + reach) // period) * period for end in (kept.bottom, kept.right))
+        return cls(Rectangle(top, bottom, left, right).within(bounds), kept)
 
     @property
-    def most_pixels(self) -> int:
-        """How many the memory budget allows at once."""
-        return max(self.memory // self.solver.bytes_per_pixel, 1)
+    def pixels(self) -> int:
+        return self.read.height * self.read.width
 
-    def fail_for_memory(self) -> None:
-        self.error = LimitError(f"out of memory for a picture of {self.header.width}×{self.header.height}; free some")
+    def split(self, most_pixels: int, reach: int, period: int) -> list["Tile"]:
+        """Return parts with at most `most_pixels` each, unless that would leave them almost nothing but overlap."""
+        if self.pixels <= most_pixels:
+            return [self]
+        (read, kept), overlap = self, -(-reach // period) * period
+        tall = min(read.height, max(math.isqrt(most_pixels), most_pixels // read.width))
+        wide = most_pixels // tall
+        rows = _spans(kept.top, kept.bottom, None if tall == read.height else tall - 2 * overlap, overlap, period)
+        columns = _spans(kept.left, kept.right, None if wide >= read.width else wide - 2 * overlap, overlap, period)
+        return [Tile.around(Rectangle(*row, *column), read, reach, period) for row, column in product(rows, columns)]
+
+
+def _spans(start: int, end: int, longest: int | None, shortest: int, period: int) -> list[tuple[int, int]]:
+    """Cut a span into nearly equal parts, at multiples of `period`."""
+    origin = start - start % period
+    if longest is None or longest >= end - origin:
+        return [(start, end)]
+    count = -(-(end - origin) // max(longest // period * period, shortest))
+    return list(pairwise([start, *range(origin, end, -(-(end - origin) // (count * period)) * period)[1:], end]))
 
 
 class Piece(NamedTuple):
     job: Job
     tile: Tile
 
+    @classmethod
+    def of(cls, job: Job) -> Self:
+        """Cover all that is wanted of a job with one piece."""
+        whole = padded(job.header)
+        bounds = Rectangle(0, whole.height, 0, whole.width)
+        return cls(job, Tile.around(job.area, bounds, job.solver.reach, job.solver.period))
+
     @property
     def is_whole(self) -> bool:
-        return self.tile.kept.height == self.job.header.height and self.tile.kept.width == self.job.header.width
+        return self.tile.kept == self.job.area
+
+    @property
+    def source(self) -> tuple[slice, slice, slice]:
+        """Where its pixels lie in the solver's result."""
+        return self.tile.kept.moved(-self.tile.read.top, -self.tile.read.left).slices
+
+    @property
+    def target(self) -> tuple[slice, slice, slice]:
+        """Where they belong in the job's."""
+        return self.tile.kept.moved(-self.job.area.top, -self.job.area.left).slices
 
 
 class Cut(NamedTuple):
@@ -79,14 +92,20 @@ class Cut(NamedTuple):
 Batch: TypeAlias = list[Piece]
 
 
+def most_pixels(job: Job) -> int:
+    """Return how many pixels the job's memory budget allows at once."""
+    return max(job.memory // job.solver.bytes_per_pixel, 1)
+
+
 def cuts_of(batch: Batch) -> list[list[Cut]]:
-    """For each tensor of levels that the solver takes: one, or in 4:2:0, luma and then each picture's Cb and Cr."""
+    """Return the cuts for each tensor that the solver takes: one, or in 4:2:0, luma and then each one's Cb and Cr."""
     cuts = [Cut(job, tile.read) for job, tile in batch]
     if cuts[0].job.header.layout is not Layout.YCBCR420:
         return [cuts]
     chroma = []
     for job, read in cuts:
-        _, *planes = places_on_canvas(job.header.height, job.header.width, job.header.block)
+        whole = padded(job.header)
+        _, *planes = places_on_canvas(whole.height, whole.width, whole.block)
         chroma += [Cut(job, chroma_of(read).moved(plane.top, plane.left)) for plane in planes]
     return [cuts, chroma]
 
@@ -99,7 +118,7 @@ def grouped(things: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
 
 
 def halves(batch: Batch) -> list[Batch]:
-    """Two batches, each more alike in size than the whole."""
+    """Split a batch in two, each more alike in size than the whole."""
     heights = [piece.tile.read.height for piece in batch]
     widths = [piece.tile.read.width for piece in batch]
     sides = heights if max(heights) * min(widths) >= max(widths) * min(heights) else widths

@@ -1,33 +1,29 @@
 """One call of an engine: what every device does alike, such as tiling, and recovering when memory runs out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from msdec.engine.batching import Batch, Job, Piece, halves
-from msdec.engine.catalogue import Catalogue
-from msdec.engine.devices import CPU
-from msdec.engine.tiling import Tile, split
-from msdec.engine.transfer import Link
-from msdec.engine.workers import AbandonedError, Workers
+from msdec.engine.batching import Batch, Piece, halves, most_pixels
+from msdec.engine.devices import CPU, torch_threads
+from msdec.engine.job import Job
+from msdec.entropy.frame import decode_frame
 from msdec.errors import LimitError, MsdecError, is_out_of_memory
 
 
 @dataclass
 class Call(ABC):
-    """`turn` gives the right to queue work on the device. The rest are as in `Engine` and its `decode`."""
+    """`lock` gives the right to queue work on the device. The rest are as in `Engine.decode`."""
 
     device: torch.device
-    catalogue: Catalogue
-    link: Link
-    turn: Callable[[], AbstractContextManager[None]]
-    workers: Workers
+    lock: AbstractContextManager[object]
+    threads: int
     to_host: bool
-    is_abandoned: Callable[[], bool]
+    between_units: Callable[[], object]
 
     @abstractmethod
     def complete(self, jobs: Sequence[Job]) -> None:
@@ -38,26 +34,25 @@ class Call(ABC):
         """Start the batch's work. It raises if memory runs out."""
 
     def _decode_on_host(self, job: Job) -> None:
-        if self.is_abandoned():
-            raise AbandonedError
+        self.between_units()
         try:
-            frame = job.stream.frame()
-            job.header, job.levels, job.problem = frame.header, frame.levels, frame.problem
+            job.frame = decode_frame(job.frame, job.request.allow_partial)
         except MsdecError as error:
-            job.error = error
+            job.error = error.detached()
         except MemoryError:
             job.fail_for_memory()
 
     def _pieces(self, jobs: Sequence[Job]) -> list[Piece]:
-        wholes = [Piece(job, Tile.whole(job.header.height, job.header.width)) for job in jobs if job.error is None]
-        return [piece for whole in wholes for piece in self._tiled(whole, whole.job.most_pixels)]
+        return [piece for job in jobs if job.error is None for piece in self._tiled(Piece.of(job), most_pixels(job))]
 
     def _run(self, batch: Batch) -> None:
         """Queue the batch, in smaller parts if it does not fit: half the batch, or for a single tile, half the tile."""
-        if self.is_abandoned():
-            raise AbandonedError
+        self.between_units()
         batch = [piece for piece in batch if piece.job.error is None]
-        if not batch or self._fits(lambda: self._queue(batch)):
+        if not batch:
+            return
+        with self._if_it_fits():
+            self._queue(batch)
             return
         smaller = halves(batch) if len(batch) > 1 else [[it] for it in self._tiled(batch[0], batch[0].tile.pixels // 2)]
         if len(smaller) == 1:
@@ -67,40 +62,43 @@ class Call(ABC):
         for part in smaller:
             self._run(part)
 
-    def _fits(self, work: Callable[[], object]) -> bool:
-        """Do `work`, and say if the memory was enough. If not, its tensors are free again by the time this returns."""
+    @contextmanager
+    def _if_it_fits(self) -> Iterator[None]:
+        """Take a turn on the device, and leave the block quietly if memory runs out. Its tensors are then free again.
+
+        What the block makes is an ordinary tensor, whatever mode the calling thread is in.
+        """
+        ordinary = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
         try:
-            with self.turn():
-                work()
+            with self.lock, torch_threads(1), ordinary:
+                yield
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
-            return False
-        return True
+            error.__traceback__ = None
 
-    def _tiled(self, piece: Piece, most_pixels: int) -> list[Piece]:
-        """If that makes several pieces, the job gets room for its result."""
+    def _tiled(self, piece: Piece, most: int) -> list[Piece]:
+        """Cut the piece into tiles. If that makes several, the job gets room for its result."""
         job = piece.job
-        pieces = [Piece(job, it) for it in split(piece.tile, most_pixels or 1, job.solver.reach, job.solver.period)]
-
-        def make_room() -> None:
-            shape = job.solver.channels, job.header.height, job.header.width
-            job.pixels = torch.empty(shape, dtype=torch.uint8, device=CPU if self.to_host else self.device)
-
-        if len(pieces) == 1 or job.pixels is not None or self._fits(make_room):
-            return pieces
-        job.fail_for_memory()
-        return []
+        pieces = [Piece(job, it) for it in piece.tile.split(most or 1, job.solver.reach, job.solver.period)]
+        if len(pieces) > 1 and job.pixels is None:
+            with self._if_it_fits():
+                shape = job.solver.channels, job.area.height, job.area.width
+                job.pixels = torch.empty(shape, dtype=torch.uint8, device=CPU if self.to_host else self.device)
+            if job.pixels is None:
+                job.fail_for_memory()
+                return []
+        return pieces
 
 
 def share_out_on_host(batch: Batch, pictures: np.ndarray) -> None:
-    """Each picture gets memory of its own, so that keeping one does not keep its batch."""
+    """Give each picture memory of its own, so that keeping one does not keep its batch."""
     for piece, picture in zip(batch, pictures, strict=True):
-        job, kept = piece.job, picture[piece.tile.kept_of_result.slices]
+        job, kept = piece.job, picture[piece.source]
         if piece.is_whole:
             try:
                 job.pixels = torch.empty(kept.shape, dtype=torch.uint8, device="cpu")
             except (MemoryError, RuntimeError):
                 job.fail_for_memory()
         if job.pixels is not None:
-            job.pixels.numpy()[piece.tile.kept.slices] = kept
+            job.pixels.numpy()[piece.target] = kept

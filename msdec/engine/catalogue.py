@@ -38,13 +38,16 @@ class Catalogue:
 
     def check(self, request: Request) -> None:
         """Raise if the request could serve no stream at all."""
-        select_kernels(self._device, request.kernels)
+        if request.kernels:
+            select_kernels(self._device, request.kernels)
         if request.weights:
             self._own_weights(request.weights)
 
     def solver(self, request: Request, header: Header) -> Solver:
-        """Raises if the weights or constants do not cover this kind of stream."""
-        task = Task.of(header.layout, quantiser_of(header), request.demosaic, request.mode)
+        """Return the solver for a stream. Raises if the weights or constants do not cover its kind."""
+        return self.solver_for(request, Task.of(header.layout, quantiser_of(header), request.demosaic, request.mode))
+
+    def solver_for(self, request: Request, task: Task) -> Solver:
         if request.subimages or request.allow_partial:  # which must not keep pictures out of each other's batches
             request = replace(request, subimages=None, allow_partial=False)
         return self._solvers(request, task)
@@ -66,7 +69,7 @@ class Catalogue:
         return getattr(solvers, request.method.solver)(task, operations, *constants[request.method.takes]())
 
     def _network(self, request: Request, task: Task) -> Refiner:
-        """A user's weights alone, or else the shipped ones. A user's grey ones may serve a mosaic, plane by plane."""
+        """Take a user's weights, or else the shipped ones. A user's grey ones may serve a mosaic, plane by plane."""
         quantiser, channels, suffix = task.quantiser, task.joint_channels, request.method.suffix
         weights = self._own_weights(request.weights) if request.weights else self._shipped_weights(channels, suffix)
         if weights.covers(channels, quantiser) or (task.layout.is_bayer and weights.covers(1, quantiser)):

@@ -6,22 +6,22 @@ be, to fill the device. Each batch of reconstruction then cuts its slots from th
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from msdec.engine.batching import Batch, Cut, Job, OnDevice, Piece, cuts_of, grouped, halves
+from msdec.engine.batch_size import FEWEST_STRIPES, suits_device
+from msdec.engine.batching import Batch, Cut, Piece, cuts_of, grouped, halves, most_pixels
 from msdec.engine.call import Call, share_out_on_host
-from msdec.engine.prepare import FEWEST_STRIPES, suits_device
-from msdec.engine.transfer import Download, Event, upload_with
-from msdec.engine.workers import give_way
+from msdec.engine.catalogue import Catalogue
+from msdec.engine.job import Job
+from msdec.engine.threads import spread
+from msdec.engine.transfer import Download, Event, Link, upload_with
 from msdec.entropy.ans.model import PASSES
 from msdec.entropy.ans.stripes import stripes_of
-from msdec.errors import is_out_of_memory
 from msdec.format.header import as_coded, quantiser_of
-from msdec.format.source import Payloads
 from msdec.kernels.payloads import DecodePayloads, lay_out
 from msdec.reconstruct.solvers import Slots
 
@@ -43,6 +43,8 @@ class _Queued(NamedTuple):
 class DeviceCall(Call):
     """See Note [Extents] for how pictures of different sizes share a batch."""
 
+    catalogue: Catalogue
+    link: Link
     _queued: list[_Queued] = field(default_factory=list)
 
     def complete(self, jobs: Sequence[Job]) -> None:
@@ -57,46 +59,47 @@ class DeviceCall(Call):
                 job.pixels = job.error = None
             self._solve_from_host(leftovers)
         self._wait_for(self._queued, only_downloads=True)
+        ready = None if self.to_host else self.link.mark()
+        for job in jobs:
+            job.ready = ready
 
     def _entropy_batches(self, jobs: Sequence[Job]) -> list[tuple[DecodePayloads, list[Job]]]:
-        """Those that are worth decoding on the device."""
-        coded = [job for job in jobs if isinstance(job.stream.content, Payloads) and suits_device(job.header)]
+        """Return the batches that are worth decoding on the device."""
+        coded = [job for job in jobs if job.frame.segments and suits_device(job.header)]
         batches = []
         for group in grouped(coded, _coding):
-            request = group[0].stream.request
+            request = group[0].request
             if request.kernels == "triton" or sum(len(stripes_of(job.header)) for job in group) >= FEWEST_STRIPES:
-                try:
+                with self._if_it_fits():  # the kernels are tried before their first use
                     decode = self.catalogue.payload_decoder(request)
-                except (MemoryError, RuntimeError) as error:  # while it is tried, before its first use
-                    if not is_out_of_memory(error):
-                        raise
-                    continue
-                batches += [(decode, batch) for batch in _within_budget(group)] if decode else []
+                    batches += [(decode, batch) for batch in _within_budget(group)] if decode else []
         return batches
 
     def _solve_from_host(self, jobs: Sequence[Job]) -> None:
-        self.workers.map(self._decode_on_host, jobs)
+        spread(self._decode_on_host, jobs, self.threads)
         self._solve(jobs)
 
     def _solve_from_payloads(self, decode: DecodePayloads, jobs: list[Job]) -> list[Job]:
-        """Returns the jobs that the device found fault with, or had no room for."""
-        faults: list[Download] = []
-        if not self._fits(lambda: faults.append(self._queue_payloads(decode, jobs))):
+        """Return the jobs that the device found fault with, or had no room for."""
+        faults = None
+        with self._if_it_fits():
+            faults = self._queue_payloads(decode, jobs)
+        if faults is None:
             parts = (jobs[: len(jobs) // 2], jobs[len(jobs) // 2 :]) if len(jobs) > 1 else ()
             return [job for part in parts for job in self._solve_from_payloads(decode, part)] if parts else jobs
         self._solve(jobs)
         for job in jobs:
-            job.levels = None
-        return [job for job, is_faulty in zip(jobs, faults[0].wait().tolist(), strict=True) if is_faulty]
+            job.on_device = None
+        return [job for job, is_faulty in zip(jobs, faults.wait().tolist(), strict=True) if is_faulty]
 
     def _queue_payloads(self, decode: DecodePayloads, jobs: list[Job]) -> Download:
-        stripes, data = lay_out([cast(Payloads, job.stream.content) for job in jobs])
+        stripes, data = lay_out([job.frame for job in jobs])
         upload = upload_with(self.link, [stripes.table], (len(data),))
         upload.body[:] = np.frombuffer(data, np.uint8)
         decoded = decode(stripes, *upload.send())
         faults = self.link.download(decoded.faults)
         for job, first in zip(jobs, stripes.firsts, strict=True):
-            job.levels = OnDevice(decoded, first)
+            job.on_device = decoded, first
         return faults
 
     def _solve(self, jobs: Sequence[Job]) -> None:
@@ -106,7 +109,6 @@ class DeviceCall(Call):
                 earlier, self._queued = self._queued, []
                 self._run(batch)
                 self._wait_for(earlier)
-                give_way()
 
     def _queue(self, batch: Batch) -> None:
         height, width = _slot(batch)
@@ -121,13 +123,13 @@ class DeviceCall(Call):
         first = cuts[0].job
         shape = len(cuts), as_coded(first.header).channels, height, width
         sizes = np.array([(place.height, place.width, job.header.subimages) for job, place in cuts], np.int32)
-        if isinstance(first.levels, OnDevice):
-            corners = [(cast(OnDevice, job.levels).first_stripe, place.top, place.left) for job, place in cuts]
+        if first.on_device:
+            corners = [(job.on_device[1], place.top, place.left) for job, place in cuts if job.on_device]
             origins, extents, _ = upload_with(self.link, [np.array(corners, np.int32), sizes], (0,)).send()
-            return Slots(first.levels.batch.cut(origins, extents, shape), extents)
+            return Slots(first.on_device[0].cut(origins, extents, shape), extents)
         upload = upload_with(self.link, [sizes], shape)
         for slot, (job, place) in zip(upload.body, cuts, strict=True):
-            slot[:, : place.height, : place.width] = cast(np.ndarray, job.levels)[place.slices]
+            slot[:, : place.height, : place.width] = job.frame.levels[place.slices]
         extents, levels = upload.send()
         return Slots(levels, extents)
 
@@ -147,7 +149,7 @@ def _coding(job: Job) -> tuple[object, ...]:
 
 
 def _within_budget(jobs: list[Job]) -> list[list[Job]]:
-    """Runs of about equal length whose levels take at most half the budget. The fused kernels leave that much free."""
+    """Halve the jobs until their levels take at most half the budget. The fused kernels leave that much free."""
     sizes = [sum(it.span for it in stripes_of(job.header)) * PASSES * len(job.header.layout.planes) for job in jobs]
     if len(jobs) == 1 or sum(sizes) <= jobs[0].memory // 2:
         return [jobs]
@@ -155,12 +157,12 @@ def _within_budget(jobs: list[Job]) -> list[list[Job]]:
 
 
 def _kind(piece: Piece) -> tuple[object, ...]:
-    """A whole stream is solved in fewer launches than a prefix, so they do not share a batch."""
+    """Keep whole streams apart from prefixes, which take more launches."""
     return piece.job.solver, piece.job.header.complete
 
 
 def _slot(batch: Batch) -> tuple[int, int]:
-    """The height and width that each piece gets."""
+    """Return the height and width that each piece gets."""
     height, width = max(piece.tile.read.height for piece in batch), max(piece.tile.read.width for piece in batch)
     return height + -height % _SLOT_MULTIPLE, width + -width % _SLOT_MULTIPLE
 
@@ -168,16 +170,16 @@ def _slot(batch: Batch) -> tuple[int, int]:
 def _packed(batch: Batch) -> list[Batch]:
     height, width = _slot(batch)
     worthwhile = _MOST_PADDING * sum(piece.tile.pixels for piece in batch) + _FREE_PADDING
-    if len(batch) == 1 or len(batch) * height * width <= min(batch[0].job.most_pixels, worthwhile):
+    if len(batch) == 1 or len(batch) * height * width <= min(most_pixels(batch[0].job), worthwhile):
         return [batch]
     return [part for half in halves(batch) for part in _packed(half)]
 
 
 def _share_out_on_device(batch: Batch, pictures: Tensor) -> None:
-    """Each picture gets memory of its own, so that keeping one does not keep its batch."""
+    """Give each picture memory of its own, so that keeping one does not keep its batch."""
     for piece, picture in zip(batch, pictures, strict=True):
-        job, kept = piece.job, picture[piece.tile.kept_of_result.slices]
+        job, kept = piece.job, picture[piece.source]
         if piece.is_whole:
             job.pixels = kept.clone(memory_format=torch.contiguous_format)
         elif job.pixels is not None:
-            job.pixels[piece.tile.kept.slices] = kept
+            job.pixels[piece.target] = kept

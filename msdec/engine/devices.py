@@ -1,6 +1,7 @@
 """Choosing a device that works, and keeping torch's own threads within msdec's share of the CPU."""
 
 import os
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from typing import Any, TypeAlias
 import torch
 from threadpoolctl import ThreadpoolController
 
-from msdec.engine.workers import is_pool_thread
+from msdec.engine.threads import THREAD_NAME
 from msdec.errors import MsdecWarning, SettingsError, describe, is_out_of_memory
 
 DeviceName: TypeAlias = str | torch.device | None
@@ -23,7 +24,7 @@ _TORCHS_REFUSALS = (RuntimeError, AssertionError, ImportError, TypeError)  # whi
 
 
 def find_device(name: DeviceName) -> torch.device:
-    """The device of that name, with its index, if it works. None is CUDA where that works, and otherwise the CPU."""
+    """Return the named device, with its index, if it works. None is CUDA where that works, and else the CPU."""
     if name is None:
         return find_device("cuda") if _has_working_cuda(os.getpid()) else CPU
     try:
@@ -36,7 +37,7 @@ def find_device(name: DeviceName) -> torch.device:
 
 
 def find_devices(names: str | None, most: int | None = None) -> list[torch.device]:
-    """Those of a list such as "cuda:0,cuda:1". None is every GPU that works, up to `most`, or else the CPU."""
+    """Return those of a list such as "cuda:0,cuda:1". None is every GPU that works, up to `most`, or else the CPU."""
     if names is not None:
         return list(dict.fromkeys(find_device(name.strip()) for name in names.split(",")))
     count = torch.cuda.device_count() if _has_cuda(os.getpid()) else 0
@@ -56,7 +57,7 @@ def describe_device(device: torch.device) -> str:
 
 
 def fault_of(device: torch.device) -> str | None:
-    """What goes wrong when a kernel is run on the device now, if anything does."""
+    """Say what goes wrong when a kernel is run on the device now, if anything does."""
     if device.type in ("cpu", "meta"):
         return None
     try:
@@ -73,7 +74,7 @@ def _first_fault(device: torch.device, _process: int) -> str | None:
 
 @cache
 def _has_cuda(process: int) -> bool:
-    """If not, but the machine has a GPU that the user has not hidden, a warning says why."""
+    """Say whether torch has a GPU. Warn if it has none, though the machine has one that the user has not hidden."""
     if torch.cuda.is_available():
         return True
     is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1")
@@ -94,7 +95,7 @@ def _why_no_cuda() -> str:
 
 @cache
 def _has_working_cuda(process: int) -> bool:
-    """Asked once in each process, since a fork loses its parent's GPU."""
+    """Try the GPU once in each process, since a fork loses its parent's."""
     if not _has_cuda(process):
         return False
     try:
@@ -123,7 +124,7 @@ def torch_threads(count: int) -> Iterator[None]:
         count = 1
     if count >= torch.get_num_threads():
         yield
-    elif is_pool_thread():  # which is msdec's own, so the limit can stay
+    elif threading.current_thread().name.startswith(THREAD_NAME):  # which is msdec's own, so the limit can stay
         _openmp().limit(limits=count)
         yield
     else:

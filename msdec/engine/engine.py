@@ -2,57 +2,25 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from msdec.engine.batching import Job, grouped
+from msdec.engine.batch_size import CPU_MEMORY, DEVICE_MEMORY
+from msdec.engine.batching import grouped
 from msdec.engine.catalogue import Catalogue
 from msdec.engine.device_call import DeviceCall
-from msdec.engine.devices import CPU, describe_device, fault_of, torch_threads
+from msdec.engine.devices import CPU, describe_device, fault_of
 from msdec.engine.host_call import HostCall
-from msdec.engine.prepare import DEVICE_MEMORY, Prepared
+from msdec.engine.job import Job
 from msdec.engine.request import Request
-from msdec.engine.transfer import Event, Link, as_image, link_to
-from msdec.engine.workers import Workers
+from msdec.engine.transfer import Link, link_to
 from msdec.errors import LimitError, MsdecError, is_out_of_memory
-from msdec.format.header import Header
-
-CPU_MEMORY = 128 << 20  # each thread's working memory, by default
-
-
-@dataclass(frozen=True)
-class Picture:
-    """A decoded stream.
-
-    Attributes:
-        pixels: uint8 of shape (C, H, W).
-        header: Its `subimages` says how many were used.
-        problem: Why the stream gave no more, if it is cut or damaged.
-        ready: On CUDA, when `pixels` will be complete. Only another stream than the caller's needs it; see `hand_over`.
-    """
-
-    pixels: Tensor
-    header: Header
-    problem: MsdecError | None = None
-    ready: Event | None = None
-
-    def image(self) -> np.ndarray:
-        return as_image(self.pixels)
-
-
-def _never() -> bool:
-    return False
 
 
 class Engine:
     """Owns a device's memory budget, and its warm kernels and weights. Safe to share between threads.
-
-    Work is done in batches of bounded size. Between two of them, other callers get a turn.
 
     Args:
         link: A stand-in for a GPU's. With one, even the CPU batches as a GPU does.
@@ -64,86 +32,63 @@ class Engine:
     def __init__(self, device: torch.device, catalogue: Catalogue | None = None, link: Link | None = None) -> None:
         self.device = device
         self.fault: str | None = None
-        self._catalogue = catalogue or Catalogue(device)
+        self.catalogue = catalogue or Catalogue(device)
+        self.is_host = device == CPU and link is None
         self._link = link or link_to(device)
-        self._is_host = device == CPU and link is None
         # Threads take turns to queue work on a GPU, so that they share one memory budget.
-        self._device_lock = nullcontext() if device == CPU else threading.Lock()
-
-    def check(self, request: Request) -> None:
-        """Raise now if `request` could serve no stream at all."""
-        self._catalogue.check(request)
+        self._lock = nullcontext() if device == CPU else threading.Lock()
 
     def describe(self, request: Request) -> str:
-        """The device, and the code that runs on it. A GPU's kernels are tried now, if they have not been."""
-        with self._device_lock:
-            return f"{describe_device(self.device)} with {self._catalogue.describe_kernels(request)}"
-
-    def decodes_payloads(self, request: Request) -> bool:
-        """Whether the device takes over the entropy decoding of `ans` streams, when it has enough of them."""
-        return not self._is_host and self._catalogue.payload_decoder(request) is not None
+        """Name the device, and the code that runs on it. A GPU's kernels are tried now, if they have not been."""
+        with self._lock:
+            return f"{describe_device(self.device)} with {self.catalogue.describe_kernels(request)}"
 
     def decode(
         self,
-        streams: Sequence[Prepared],
-        workers: Workers,
+        jobs: Sequence[Job],
+        threads: int = 1,
         *,
         to_host: bool = False,
-        is_abandoned: Callable[[], bool] = _never,
-    ) -> list[Picture | MsdecError]:
-        """A picture for each stream, or the error that is its own fault, in order.
+        between_units: Callable[[], object] = lambda: None,
+    ) -> None:
+        """Leave each job with its pixels, or with the error that is its own fault.
 
         Args:
-            workers: The caller's share of the host's cores.
+            threads: How many of the host's cores to use.
             to_host: Bring the pictures back from the device.
-            is_abandoned: Asked between batches. If it is true, `AbandonedError` is raised.
+            between_units: Called before each unit of work, on the thread that is to do it. It may wait, or raise.
         """
-        with self._device_lock:  # a first use loads weights and tries kernels
-            jobs = [self._job(prepared) for prepared in streams]
+        with self._lock:  # a first use loads weights and tries kernels
+            for job in jobs:
+                self._equip(job)
+        common = self.device, self._lock, threads, to_host, between_units
         try:
-            for group in grouped((job for job in jobs if isinstance(job, Job)), lambda it: it.stream.request.kernels):
-                kind = HostCall if self._is_host and group[0].stream.request.kernels != "triton" else DeviceCall
-                call = kind(self.device, self._catalogue, self._link, self._turn, workers, to_host, is_abandoned)
-                call.complete(group)
+            for group in grouped((job for job in jobs if job.error is None), lambda it: it.request.kernels):
+                if self.is_host and group[0].request.kernels != "triton":
+                    HostCall(*common).complete(group)
+                else:
+                    DeviceCall(*common, self.catalogue, self._link).complete(group)
         except RuntimeError:
             self.fault = self.fault or fault_of(self.device)
             raise
-        ready = None if to_host else self._link.mark()
-        return [_result(job, ready) if isinstance(job, Job) else job for job in jobs]
 
-    def _job(self, prepared: Prepared) -> Job | MsdecError:
-        request, content = prepared.request, prepared.content
+    def _equip(self, job: Job) -> None:
+        job.memory = job.request.memory or (CPU_MEMORY if self.device == CPU else DEVICE_MEMORY)
         try:
-            solver = self._catalogue.solver(request, content.header)
+            job.solver = self.catalogue.solver(job.request, job.header)
         except MsdecError as error:
-            return error
+            job.error = error.detached()
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
-            return LimitError(f"{self.device} is out of memory; free some, or use another device")
-        memory = request.memory or (CPU_MEMORY if self.device == CPU else DEVICE_MEMORY)
-        return Job(prepared, content.header, content.problem, solver, memory)
-
-    @contextmanager
-    def _turn(self) -> Iterator[None]:
-        """The right to queue work. What it makes is an ordinary tensor, whatever mode the calling thread is in."""
-        ordinary = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
-        with self._device_lock, torch_threads(1), ordinary:
-            yield
-
-
-def _result(job: Job, ready: Event | None) -> Picture | MsdecError:
-    if job.error:
-        return job.error
-    assert job.pixels is not None
-    return Picture(job.pixels, job.header, job.problem, ready)
+            job.error = LimitError(f"{self.device} is out of memory; free some, or use another device")
 
 
 _engines: dict[torch.device, Engine] = {}
 
 
 def engine_for(device: torch.device) -> Engine:
-    """The one engine of a device from `find_device`."""
+    """Return the one engine of a device from `find_device`."""
     return _engines.get(device) or _engines.setdefault(device, Engine(device))  # if two threads make one, one is kept
 
 

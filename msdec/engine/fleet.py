@@ -1,21 +1,31 @@
-"""Several devices, shared out between the callers that come."""
+"""Several devices, shared out between the callers that come. It answers for them whatever depends on their kind."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
-from msdec.engine.devices import CPU, find_devices
-from msdec.engine.engine import Engine, Picture, engine_for
-from msdec.engine.prepare import Prepared
+from msdec.engine.batch_size import suits_device
+from msdec.engine.devices import find_devices
+from msdec.engine.engine import Engine, engine_for
+from msdec.engine.job import Job
 from msdec.engine.request import Request
-from msdec.engine.workers import Workers
-from msdec.errors import MsdecError
+from msdec.format.header import Header, quantiser_of
+from msdec.format.settings import Coder
 
 
 class Fleet:
-    """Gives each call to the engine that has the least work in hand, and among equals, to each in turn."""
+    """Gives each call to the engine that has the least work in hand, and among equals, to each in turn.
+
+    Attributes:
+        names: Of the devices, as `--device` has them.
+        survives_fork: Whether a forked process can go on using it.
+    """
 
     def __init__(self, engines: Sequence[Engine]) -> None:
         self.engines = list(engines)
+        self.names = ",".join(str(engine.device) for engine in engines)
+        self.survives_fork = self._is_host = all(engine.is_host for engine in engines)
         self._pixels_in_hand = dict.fromkeys(engines, 0)
         self._lock = threading.Lock()
 
@@ -24,32 +34,33 @@ class Fleet:
         """See `find_devices`."""
         return cls([engine_for(device) for device in find_devices(devices, most)])
 
-    @property
-    def on_cpu(self) -> bool:
-        return all(engine.device == CPU for engine in self.engines)
-
     def check(self, request: Request) -> None:
         for engine in self.engines:
-            engine.check(request)
+            engine.catalogue.check(request)
 
     def describe(self, request: Request) -> str:
         return ", and ".join(engine.describe(request) for engine in self.engines)
 
-    def decode(
-        self,
-        streams: Sequence[Prepared],
-        workers: Workers,
-        *,
-        to_host: bool = False,
-        is_abandoned: Callable[[], bool] = lambda: False,
-    ) -> list[Picture | MsdecError]:
-        """As `Engine.decode`."""
-        pixels = sum(it.content.header.width * it.content.header.height for it in streams)
+    def memory_for_each(self, total: int, units: int) -> int:
+        """Return a request's budget if so many units may be in hand at once. A GPU takes only one at a time."""
+        return max(total // units, 1) if self._is_host else total
+
+    def would_decode_as_ans(self, header: Header, request: Request) -> bool:
+        """Say whether the device would take over this stream's entropy decoding, if it were repacked."""
+        if self._is_host or header.coder is Coder.ANS or not Coder.ANS.covers(quantiser_of(header)):
+            return False
+        return suits_device(replace(header, coder=Coder.ANS)) and bool(
+            self.engines[0].catalogue.payload_decoder(request)
+        )
+
+    def decode(self, jobs: Sequence[Job], threads: int = 1, **options: Any) -> None:
+        """See `Engine.decode`."""
+        pixels = sum(job.header.width * job.header.height for job in jobs)
         with self._lock:
             engine = min(self._pixels_in_hand, key=lambda it: (it.fault is not None, self._pixels_in_hand[it]))
             self._pixels_in_hand[engine] = self._pixels_in_hand.pop(engine) + pixels  # and so it goes last
         try:
-            return engine.decode(streams, workers, to_host=to_host, is_abandoned=is_abandoned)
+            engine.decode(jobs, threads, **options)
         finally:
             with self._lock:
                 self._pixels_in_hand[engine] -= pixels

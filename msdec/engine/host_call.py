@@ -1,28 +1,31 @@
 """How the CPU batches: only pictures of one size, a few at a time, spread over the caller's threads."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 import torch
 
-from msdec.engine.batching import Batch, Cut, Job, Piece, cuts_of, grouped
+from msdec.engine.batch_size import HOST_BATCH
+from msdec.engine.batching import Batch, Cut, Piece, cuts_of, grouped, most_pixels
 from msdec.engine.call import Call, share_out_on_host
+from msdec.engine.job import Job
+from msdec.engine.threads import spread
 from msdec.reconstruct.solvers import Slots
-
-_BATCH_PIXELS = 1 << 18  # a larger batch gains nothing, and would leave threads idle
 
 
 class HostCall(Call):
-    """NumPy does the copying, since each operation of torch's would give the GIL away."""
+    """Copies with NumPy, since each operation of torch's would give the GIL away."""
 
     def complete(self, jobs: Sequence[Job]) -> None:
-        self.workers.map(self._decode_on_host, jobs)
+        spread(self._decode_on_host, jobs, self.threads)
         batches: list[Batch] = []
         for group in grouped(self._pieces(jobs), _kind):
-            size = max(min(group[0].job.most_pixels, _BATCH_PIXELS) // group[0].tile.pixels, 1)
+            size = max(min(most_pixels(group[0].job), HOST_BATCH // 2) // group[0].tile.pixels, 1)
             batches += [group[start : start + size] for start in range(0, len(group), size)]
-        self.workers.map(self._run, batches)
+        if len(batches) == 1:
+            self._run(batches[0])
+        else:
+            spread(self._run, batches, self.threads)
 
     def _queue(self, batch: Batch) -> None:
         first = batch[0].job
@@ -36,5 +39,5 @@ def _kind(piece: Piece) -> tuple[object, ...]:
 
 
 def _stacked(cuts: list[Cut]) -> Slots:
-    arrays = [cast(np.ndarray, job.levels)[place.slices] for job, place in cuts]
+    arrays = [job.frame.levels[place.slices] for job, place in cuts]
     return Slots(torch.from_numpy(np.ascontiguousarray(arrays[0])[None] if len(arrays) == 1 else np.stack(arrays)))

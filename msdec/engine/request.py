@@ -109,7 +109,7 @@ class Request:
 def requests_by_method(
     methods: list[Method], weights: Path | None, params: Path | None, **options: Any
 ) -> dict[Method, Request]:
-    """For a command that runs several methods. The weights go to the best of them that takes any."""
+    """Make a request for each of several methods. The weights go to the best of them that takes any."""
     takes_weights = next((it for it in reversed(Method) if it in methods and it.takes == "weights"), None)
     return {
         method: Request.checked(

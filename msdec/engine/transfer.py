@@ -47,7 +47,7 @@ class Link(Protocol):
     def download(self, tensor: Tensor) -> Download: ...
 
     def mark(self) -> Event | None:
-        """An event after all the work queued so far, if the device works on its own."""
+        """Return an event after all the work queued so far, if the device works on its own."""
 
 
 class PlainLink:
@@ -106,7 +106,7 @@ class CudaLink:
 
 
 def _sleeping_event() -> torch.cuda.Event:
-    """A thread that waits for an ordinary event spins, and the host's cores are what a GPU runs short of."""
+    """Make an event that a thread can wait for without spinning. The host's cores are what a GPU runs short of."""
     return torch.cuda.Event(blocking=True)
 
 
@@ -115,7 +115,7 @@ def link_to(device: torch.device) -> Link:
 
 
 def upload_with(link: Link, tables: Sequence[np.ndarray], shape: tuple[int, ...]) -> "Upload":
-    """An upload of int32 `tables`, and of a uint8 array of `shape` that the caller fills in."""
+    """Stage an upload of int32 `tables`, and of a uint8 array of `shape` that the caller fills in."""
     starts = np.cumsum([0, *(table.nbytes + -table.nbytes % _ALIGNMENT for table in tables)]).tolist()
     staged = link.staging_buffer(starts[-1] + math.prod(shape))
     host = staged.numpy()
@@ -133,7 +133,7 @@ class Upload(NamedTuple):
     tables: list[tuple[int, np.ndarray]]
 
     def send(self) -> list[Tensor]:
-        """The tables and then the body, on the device."""
+        """Return the tables and then the body, on the device."""
         sent = self.link.upload(self.staged)
         tables = [sent[start : start + it.nbytes].view(torch.int32).view(it.shape) for start, it in self.tables]
         return [*tables, sent[len(sent) - self.body.size :].view(self.body.shape)]
@@ -146,9 +146,3 @@ def hand_over(pixels: Tensor, ready: Event | None) -> Tensor:
         ready.wait(stream)
         pixels.record_stream(stream)
     return pixels
-
-
-def as_image(pixels: Tensor) -> np.ndarray:
-    """A (C, H, W) tensor as an (H, W) or (H, W, 3) array on the host."""
-    planes = pixels.cpu().numpy()
-    return planes[0] if len(planes) == 1 else planes.transpose(1, 2, 0)

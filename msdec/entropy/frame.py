@@ -1,7 +1,7 @@
 """A stream's levels, entropy-decoded one segment at a time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,23 +10,9 @@ from msdec.entropy.unwrap import unwrap
 from msdec.errors import DamagedError, MsdecError, TruncatedError
 from msdec.format.container import Parser
 from msdec.format.header import Header, planes_of, quantiser_of
+from msdec.format.margin import plane_margins
 from msdec.format.settings import Overflow
-from msdec.format.source import Payloads, Source, blaming, read_payloads, with_remedy
-
-
-@dataclass(frozen=True)
-class Frame:
-    """All that reconstruction needs of a stream.
-
-    Attributes:
-        header: Its `subimages` says how many are in `levels`.
-        levels: uint8 of shape (C, H, W). For 4:2:0 they are those of the canvas.
-        problem: Why the stream gave no more subimages, if it is cut or damaged.
-    """
-
-    header: Header
-    levels: np.ndarray
-    problem: MsdecError | None = None
+from msdec.format.source import Frame, Source, blaming, read_payloads, with_remedy
 
 
 def read_frame(
@@ -38,32 +24,45 @@ def read_frame(
         return decode_frame(payloads, allow_partial)
 
 
-def decode_frame(payloads: Payloads, allow_partial: bool) -> Frame:
-    return _unwrapped(coded_levels(payloads, allow_partial))
+def decode_frame(frame: Frame, allow_partial: bool) -> Frame:
+    """Give the frame its levels as the methods take them, unless it has them."""
+    return _for_methods(coded_levels(frame, allow_partial)) if frame.segments else frame
 
 
-def coded_levels(payloads: Payloads, allow_partial: bool = False) -> Frame:
-    """The levels as the sensor had them, wrapped or not."""
-    header, problem = payloads.header, payloads.problem
+def coded_levels(frame: Frame, allow_partial: bool = False) -> Frame:
+    """Give the frame its levels as the sensor had them, wrapped or not."""
+    header, problem = frame.header, frame.problem
     reader = reader_for(header)
-    count = reader.decode(0, payloads.segments)
+    count = reader.decode(0, frame.segments)
     if count < header.subimages:
         header, problem = replace(header, subimages=count), _invalid(header, count)
         if not (allow_partial and count):
             raise with_remedy(problem, count)
-    return Frame(header, reader.levels(count), problem)
+    return Frame(header, problem, levels=reader.levels(count))
 
 
 def _invalid(header: Header, subimage: int) -> DamagedError:
     return DamagedError(f"subimage {subimage + 1} has a right checksum but is not valid {header.coder} code")
 
 
-def _unwrapped(frame: Frame) -> Frame:
+def _for_methods(frame: Frame) -> Frame:
     header = frame.header
+    if header.margin:
+        for plane, (top, left) in zip(
+            planes_of(frame.levels, header), plane_margins(header.margin, header.layout), strict=True
+        ):
+            _cover_margin(plane, top, header.block)
+            _cover_margin(plane.T, left, header.block)
     if header.overflow is Overflow.WRAP:
         for plane in planes_of(frame.levels, header):
             unwrap(plane, quantiser_of(header), header.subimages)
     return frame
+
+
+def _cover_margin(plane: np.ndarray, lines: int, block: int) -> None:
+    """Put the picture's nearest samples of the same subimages in place of the filler, so that it cannot bleed in."""
+    for line in reversed(range(min(lines, len(plane) - block))):
+        plane[line] = plane[line + block]
 
 
 class Levels:
@@ -93,8 +92,10 @@ class Levels:
             self._invalid = _invalid(header, self.count)
 
     def frame(self) -> Frame:
-        """A snapshot of the decoded subimages, as `read_frame` would give it."""
+        """Return a snapshot of the decoded subimages, as `read_frame` would give it."""
         header, problem = self._parser.summary(), self._invalid or self._parser.problem()
         if self._reader is None or self.count == 0:
-            raise problem or TruncatedError("no subimage has been decoded")
-        return _unwrapped(Frame(replace(header, subimages=self.count), self._reader.levels(self.count), problem))
+            raise (problem or TruncatedError("no subimage has been decoded")).detached()
+        return _for_methods(
+            Frame(replace(header, subimages=self.count), problem, levels=self._reader.levels(self.count))
+        )

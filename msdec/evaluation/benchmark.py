@@ -18,24 +18,23 @@ from tqdm import tqdm
 
 from msdec.api.decode import Decoder, observe
 from msdec.encoder.encode import encode
+from msdec.engine.batch_size import share_on
 from msdec.engine.devices import CPU, find_device
 from msdec.engine.engine import engine_for
+from msdec.engine.job import Job, as_image, prepare
 from msdec.engine.methods import Method
-from msdec.engine.prepare import Prepared, prepare
 from msdec.engine.request import Request
-from msdec.engine.transfer import as_image
-from msdec.engine.workers import Workers
+from msdec.engine.threads import spread, thread_count
 from msdec.entropy.frame import read_frame
 from msdec.errors import MsdecError
 from msdec.evaluation.baselines import save
 from msdec.evaluation.batch_sizes import BatchRate, batch_rates, describe_software
 from msdec.evaluation.idle_device import idle_engine
 from msdec.evaluation.memory import peak_bytes
-from msdec.files.writing import Format, image_bytes
+from msdec.format.header import sample_count
 from msdec.format.settings import Coder, Layout
 from msdec.format.source import info
-from msdec.pipeline.decoding import Decode
-from msdec.pipeline.items import Item
+from msdec.images.writing import Format, image_bytes
 from msdec.reconstruct.ycbcr import to_grey
 
 _YARDSTICK = "Pillow: decode WebP"
@@ -99,16 +98,16 @@ def run(
     repeats: int,
     chroma: str | None = None,
 ) -> Results:
-    device, workers = find_device(device_name), Workers(threads)
+    device, threads = find_device(device_name), thread_count(threads)
     if not pictures:
         scenes = synthetic_scenes(8 if device.type == "cpu" else 128)
         pictures = [np.stack([it, it // 2 + scenes[0] // 2, it // 4 * 3], -1) for it in scenes] if chroma else scenes
     streams = {coder: [encode(it, coder=coder, chroma=chroma) for it in pictures] for coder in Coder}
-    jobs = _coding_jobs(pictures, streams, workers, chroma)
+    jobs = _coding_jobs(pictures, streams, threads, chroma)
     for method in methods:
-        jobs |= _method_jobs(streams, method, device, workers)
+        jobs |= _method_jobs(streams, method, device, threads)
     decoded = [as_image(it) for it in Decoder("fast", CPU).decode(streams[Coder.RANGE])]
-    jobs |= _file_jobs(pictures, decoded, workers)
+    jobs |= _file_jobs(pictures, decoded, threads)
 
     peaks = {}
     for name, job in jobs.items():
@@ -122,9 +121,9 @@ def run(
         timings.append(Timing(name, 1000 * seconds / len(pictures), megapixels / seconds, ratio, peak and peak / 1e6))
 
     decoder = engine_for(device).describe(Request.checked())
-    setup = f"{len(pictures)} images, {megapixels:.1f} MP; {decoder}; {_processor()}, threads: {workers.threads}"
+    setup = f"{len(pictures)} images, {megapixels:.1f} MP; {decoder}; {_processor()}, threads: {threads}"
     ceilings = _ceilings(pictures, streams, decoded, repeats)
-    batches = [] if device == CPU else batch_rates(pictures, streams, methods, device, workers.threads, repeats)
+    batches = [] if device == CPU else batch_rates(pictures, streams, methods, device, threads, repeats)
     return Results(f"{setup}; {describe_software()}; round trip verified", timings, ceilings, batches)
 
 
@@ -140,35 +139,40 @@ def _processor() -> str:
         return platform.processor() or platform.machine()
 
 
-def _each(workers: Workers, function: Callable[[Any], object], items: Sequence[Any]) -> _Job:
-    return _Job(partial(workers.map, function, items))
+def _each(threads: int, function: Callable[[Any], object], items: Sequence[Any]) -> _Job:
+    return _Job(partial(spread, function, items, threads))
 
 
 def _coding_jobs(
-    pictures: list[np.ndarray], streams: dict[Coder, list[bytes]], workers: Workers, chroma: str | None
+    pictures: list[np.ndarray], streams: dict[Coder, list[bytes]], threads: int, chroma: str | None
 ) -> dict[str, _Job]:
     return {
-        "encode": _each(workers, partial(encode, chroma=chroma), pictures),
-        "encode, ans": _each(workers, partial(encode, coder="ans", chroma=chroma), pictures),
-        "verify checksums": _each(workers, info, streams[Coder.RANGE]),
-        **{f"entropy decode, {coder}": _each(workers, read_frame, own) for coder, own in streams.items()},
+        "encode": _each(threads, partial(encode, chroma=chroma), pictures),
+        "encode, ans": _each(threads, partial(encode, coder="ans", chroma=chroma), pictures),
+        "verify checksums": _each(threads, info, streams[Coder.RANGE]),
+        **{f"entropy decode, {coder}": _each(threads, read_frame, own) for coder, own in streams.items()},
     }
 
 
 def _method_jobs(
-    streams: dict[Coder, list[bytes]], method: Method, device: torch.device, workers: Workers
+    streams: dict[Coder, list[bytes]], method: Method, device: torch.device, threads: int
 ) -> dict[str, _Job]:
-    decoder, engine = Decoder(method, device, threads=workers.threads), engine_for(device)
+    decoder, engine = Decoder(method, device, threads=threads), engine_for(device)
     for coder in (Coder.RANGE, Coder.ANS):
         if not all(map(_keeps_its_levels, streams[coder], decoder.decode(streams[coder]))):
             raise MsdecError(f"the round trip through {method} on {device} fails, so it is not worth timing")
-    prepared = [Prepared(Request.checked(method), read_frame(stream)) for stream in streams[Coder.RANGE]]
-    eager = [replace(it, request=replace(it.request, kernels="torch")) for it in prepared]
+    frames, request = [read_frame(stream) for stream in streams[Coder.RANGE]], Request.checked(method)
+
+    def reconstruct(kernels: str | None) -> list[Job]:
+        jobs = [Job(frame, replace(request, kernels=kernels)) for frame in frames]
+        engine.decode(jobs, threads)
+        return jobs
+
     return {
         f"{method}: whole decode": _Job(partial(decoder.decode, streams[Coder.RANGE]), device),
         f"{method}: whole decode, ans": _Job(partial(decoder.decode, streams[Coder.ANS]), device),
-        f"{method}: reconstruct": _Job(partial(engine.decode, prepared, workers), device),
-        f"{method}: reconstruct, eager PyTorch": _Job(partial(engine.decode, eager, workers), device),
+        f"{method}: reconstruct": _Job(partial(reconstruct, request.kernels), device),
+        f"{method}: reconstruct, eager PyTorch": _Job(partial(reconstruct, "torch"), device),
     }
 
 
@@ -181,25 +185,23 @@ def _keeps_its_levels(stream: bytes, picture: torch.Tensor) -> bool:
     return bool((seen.project(luma)[0].int() - luma).abs().float().mean() < 1)
 
 
-def _file_jobs(pictures: list[np.ndarray], decoded: list[np.ndarray], workers: Workers) -> dict[str, _Job]:
-    jobs = {f"write {kind.upper()}": _each(workers, partial(image_bytes, kind=kind), decoded) for kind in _FORMATS}
+def _file_jobs(pictures: list[np.ndarray], decoded: list[np.ndarray], threads: int) -> dict[str, _Job]:
+    jobs = {f"write {kind.upper()}": _each(threads, partial(image_bytes, kind=kind), decoded) for kind in _FORMATS}
     for codec in ("JPEG", "WebP", "PNG"):
         files = [save(it, codec, quality=70) for it in pictures]
-        jobs[f"Pillow: decode {codec}"] = _each(workers, lambda file: Image.open(io.BytesIO(file)).load(), files)
+        jobs[f"Pillow: decode {codec}"] = _each(threads, lambda file: Image.open(io.BytesIO(file)).load(), files)
     return jobs
 
 
 def _copies_in_a_chunk(streams: list[bytes]) -> int:
-    stage = Decode(Request())
-    items = [Item("", content=stream, weight=stage.inputs.pixels(stream)) for stream in streams]
-    return max(int(1 / sum(map(stage.share_of(on_cpu=False), items))), 1)
+    return max(int(1 / sum(share_on("cuda", sample_count(it), it, None) for it in map(info, streams))), 1)
 
 
 def _ceilings(
     pictures: list[np.ndarray], streams: dict[Coder, list[bytes]], decoded: list[np.ndarray], repeats: int
 ) -> list[Ceiling]:
     """The engine's own host work, on batches as large as an archive's, and the writing of real pictures."""
-    engine, request, one_core = idle_engine(), Request(), Workers(1)
+    engine, request, one_core = idle_engine(), Request(), 1
     copies = {coder: _copies_in_a_chunk(own) for coder, own in streams.items()}
 
     def feed(own: list[bytes], to_host: bool) -> None:

@@ -20,9 +20,9 @@ from msdec.evaluation.figures import draw_curves
 from msdec.evaluation.metrics import psnr
 from msdec.evaluation.scores import Evaluator
 from msdec.files.atomic import write_atomically
-from msdec.files.images.raster import Raster
-from msdec.files.images.reading import read_raster
 from msdec.format.settings import BITS, BLOCKS, Coder
+from msdec.images.raster import Raster
+from msdec.images.reading import read_raster
 
 Curves = dict[str, dict[int, list[tuple[float, float]]]]  # for each curve and each of its points, every image's (x, y)
 

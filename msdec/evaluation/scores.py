@@ -12,14 +12,14 @@ import numpy as np
 from msdec.encoder.encode import Encoding, encode_raster
 from msdec.engine.devices import find_device
 from msdec.engine.engine import engine_for
+from msdec.engine.job import prepare
 from msdec.engine.methods import Method
-from msdec.engine.prepare import prepare
 from msdec.engine.request import Request, requests_by_method
-from msdec.engine.workers import Workers
-from msdec.errors import MsdecError, WeightsError
+from msdec.engine.threads import thread_count
+from msdec.errors import WeightsError
 from msdec.evaluation.baselines import at_size, bracket, codecs_for
 from msdec.evaluation.metrics import psnr, ssim
-from msdec.files.images.raster import Raster
+from msdec.images.raster import Raster
 
 
 @dataclass(frozen=True)
@@ -54,17 +54,16 @@ class Evaluator:
         self._report_once = cache(report)
         self._engine = engine_for(find_device(device))
         for request in self.requests.values():
-            self._engine.check(request)
+            self._engine.catalogue.check(request)
 
     def picture(self, stream: bytes, request: Request) -> np.ndarray:
-        """In the layout of the original."""
-        (result,) = self._engine.decode([prepare(stream, request)], Workers(), to_host=True)
-        if isinstance(result, MsdecError):
-            raise result
-        return result.image()
+        """Decode a stream to an array in the layout of the original."""
+        job = prepare(stream, request)
+        self._engine.decode([job], thread_count(), to_host=True)
+        return job.image()
 
     def decode(self, stream: bytes, subimages: int | None = None) -> dict[str, np.ndarray]:
-        """Each method's picture."""
+        """Return each method's picture."""
         pictures = {}
         for method, request in self.requests.items():
             try:
@@ -85,7 +84,7 @@ class Evaluator:
 
 
 def rival_score(name: str, pixels: np.ndarray, codec: str, size: int) -> Score:
-    """Interpolated in the logarithm of the size. If the codec cannot reach `size`, the row shows its nearest rate."""
+    """Interpolate a rival's scores in the logarithm of the size. If it cannot reach `size`, give its nearest rate."""
     rivals = sorted(bracket(pixels, codec, size), key=lambda it: it.size)
     reached = min(max(size, rivals[0].size), rivals[-1].size)
 
@@ -98,7 +97,7 @@ def rival_score(name: str, pixels: np.ndarray, codec: str, size: int) -> Score:
 
 
 def with_means(scores: list[Score]) -> list[Score]:
-    """`scores`, followed by each method's mean over the images."""
+    """Return `scores`, followed by each method's mean over the images."""
     means = []
     for method in dict.fromkeys(score.method for score in scores):
         own = [score for score in scores if score.method == method]

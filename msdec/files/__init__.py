@@ -1,1 +1,1 @@
-"""Images, folders and archives, in and out. Never imports torch."""
+"""Where members come from and go to: folders, archives, pipes and URLs."""

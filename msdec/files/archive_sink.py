@@ -16,7 +16,7 @@ from typing import IO
 
 from msdec.errors import MsdecError
 from msdec.files.atomic import atomic_file, is_device, naming, partial_path
-from msdec.files.inputs import STANDARD, Input
+from msdec.files.inputs import STANDARD, Input, input_at
 from msdec.files.names import name_key
 from msdec.files.sinks import is_listed
 from msdec.files.tars import open_zstd, tar_entries
@@ -67,7 +67,7 @@ class ArchiveSink:
 
     def _earlier(self) -> Input | None:
         """The archive that an earlier run finished, if there is one."""
-        return Input(self._path) if self._path.is_file() else None
+        return input_at(self._path) if self._path.is_file() else None
 
     def _reopen(self, earlier: Input) -> None:
         with atomic_file(self._journal) as file:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from msdec.errors import ImageError
 from msdec.files.atomic import PARTIAL_SUFFIX
-from msdec.files.images.opening import SNIFF_BYTES, is_image, takes_suffix
-from msdec.files.images.raster import ReadOptions
+from msdec.images.opening import SNIFF_BYTES, is_image, takes_suffix
+from msdec.images.raster import ReadOptions
 
 
 def is_clutter(name: str) -> bool:

@@ -1,34 +1,32 @@
-"""Reading inputs: a file, a folder, a tar or zip archive, a pipe or a URL, each as a sequence of members."""
+"""Reading inputs, each as a sequence of members. There is a class for each kind of place that one can be in."""
 
-import glob
 import io
 import os
-import re
 import sys
 import tarfile
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
-from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
-from msdec.errors import CutInputError, SettingsError, UnreachableError, describe
+from msdec.errors import CutInputError, UnreachableError, describe
 from msdec.files import remote, tars, zips
 from msdec.files.folders import is_clutter, walk
-from msdec.files.images.opening import is_image
 from msdec.files.members import FAULTS, Member, file_member, read_whole, refuse
 from msdec.files.network import Unreachable
+from msdec.files.patterns import expanded
 from msdec.files.streams import Rewound
 from msdec.format.header import MAGIC
 from msdec.format.source import is_url
+from msdec.images.opening import is_image
 
 STANDARD = Path("-")
 _SHARD_SUFFIXES = (".tar", ".zip", ".tgz", ".tzst", ".tar.gz", ".tar.bz2", ".tar.xz", ".tar.zst")
-_MOST_EXPANSIONS = 1_000_000
 
 
-class Input:
-    """One argument of a command. `-` is standard input.
+class Input(ABC):
+    """One argument of a command: a file, an archive or a folder. `input_at` makes one.
 
     Attributes:
         location: What makes the same input again.
@@ -36,18 +34,38 @@ class Input:
         progress: How much of it the members so far have taken up, from 0 to 1, if that is known.
     """
 
-    def __init__(self, location: str | os.PathLike[str]) -> None:
-        self.location = os.fspath(location)
-        self.url = self.location if is_url(self.location) else None
-        self.path = Path(remote.without_secrets(self.url) if self.url else location)
-        self.label = remote.without_secrets(self.url) if self.url else str(self.path)
-        if self.path == STANDARD:
-            self.label = "standard input"
+    url: str | None = None
+    is_pipe = False
+
+    def __init__(self, location: str, label: str) -> None:
+        self.location = location
+        self.label = label
+        self.path = Path(label)
         self.progress: float | None = None
-        self._fault: OSError | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Input, (self.location,)
+        return input_at, (self.location,)
+
+    @abstractmethod
+    def open(self) -> IO[bytes]:
+        """Open it from its start, if it is no folder."""
+
+    @abstractmethod
+    def _read_start(self) -> bytes: ...
+
+    @abstractmethod
+    def _as_member(self) -> Member: ...
+
+    @property
+    def is_folder(self) -> bool:
+        return False
+
+    def _files(self, skip: Iterable[Path] = ()) -> Iterable[tuple[str, Any]]:
+        """Return the relative name and the location of each file in a folder."""
+        return ()
+
+    def _folder_members(self, skip: Iterable[Path]) -> Iterator[Member]:
+        return iter(())
 
     @property
     def has_archives_name(self) -> bool:
@@ -56,149 +74,216 @@ class Input:
     @property
     def stem(self) -> str:
         """Its name without the suffixes of an archive, or of any other file without its last."""
-        name = self.path.name if self.url else Path(os.path.abspath(self.path)).name  # noqa: PTH100  # follows no link
+        name = Path(os.path.abspath(self.path)).name  # noqa: PTH100  # follows no link
         if suffix := next((it for it in _SHARD_SUFFIXES if name.lower().endswith(it)), None):
             return name[: -len(suffix)]
         return name if self.location.endswith("/") or self.path.is_dir() else Path(name).stem
 
     @cached_property
-    def is_folder(self) -> bool:
-        if self.url:
-            return self._remote_files is not None
-        return self.path != STANDARD and os.path.isdir(self.path)  # noqa: PTH112  # unlike Path's, never raises
-
-    @cached_property
-    def is_pipe(self) -> bool:
-        if self.url:
-            return False
-        return self.path == STANDARD or (os.path.exists(self.path) and not (self.is_folder or self.path.is_file()))  # noqa: PTH110
+    def start(self) -> bytes:
+        """Its first block; or nothing if it cannot be read, which reading its member then reports."""
+        try:
+            return self._read_start()
+        except OSError:
+            return b""
 
     @property
     def is_archive(self) -> bool:
-        start = self._start
-        if tars.is_plain_tar(start):
+        if tars.is_plain_tar(self.start):
             return True
-        if start.startswith(MAGIC) or is_image(start):
+        if self.start.startswith(MAGIC) or is_image(self.start):
             return False
-        is_packed = start.startswith((*zips.SIGNATURES, *tars.DECOMPRESSORS))
-        return is_packed or self.has_archives_name
+        return self.start.startswith((*zips.SIGNATURES, *tars.DECOMPRESSORS)) or self.has_archives_name
 
     @property
     def is_single(self) -> bool:
         return not self.is_folder and not self.is_archive
 
     def shards(self) -> list["Input"]:
-        """The archives in a folder, and the folder itself if it has streams too. Any other input is its own shard."""
+        """Return the archives in a folder, and the folder itself if it has streams too. Anything else is one shard."""
         archives, has_streams = [], False
-        for name, location in (self._remote_files if self.url else walk(self.path)) or () if self.is_folder else ():
+        for name, location in self._files():
             has_streams |= name.lower().endswith(".msh")
-            if is_shard_name(name) and not is_clutter(name):
-                archives.append(Input(location))
+            if is_shard_name(name):
+                archives.append(input_at(location))
         return [*archives, self] if has_streams or not archives else archives
 
     def members(self, skip: Iterable[Path] = (), measures: bool = False) -> Iterator[Member]:
-        """Never raises: a fault in the input as a whole is a last member that cannot be read.
+        """Yield its members. It never raises: a fault in the input as a whole is a last member that cannot be read.
 
         Args:
             measures: Count a folder's files first, for the sake of `progress`.
         """
         try:
             if self.is_folder:
-                yield from self._folder_members(skip, measures)
+                count = sum(1 for _ in self._files(skip)) if measures else 0
+                for number, member in enumerate(self._folder_members(skip), 1):
+                    self.progress = min(number / count, 1) if count else None
+                    yield member
             elif self.is_archive:
                 yield from self._archive_members()
-            elif self._fault and self.url:
-                yield self._fault_member(self._fault)
-            elif self.is_pipe or self.url:
-                self.progress = 1
-                name = "stdin" if self.path == STANDARD else self.path.name
-                yield Member(name, self.label, partial(read_whole, self._open), named=True)
             else:
                 self.progress = 1
-                yield file_member(self.path.name, self.path, named=True)
+                yield self._as_member()
         finally:
-            if self.path != STANDARD and (stream := vars(self).pop("_stream", None)):
-                stream.close()
+            self.close()
 
-    def _folder_members(self, skip: Iterable[Path], measures: bool) -> Iterator[Member]:
-        if self.url:
-            files = [(name, url) for name, url in self._remote_files or () if not is_clutter(name)]
-            openers = ((name, url, partial(remote.open_url, url)) for name, url in files)
-            members = (Member(name, remote.without_secrets(url), partial(read_whole, it)) for name, url, it in openers)
-            count = len(files)
-        else:
-            members = (file_member(name, path) for name, path in walk(self.path, skip))
-            count = sum(1 for _ in walk(self.path, skip)) if measures else 0
-        for number, member in enumerate(members, 1):
-            self.progress = min(number / count, 1) if count else None
-            yield member
+    def close(self) -> None:  # noqa: B027
+        """Let go of anything that it holds open."""
 
     def _archive_members(self) -> Iterator[Member]:
-        is_zip = self._start.startswith(zips.SIGNATURES) and not tars.is_plain_tar(self._start)
+        is_zip = self.start.startswith(zips.SIGNATURES) and not tars.is_plain_tar(self.start)
         try:
-            with self._open() as file:
-                size = os.fstat(file.fileno()).st_size if file.seekable() else 0
+            with self.open() as file:
                 members = (
-                    zips.zip_members(file, self.label) if is_zip else tars.tar_members(file, self._start, self.label)
+                    zips.zip_members(file, self.label) if is_zip else tars.tar_members(file, self.start, self.label)
                 )
                 for member in members:
                     if not is_clutter(member.name):
-                        self.progress = file.tell() / size if size and not is_zip else self._download_progress
+                        self.progress = None if is_zip else self._share_read(file)
                         yield member
         except FAULTS as error:
             yield self._fault_member(error)
 
-    @property
-    def _download(self) -> Any:
-        """The `ResumingFile`, if one is open."""
-        return getattr(vars(self).get("_stream"), "raw", None) if self.url else None
-
-    @property
-    def _download_progress(self) -> float | None:
-        return self._download.position / self._download.size if self._download and self._download.size else None
+    def _share_read(self, file: IO[bytes]) -> float | None:
+        return None
 
     def _fault_member(self, error: Exception) -> Member:
-        """A parser may have taken a network's fault for the archive's, so the download itself is asked."""
-        error = (self._download and self._download.fault) or error
         if reason := getattr(error, "strerror", None):
             read = partial(refuse, reason, UnreachableError)
         else:
             read = partial(refuse, f"the archive is cut or damaged: {describe(error)}", CutInputError)
         return Member(self.path.name or "input", self.label, read, is_fault=True)
 
+
+class LocalInput(Input):
+    """A file or a folder on this machine."""
+
     @cached_property
-    def _remote_files(self) -> list[tuple[str, str]] | None:
+    def is_folder(self) -> bool:
+        return os.path.isdir(self.path)  # noqa: PTH112  # unlike Path's, never raises
+
+    def open(self) -> IO[bytes]:
+        file = self.path.open("rb")
+        self._size = os.fstat(file.fileno()).st_size
+        return file
+
+    def _read_start(self) -> bytes:
+        with self.path.open("rb") as file:
+            return file.read(tarfile.BLOCKSIZE)
+
+    def _as_member(self) -> Member:
+        return file_member(self.path.name, self.path, named=True)
+
+    def _files(self, skip: Iterable[Path] = ()) -> Iterable[tuple[str, Path]]:
+        return walk(self.path, skip) if self.is_folder else ()
+
+    def _folder_members(self, skip: Iterable[Path]) -> Iterator[Member]:
+        return (file_member(name, path) for name, path in self._files(skip))
+
+    def _share_read(self, file: IO[bytes]) -> float | None:
+        return file.tell() / self._size if self._size else None
+
+
+class _ReadOnce(Input):
+    """What cannot be opened twice. Its first block is put back in front of the rest."""
+
+    _stream: Any = None
+    _fault: OSError | None = None
+
+    @abstractmethod
+    def _connect(self) -> IO[bytes]: ...
+
+    def _read_start(self) -> bytes:
         try:
-            return remote.files_below(self.url) if self.url else None
+            if not self._fault:
+                self._stream = self._connect()
+                return self._stream.read(tarfile.BLOCKSIZE)
+        except OSError as error:
+            self._fault = error
+        return b""
+
+    def open(self) -> IO[bytes]:
+        start = self.start
+        if self._fault:
+            raise self._fault
+        return io.BufferedReader(Rewound(start, self._stream))
+
+    def _as_member(self) -> Member:
+        name = "stdin" if self.path == STANDARD else self.path.name
+        return Member(name, self.label, partial(read_whole, self.open), named=True)
+
+    def close(self) -> None:
+        if self._stream and self.path != STANDARD:
+            self._stream.close()
+            self._stream = None
+            del self.start
+
+
+class PipeInput(_ReadOnce):
+    """Standard input, a named pipe or a device."""
+
+    is_pipe = True
+
+    def __init__(self, location: str) -> None:
+        super().__init__(location, "standard input" if location == "-" else location)
+        self.path = Path(location)
+
+    def _connect(self) -> IO[bytes]:
+        return sys.stdin.buffer if self.path == STANDARD else self.path.open("rb")
+
+
+class RemoteInput(_ReadOnce):
+    """An object or a folder at a URL."""
+
+    def __init__(self, url: str) -> None:
+        super().__init__(url, remote.without_secrets(url))
+        self.url = url
+
+    @property
+    def is_folder(self) -> bool:
+        return self._listing is not None
+
+    @cached_property
+    def _listing(self) -> list[tuple[str, str]] | None:
+        try:
+            return remote.files_below(self.location)
         except Unreachable as error:
             if self.location.endswith("/") or not isinstance(error.__cause__, PermissionError):
                 self._fault = error  # a lone object may be readable though its folder is not
             return None
 
-    @cached_property
-    def _stream(self) -> IO[bytes]:
-        """Of a pipe or a URL, which is opened only once."""
-        if self._fault:
-            raise self._fault
-        if self.url:
-            return remote.open_url(self.url)
-        return sys.stdin.buffer if self.path == STANDARD else self.path.open("rb")
+    def _connect(self) -> IO[bytes]:
+        return remote.open_url(self.location)
 
-    @cached_property
-    def _start(self) -> bytes:
-        try:
-            if self.is_pipe or self.url:
-                return self._stream.read(tarfile.BLOCKSIZE)
-            with self.path.open("rb") as file:
-                return file.read(tarfile.BLOCKSIZE)
-        except OSError as error:  # reading the member reports it
-            self._fault = error
-            return b""
+    def _as_member(self) -> Member:
+        return self._fault_member(self._fault) if self._fault else super()._as_member()
 
-    def _open(self) -> IO[bytes]:
-        if self.is_pipe or self.url:
-            return io.BufferedReader(Rewound(self._start, self._stream))
-        return self.path.open("rb")
+    def _files(self, skip: Iterable[Path] = ()) -> list[tuple[str, str]]:
+        return [(name, url) for name, url in self._listing or () if not is_clutter(name)]
+
+    def _folder_members(self, skip: Iterable[Path]) -> Iterator[Member]:
+        for name, url in self._files(skip):
+            yield Member(name, remote.without_secrets(url), partial(read_whole, partial(remote.open_url, url)))
+
+    def _share_read(self, file: IO[bytes]) -> float | None:
+        download = self._stream.raw
+        return download.position / download.size if download.size else None
+
+    def _fault_member(self, error: Exception) -> Member:
+        """Ask the download itself, since a parser may have taken a network's fault for the archive's."""
+        return super()._fault_member((self._stream and self._stream.raw.fault) or error)
+
+
+def input_at(place: str | os.PathLike[str]) -> Input:
+    """Return the input of the right kind. `-` is standard input."""
+    location = os.fspath(place)
+    if is_url(location):
+        return RemoteInput(location)
+    if Path(location) == STANDARD:
+        return PipeInput("-")
+    is_special = os.path.exists(location) and not (os.path.isdir(location) or os.path.isfile(location))  # noqa: PTH110, PTH112, PTH113
+    return PipeInput(location) if is_special else LocalInput(location, str(Path(location)))
 
 
 def is_shard_name(name: str) -> bool:
@@ -206,52 +291,5 @@ def is_shard_name(name: str) -> bool:
 
 
 def find_inputs(names: Iterable[str | os.PathLike[str]]) -> list[Input]:
-    """Each name as it stands if there is such a file, and otherwise with its braces and globs expanded."""
-    return [Input(location) for name in names for location in _expanded(os.fspath(name))]
-
-
-def _expanded(name: str) -> list[str]:
-    if remote.is_web(name):  # which has no globs, and whose query may be signed
-        path, mark, query = name.partition("?")
-        return [it + mark + query for it in _without_braces(path)]
-    if not (glob.has_magic(name) or "{" in name) or _exists(name):
-        return [name]
-    return [match for pattern in _without_braces(name) for match in _matching(pattern) or [pattern]]
-
-
-def _exists(name: str) -> bool:
-    try:
-        return remote.is_file(name) if is_url(name) else os.path.lexists(name)
-    except Unreachable:  # opening it reports the fault
-        return False
-
-
-def _without_braces(name: str) -> list[str]:
-    if "{" not in name:
-        return [name]
-    from braceexpand import braceexpand
-
-    too_many = SettingsError(f"{name} stands for over {_MOST_EXPANSIONS:,} names")
-    if any(
-        abs(int(first) - int(last)) > _MOST_EXPANSIONS
-        for first, last in re.findall(r"(\d{1,99})\.\.-?(\d{1,99})", name)
-    ):
-        raise too_many
-    try:
-        names = list(islice(braceexpand(name, escape=False), _MOST_EXPANSIONS + 1))
-    except ValueError:  # unbalanced
-        return [name]
-    if len(names) > _MOST_EXPANSIONS:
-        raise too_many
-    return names
-
-
-def _matching(pattern: str) -> list[str]:
-    if not glob.has_magic(pattern):
-        return []
-    if not is_url(pattern):
-        return sorted(glob.glob(pattern, recursive=True))  # noqa: PTH207
-    try:
-        return remote.matching(pattern)
-    except Unreachable as error:
-        raise UnreachableError(f"{remote.without_secrets(pattern)}: cannot be listed: {describe(error)}") from None
+    """Return the inputs that the names stand for, once their braces and globs are expanded."""
+    return [input_at(location) for name in names for location in expanded(os.fspath(name))]

@@ -14,8 +14,8 @@ from msdec.files.archive_sink import ARCHIVE_SUFFIXES, ArchiveSink
 from msdec.files.inputs import STANDARD, Input
 from msdec.files.remote_sinks import ObjectSink, RemoteArchiveSink
 from msdec.files.sinks import FileSink, FolderSink, Sink, refuse_to_overwrite
-from msdec.files.writing import format_of
 from msdec.format.source import is_url
+from msdec.images.writing import format_of
 
 _FILE_SUFFIXES = (".msh", ".gz", ".bz2", ".xz", ".zst")
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from msdec.errors import SettingsError
 from msdec.files import remote
 from msdec.files.archive_sink import ArchiveSink
-from msdec.files.inputs import Input
+from msdec.files.inputs import Input, input_at
 from msdec.files.names import name_key
 from msdec.files.sinks import is_listed
 
@@ -52,7 +52,7 @@ class RemoteArchiveSink(ArchiveSink):
 
     def _earlier(self) -> Input | None:
         """One that was finished but not uploaded comes first."""
-        return super()._earlier() or (Input(self._url) if remote.is_file(self._url) else None)
+        return super()._earlier() or (input_at(self._url) if remote.is_file(self._url) else None)
 
     def _publish(self) -> None:
         super()._publish()

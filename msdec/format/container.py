@@ -107,7 +107,7 @@ class Parser:
                 self.wanted -= len(taken)
                 self._advance()
         except MsdecError as error:
-            self.damage = error.with_traceback(None)
+            self.damage = error.detached()
 
     def read(self, read_bytes: Callable[[int], bytes], *, header_only: bool = False) -> None:
         """Feed from a file's `read`, taking no more of it than is needed."""
@@ -119,7 +119,8 @@ class Parser:
     def summary(self) -> Header:
         """The header, with how much has been verified. Raises if not even the header has."""
         if self.header is None:
-            raise self.damage or TruncatedError("cut inside the header" if self._pending else "the stream is empty")
+            cut = TruncatedError("cut inside the header" if self._pending else "the stream is empty")
+            raise (self.damage or cut).detached()
         return replace(self.header, subimages=len(self.payloads), stopped=self.stopped)
 
     def problem(self) -> MsdecError | None:

@@ -9,7 +9,7 @@ import numpy as np
 from msdec.errors import DamagedError, LimitError, MsdecError, NewerVersionError
 from msdec.format.chroma import canvas_size, places_on_canvas
 from msdec.format.limits import MAX_METADATA
-from msdec.format.margin import margin_for, margin_unit
+from msdec.format.margin import margin_for, margin_sizes
 from msdec.format.settings import BITS, BLOCKS, Coder, Layout, Overflow, Quantiser, whole_number
 
 MAGIC = b"\x89MSH"
@@ -222,8 +222,7 @@ def unpack_body(body: bytes) -> Header:
     fields = _optional_fields(body)
     has_margin = len(fields.get(_MARGIN_TAG, b"")) == 2
     top, left = fields.pop(_MARGIN_TAG) if has_margin else (0, 0)
-    unit = margin_unit(_LAYOUTS[layout])
-    if top >= height or left >= width or not {top, left} <= set(range(0, block * unit, unit)):
+    if has_margin and (top >= height or left >= width or not {top, left} <= set(margin_sizes(block, _LAYOUTS[layout]))):
         raise DamagedError(f"the header is impossible: a margin of {top} and {left} in {width}×{height} pixels")
     return Header(
         width=width - left,

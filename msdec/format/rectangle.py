@@ -24,5 +24,9 @@ class Rectangle(NamedTuple):
         """Into a (C, H, W) picture."""
         return slice(None), slice(self.top, self.bottom), slice(self.left, self.right)
 
+    def within(self, bounds: "Rectangle") -> "Rectangle":
+        top, bottom = max(self.top, bounds.top), min(self.bottom, bounds.bottom)
+        return Rectangle(top, bottom, max(self.left, bounds.left), min(self.right, bounds.right))
+
     def moved(self, down: int, across: int) -> "Rectangle":
         return Rectangle(self.top + down, self.bottom + down, self.left + across, self.right + across)

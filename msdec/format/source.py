@@ -2,11 +2,13 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, Protocol, TypeAlias
+
+import numpy as np
 
 from msdec.errors import MsdecError, SettingsError
 from msdec.format.container import Parser
@@ -23,6 +25,8 @@ class _ByteArray(Protocol):
 
 _Plain: TypeAlias = str | os.PathLike[str] | bytes | bytearray | memoryview | IO[bytes]
 Source: TypeAlias = _Plain | _ByteArray
+
+_NOT_DECODED = np.empty((0, 0, 0), np.uint8)
 
 
 class _UrlError(SettingsError, FileNotFoundError):
@@ -47,7 +51,7 @@ def parse(source: Source, max_pixels: int | None = None) -> Parser:
 
 
 def read_bytes(source: Source) -> bytes:
-    """All of `source`, unverified."""
+    """Return all of `source`, unverified."""
     source = _checked(source)
     if isinstance(source, bytes | bytearray | memoryview):
         return bytes(source)
@@ -84,27 +88,30 @@ def blaming(source: Source) -> Iterator[None]:
 
 
 def with_remedy(problem: MsdecError, usable: int) -> MsdecError:
-    """`problem`, with the way to get the `usable` subimages before it."""
-    return type(problem)(f"{problem}; --allow-partial (allow_partial=True) takes what is there") if usable else problem
+    """Return a new error for `problem`, which says how to get the `usable` subimages before it."""
+    return type(problem)(f"{problem}{'; --allow-partial (allow_partial=True) takes what is there' * bool(usable)}")
 
 
 @dataclass(frozen=True)
-class Payloads:
-    """The verified segments of a stream.
+class Frame:
+    """A stream, from its verified segments to its levels.
 
     Attributes:
-        header: Its `subimages` says how many `segments` there are: at least one.
+        header: Its `subimages` says how many are in use: at least one.
         problem: Why there are no more, if the stream is cut or damaged.
+        segments: Their payloads, until they have been decoded.
+        levels: After that, uint8 of shape (C, H, W), with the margin. For 4:2:0 they are those of the canvas.
     """
 
     header: Header
-    segments: list[bytes]
     problem: MsdecError | None = None
+    segments: Sequence[bytes] = ()
+    levels: np.ndarray = field(default_factory=lambda: _NOT_DECODED)
 
 
 def read_payloads(
     source: Source, subimages: int | None = None, allow_partial: bool = False, max_pixels: int | None = None
-) -> Payloads:
+) -> Frame:
     """Verify a stream. A fault after the `subimages` that were asked for does not matter."""
     parser = parse(source, max_pixels)
     with blaming(source):
@@ -115,7 +122,7 @@ def read_payloads(
                 header, problem = replace(header, subimages=subimages), None
         if problem and not (allow_partial and header.subimages):
             raise with_remedy(problem, header.subimages)
-        return Payloads(header, parser.payloads[: header.subimages], problem)
+        return Frame(header, problem, parser.payloads[: header.subimages])
 
 
 def info(source: Source, allow_partial: bool = False, *, max_pixels: int | None = None) -> Header:

@@ -27,7 +27,7 @@ _STALE = (AttributeError, ImportError, EOFError, pickle.UnpicklingError)
 # The packages that hold kernels, or anything that a kernel inlines or reads as a constant.
 _KERNEL_SOURCES = [
     Path(__file__).parents[1] / name
-    for name in ("chip", "encoder", "entropy", "files/images", "format", "jit", "kernels/cpu", "reconstruct")
+    for name in ("chip", "encoder", "entropy", "images", "format", "jit", "kernels/cpu", "reconstruct")
 ]
 
 _announced = threading.Event()

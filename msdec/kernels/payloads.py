@@ -9,7 +9,7 @@ from torch import Tensor
 
 from msdec.entropy.ans.stripes import find_parts, stripes_of
 from msdec.format.header import Header, as_coded
-from msdec.format.source import Payloads
+from msdec.format.source import Frame
 
 # The columns of the table of stripes. A stripe's slabs have SPAN positions each, and FIRST is the sum of the spans
 # before it. From PARTS on, each subimage has its part's start and end, and its samples.
@@ -66,7 +66,7 @@ class Decoded(NamedTuple):
 DecodePayloads: TypeAlias = Callable[[Stripes, Tensor, Tensor], Decoded]
 
 
-def lay_out(streams: Sequence[Payloads]) -> tuple[Stripes, bytes]:
+def lay_out(streams: Sequence[Frame]) -> tuple[Stripes, bytes]:
     """The streams' stripes, and all their payloads, joined."""
     rows: list[list[int]] = []
     firsts, offset, position = [], 0, 0
@@ -87,7 +87,7 @@ def lay_out(streams: Sequence[Payloads]) -> tuple[Stripes, bytes]:
     return Stripes(as_coded(streams[0].header), np.array(rows, np.int32), firsts), data
 
 
-def decode_on(device: torch.device, decode: DecodePayloads, streams: Sequence[Payloads]) -> tuple[Tensor, Tensor]:
+def decode_on(device: torch.device, decode: DecodePayloads, streams: Sequence[Frame]) -> tuple[Tensor, Tensor]:
     """The whole pictures' levels and their faults, for streams of one kind, outside an engine."""
     stripes, data = lay_out(streams)
     payloads = torch.from_numpy(np.frombuffer(bytearray(data), np.uint8))

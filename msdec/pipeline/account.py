@@ -4,14 +4,16 @@ import json
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Self
+from pathlib import Path
+from typing import TypeAlias
 
 from tqdm import tqdm
 
 from msdec.files.names import sample_of
 from msdec.pipeline.items import Item, Status
+
+Note: TypeAlias = Item[bytes] | str  # a member that has been delivered, or a message
 
 _HINT_AFTER = 1 << 28  # samples; about a thousand small photographs
 REPACK_HINT = "the CPU's entropy decoding is holding the GPU back; after `msdec repack`, the GPU does that too"
@@ -31,6 +33,7 @@ class Tally:
     sums: Counter[str] = field(default_factory=Counter)
     codes: set[str] = field(default_factory=set)
     hints: set[str] = field(default_factory=set)
+    outputs: int = 1
     skipped_outputs: int = 0
     began: float = field(default_factory=time.monotonic)
 
@@ -47,80 +50,74 @@ class Tally:
         return f"{', '.join(counts)} in {seconds:.1f} s ({rates})"
 
 
-def _to_standard_error(message: str) -> None:
+def tell(message: str) -> None:
+    """Print a message on standard error, above any progress bar."""
     tqdm.write(f"msdec: {message}", sys.stderr)
 
 
 class Account:
-    """Use it as a context manager.
+    """Takes notes while it is entered as a context manager.
 
     Args:
-        report: Takes each line of the report, if one is wanted.
+        report: The file for a line about each input, if one is wanted.
         has_bar: Show a progress bar, if standard error is a terminal.
     """
 
-    def __init__(
-        self,
-        report: Callable[[str], object] | None = None,
-        has_bar: bool = False,
-        tell: Callable[[str], object] = _to_standard_error,
-    ) -> None:
+    def __init__(self, report: Path | None = None, has_bar: bool = False) -> None:
         self.tally = Tally()
-        self.report = report
-        self.tell = tell
-        self._bar = tqdm(unit=" images", disable=None if has_bar else True, leave=False)
+        self.shows_progress = has_bar and sys.stderr.isatty()
+        self._report_path = report
 
-    def __enter__(self) -> Self:
-        return self
+    def __enter__(self) -> None:
+        self.tally = Tally()
+        self._report = None
+        if self._report_path:
+            self._report_path.parent.mkdir(parents=True, exist_ok=True)
+            self._report = self._report_path.open("w", buffering=1, encoding="utf-8")
+        self._bar = tqdm(unit=" images", disable=not self.shows_progress, leave=False)
 
     def __exit__(self, *_: object) -> None:
         self._bar.close()
+        if self._report:
+            self._report.close()
 
-    @property
-    def shows_progress(self) -> bool:
-        return not self._bar.disable
-
-    def note(self, item: Item[bytes]) -> None:
+    def note(self, item: Note) -> None:
+        if isinstance(item, str):
+            tell(item)
+            return
         tally = self.tally
         tally.statuses[item.status] += 1
         for note in item.notes:
-            self.tell(f"{item.origin}: warning: {note}")
+            tell(f"{item.origin}: warning: {note}")
         if item.error:
             tally.codes.add(item.error.code)
             is_named = str(item.error).startswith((f"{item.origin}:", f"{item.origin}/"))
-            self.tell(str(item.error if is_named else item.error.about(item.origin)))
+            tell(str(item.error if is_named else item.error.about(item.origin)))
         elif "width" in item.facts:
             tally.sums["pixels"] += item.facts["width"] * item.facts["height"]
             tally.sums["bytes"] += item.facts["bytes"]
             tally.sums["repackable"] += item.repackable
             if "input_bytes" in item.facts:
                 tally.sums.update(input_bytes=item.facts["input_bytes"], output_bytes=item.facts["bytes"])
-        if self.report and (item.is_input or item.error):
-            self.report(json.dumps(report_line(item)))
-        self._advance(item.hints, int(item.is_input), item.progress)
+        if self._report and (item.is_input or item.error):
+            print(json.dumps(report_line(item)), file=self._report)
+        for hint in [*item.hints, REPACK_HINT] if tally.sums["repackable"] >= _HINT_AFTER else item.hints:
+            if hint not in tally.hints:
+                tally.hints.add(hint)
+                tell(hint)
+        if item.is_input and self.shows_progress:
+            self._advance(item)
 
-    def add(self, other: Tally, progress: float) -> None:
-        """What another process has done."""
-        self.tally.statuses += other.statuses
-        self.tally.sums += other.sums
-        self.tally.codes |= other.codes
-        self.tally.skipped_outputs += other.skipped_outputs
-        self._advance(sorted(other.hints), other.statuses[Status.CONVERTED], progress)
-
-    def _advance(self, hints: list[str], images: int, progress: float | None) -> None:
-        for hint in [*hints, REPACK_HINT] if self.tally.sums["repackable"] >= _HINT_AFTER else hints:
-            if hint not in self.tally.hints:
-                self.tally.hints.add(hint)
-                self.tell(hint)
-        if images and self.shows_progress:
-            if progress:  # an archive does not say how many members it has, so the total is an estimate
-                self._bar.total = round((self._bar.n + images) / progress)
-            self._bar.set_postfix_str(f"{self.tally.sums['pixels'] / self.tally.seconds / 1e6:.1f} MP/s", refresh=False)
-            self._bar.update(images)
+    def _advance(self, item: Item[bytes]) -> None:
+        """Move the bar. An archive does not say how many members it has, so the total is an estimate."""
+        if progress := (item.route + (item.progress or 0)) / max(self.tally.outputs - self.tally.skipped_outputs, 1):
+            self._bar.total = round((self._bar.n + 1) / progress)
+        self._bar.set_postfix_str(f"{self.tally.sums['pixels'] / self.tally.seconds / 1e6:.1f} MP/s", refresh=False)
+        self._bar.update()
 
 
 def report_line(item: Item[bytes]) -> dict[str, object]:
-    """`docs/cli.md` lists the fields."""
+    """Describe a member for the report. `docs/cli.md` lists the fields."""
     line: dict[str, object] = {"input": item.origin, "status": item.status}
     if item.error:
         line |= {"code": item.error.code, "error": str(item.error)}

@@ -1,13 +1,14 @@
 """The end of the pipeline: results go to the sink in order, and are accounted for."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from msdec.errors import ArchiveError, CutInputError, UnreachableError
 from msdec.files.names import name_key
-from msdec.files.outputs import Output, Shape
+from msdec.files.outputs import Shape
 from msdec.files.sinks import Sink
-from msdec.pipeline.account import Account
+from msdec.pipeline.account import Note
 from msdec.pipeline.items import Item, Status
+from msdec.pipeline.routes import Route
 
 _ADVICE = "once that is mended, repeat the command with --resume"
 
@@ -21,7 +22,7 @@ class _Names:
         self._folded: set[int] = set()  # only of the names that folding changes
 
     def take(self, name: str) -> None:
-        """Raises if the name is one with an earlier one."""
+        """Raise if the name collides with an earlier output's."""
         folded = name.casefold()
         key = name_key(name)
         folded_key = key if folded == name else name_key(folded)
@@ -37,32 +38,28 @@ class _Names:
             self._folded.add(folded_key)
 
 
-def deliver(
-    items: Iterable[Item[bytes]], sink: Sink, output: Output, account: Account, *, keep_times: bool, must_be_whole: bool
-) -> None:
-    """Write every item, and close the sink. Only a fault of the sink as a whole raises.
-
-    Args:
-        must_be_whole: An archive is held back even for an input that is cut, and so may never be any longer.
-    """
+def deliver(items: Iterable[Item[bytes]], route: Route, tell: Callable[[Note], object]) -> None:
+    """Write every item, and close the route. Only a fault of the output as a whole raises."""
+    sink, output = route.open(), route.output
     names, statuses, faults = _Names(sink), set(), set()
     publish = False
     try:
         for item in items:
-            _write(item, sink, names, keep_times)
-            account.note(item)
+            _write(item, sink, names, route.keep_times)
+            tell(item)
             statuses.add(item.status)
             faults.add(type(item.error))
         # If everything failed, an earlier archive of that name is worth more than an empty one.
         publish = statuses != {Status.FAILED}
         if output.shape is Shape.ARCHIVE and output.location != "-" and faults & {CutInputError, UnreachableError}:
-            publish = publish and not (must_be_whole or UnreachableError in faults or output.is_whole())
+            # What is left of a cut input is still worth having, except as a shard or in place of a whole archive.
+            publish = publish and not (route.is_shard or UnreachableError in faults or output.is_whole())
             if not publish:
-                account.tell(f"{output.label} was not written, since an input was not read to its end; {_ADVICE}")
+                tell(f"{output.label} was not written, since an input was not read to its end; {_ADVICE}")
         elif UnreachableError in faults and output.shape is Shape.FOLDER:
-            account.tell(f"{output.label} lacks what could not be read; {_ADVICE}")
+            tell(f"{output.label} lacks what could not be read; {_ADVICE}")
     finally:
-        sink.close(publish=publish)
+        route.close(publish=publish)
 
 
 def _write(item: Item[bytes], sink: Sink, names: _Names, keep_times: bool) -> None:

@@ -1,6 +1,6 @@
-"""The unit of work that flows through the pipeline, and how members become chunks of them."""
+"""The unit of work that flows through the pipeline."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -11,8 +11,7 @@ from msdec.errors import LimitError, MsdecError
 T = TypeVar("T")
 R = TypeVar("R")
 
-_CPU_CHUNK = 1 << 20  # samples
-_MOST_ITEMS = 256  # in a chunk for the CPU
+_ROOM = 1 << 26  # samples that may be in flight for each worker, which binds only for large pictures
 
 
 class Status(StrEnum):
@@ -20,7 +19,6 @@ class Status(StrEnum):
     COPIED = "copied"
     SKIPPED = "skipped"
     FAILED = "failed"
-    BOUNDARY = "boundary"  # no member: the next shard begins here
 
 
 @dataclass
@@ -37,7 +35,8 @@ class Item(Generic[T]):
         notes: Warnings about this member.
         hints: Advice that a run gives once, however many members call for it.
         facts: What the report says of it.
-        progress: The share of the run that is done with it, if that is known.
+        route: The number of its route, among those of the run.
+        progress: The share of that route that is done with it, if that is known.
         repackable: Its samples, if a GPU would have decoded them had they been `ans`.
     """
 
@@ -53,11 +52,12 @@ class Item(Generic[T]):
     notes: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
     facts: dict[str, int] = field(default_factory=dict)
+    route: int = 0
     progress: float | None = None
     repackable: int = 0
 
     def then(self, stage: Callable[[T], R | None]) -> "Item[R]":
-        """The item after a stage, which takes its content over. A fault in the stage is this item's alone."""
+        """Return the item after a stage, which takes its content over. A fault in the stage is this item's alone."""
         result = None
         if self.content is not None:
             with self.isolated():
@@ -68,9 +68,9 @@ class Item(Generic[T]):
         return after
 
     def result(self) -> T:
-        """The content of an item that was to be converted. Raises its error if it has failed."""
+        """Return the content of an item that was to be converted, or raise its error."""
         if self.error:
-            raise self.error
+            raise self.error.detached()
         assert self.content is not None
         return self.content
 
@@ -83,7 +83,7 @@ class Item(Generic[T]):
     def fail(self, error: MsdecError) -> None:
         self.status = Status.FAILED
         self.content = self.verbatim = None
-        self.error = type(error)(str(error))  # without the frames of its traceback
+        self.error = error.detached()
 
     @contextmanager
     def isolated(self) -> Iterator[None]:
@@ -97,22 +97,7 @@ class Item(Generic[T]):
 
 
 Chunk: TypeAlias = list[Item[T]]
-Work: TypeAlias = Callable[[Chunk[T]], Chunk[R]]  # takes a chunk through one or more stages
-ShareOf: TypeAlias = Callable[[Item[bytes]], float]  # how much of a chunk an item fills
 
 
-def share_on_cpu(item: Item[bytes]) -> float:
-    return max(item.weight / _CPU_CHUNK, 1 / _MOST_ITEMS)
-
-
-def chunked(items: Iterable[Item[bytes]], share_of: ShareOf) -> Iterator[Chunk[bytes]]:
-    chunk: Chunk[bytes] = []
-    total = 0.0
-    for item in items:
-        chunk.append(item)
-        total += share_of(item)
-        if total >= 1:
-            yield chunk
-            chunk, total = [], 0
-    if chunk:
-        yield chunk
+def share_of_room(chunk: Chunk[bytes]) -> float:
+    return sum(item.weight for item in chunk) / _ROOM

@@ -8,6 +8,8 @@ from typing import Protocol, TypeAlias
 
 from msdec.files.members import Member
 from msdec.files.names import safe_name
+from msdec.format.header import MAGIC, claimed_header, sample_count
+from msdec.format.limits import pixel_limit
 from msdec.pipeline.items import Item, Status
 
 IsDone: TypeAlias = Callable[[str], bool]
@@ -21,12 +23,30 @@ class Conversion(Protocol):
         """None keeps the member's name."""
 
     def takes_suffix(self, suffix: str, is_included: bool) -> bool:
-        """Whether a member is an input by its lower-case suffix alone. `is_included` says that a glob asked for it."""
+        """Say whether a member is an input by its lower-case suffix. `is_included` says that a glob asked for it."""
 
     def recognises(self, data: bytes) -> bool: ...
 
     def pixels(self, data: bytes) -> int:
-        """About how large the picture is, without decoding it; 0 if that is unreadable or over the limit."""
+        """Estimate the picture's size without decoding it; 0 if that is unreadable or over the limit."""
+
+
+@dataclass(frozen=True)
+class Streams:
+    """The `Conversion` that picks out `.msh` streams."""
+
+    max_pixels: int | None = None
+    output_suffix: str | None = None
+
+    def takes_suffix(self, suffix: str, is_included: bool) -> bool:
+        return suffix == ".msh"
+
+    def recognises(self, data: bytes) -> bool:
+        return data.startswith(MAGIC)
+
+    def pixels(self, data: bytes) -> int:
+        header = claimed_header(data)
+        return sample_count(header) if header and header.width * header.height <= pixel_limit(self.max_pixels) else 0
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,14 @@ import numpy as np
 
 from msdec.encoder.encode import encode
 from msdec.engine.fleet import Fleet
-from msdec.engine.prepare import prepare
+from msdec.engine.job import prepare
 from msdec.engine.request import Request
-from msdec.engine.workers import Workers
-from msdec.files.images.lzw import is_safe_lzw
 from msdec.format.settings import Coder
+from msdec.images.lzw import is_safe_lzw
 
 
 def warm_up(fleet: Fleet, requests: Iterable[Request]) -> None:
-    """A CPU kernel serves every setting. Weights that do not cover a sample just fail that one."""
+    """Decode a few small streams. A CPU kernel serves every setting, and weights that lack one just fail that one."""
     is_safe_lzw(b"")
     ramp = np.arange(48 * 48 * 3).reshape(48, 48, 3).astype(np.uint8)
     streams = [encode(ramp, coder=coder) for coder in Coder]
@@ -24,4 +23,4 @@ def warm_up(fleet: Fleet, requests: Iterable[Request]) -> None:
     for request in requests:
         variants = [replace(request, max_pixels=None, demosaic=True, subimages=count) for count in (None, 4)]
         for engine in fleet.engines:
-            engine.decode([prepare(stream, variant) for stream in streams for variant in variants], Workers(1))
+            engine.decode([prepare(stream, variant) for stream in streams for variant in variants])

@@ -4,6 +4,8 @@ Centres differ from subimage to subimage even where the scene is flat, and smoot
 What is left shows in a sky as lines or as a fine grid. The mean of an N×N window holds every shift once, so has none.
 """
 
+from functools import cache
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -16,11 +18,13 @@ from msdec.reconstruct.windows import around, holds_window, pooled
 TIE_BREAK = 1 / 128
 
 
+@cache
 def margins(block: int) -> tuple[int, int]:
     """How far before and after a pixel the test for flatness looks: one pixel beyond the N×N window."""
     return (block - 1) // 2 + 1, block // 2 + 1
 
 
+@cache
 def slack(quantiser: Quantiser) -> int:
     """Grey values by which intervals may miss each other in a region that counts as flat: a little noise or slope."""
     return quantiser.step // 8

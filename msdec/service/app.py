@@ -21,20 +21,18 @@ from starlette.staticfiles import StaticFiles
 import msdec
 from msdec.encoder.encode import Encoding
 from msdec.engine.methods import Method
-from msdec.engine.workers import AbandonedError
 from msdec.errors import LimitError, MsdecError, SettingsError
 from msdec.evaluation.baselines import nearest_rival
-from msdec.files.images.raster import ReadOptions
-from msdec.files.images.reading import read_raster
-from msdec.files.writing import Format, image_bytes
 from msdec.format.header import describe_header
 from msdec.format.settings import Bayer, Chroma, Coder, Overflow, choose
 from msdec.format.source import info
-from msdec.pipeline.decoding import Decode
-from msdec.pipeline.encoding import Encode
+from msdec.images.raster import ReadOptions
+from msdec.images.reading import read_raster
+from msdec.images.writing import Format, image_bytes
 from msdec.pipeline.items import Item
+from msdec.pipeline.stages import Encode
 from msdec.service.bodies import MOST_FILES, OPENAPI_BODY
-from msdec.service.config import BusyError, EncodingError, SlowError, UnhealthyError
+from msdec.service.config import AbandonedError, BusyError, EncodingError, SlowError, UnhealthyError
 from msdec.service.guard import Guard, error_response
 from msdec.service.many import TarResponse, is_many
 from msdec.service.sensor_memory import SensorState
@@ -99,7 +97,7 @@ async def decode(
     A tar, or a form of several files, is answered with a tar, in which a bad member becomes `NAME.error.json`.
     """
     service = _service(request)
-    stage = Decode(service.scheduler.request(method, demosaic, subimages, allow_partial), format)
+    stage = service.scheduler.stage(method, format, demosaic, subimages, allow_partial)
     with ExitStack() as held:
         claim = held.enter_context(service.queue.claim())
         uploads = await service.files(request, claim, MOST_FILES)
@@ -181,7 +179,7 @@ async def sensor_image(request: Request, name: str, method: AnyMethod = Method.F
     stream = state.shown if best else state.latest if state.connections else b""
     if not stream:
         raise HTTPException(404, "no connected sensor of that name has sent a subimage")
-    stage = Decode(service.scheduler.request(method, demosaic=True, partial=True), Format.PNG)
+    stage = service.scheduler.stage(method, Format.PNG, demosaic=True, partial=True)
     with service.queue.claim() as claim:
         return await service.picture(request, stream, stage, claim)
 

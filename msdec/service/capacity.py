@@ -26,7 +26,7 @@ class Capacity:
 
     @contextmanager
     def claim(self, *, is_chunk: bool = False) -> Iterator[Claim]:
-        """A claim that is alone always fits."""
+        """Claim room for a request. A claim that is alone always fits."""
 
         def raise_to(pixels: int) -> None:
             if pixels > self._claims.get(raise_to, 0):
@@ -44,7 +44,7 @@ class Capacity:
     def waiting(self, claim: Claim) -> Iterator[None]:
         """Mark a claim that ends only after later ones: a body, whose chunks claim in turn.
 
-        A chunk's claim with no others but such ones counts as alone, or they could all wait for each other.
+        A chunk is admitted if all other claims are such waiting uploads; otherwise they would deadlock.
         """
         self._waiting.add(claim)
         try:

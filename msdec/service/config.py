@@ -15,6 +15,10 @@ class BusyError(MsdecError):
     code: ClassVar[str] = "busy"
 
 
+class AbandonedError(Exception):
+    """The work was dropped, since nobody waits for it."""
+
+
 class UnhealthyError(MsdecError):
     code: ClassVar[str] = "unhealthy"
 
@@ -67,6 +71,6 @@ def is_loopback(host: str) -> bool:
 
 
 def check_sensor_name(name: str) -> None:
-    """A name becomes a folder's and appears on the page, so it has nothing that either could misread."""
+    """Refuse a name that a file system or the page could misread."""
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
         raise SettingsError("a sensor's name is 1 to 64 letters, digits, - and _, and starts with a letter or digit")

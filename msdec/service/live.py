@@ -3,13 +3,13 @@
 import asyncio
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from typing import TypeVar
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from msdec.engine.workers import Workers
 from msdec.entropy.frame import Levels
 from msdec.errors import LimitError, MsdecError, SettingsError, describe
 from msdec.format.container import Parser, end_record, stop_after
@@ -59,7 +59,7 @@ class _Arrival:
         return _LEVEL_BYTES * self.samples + _LEAST_LEVEL_BYTES * (header.width + header.height)
 
     def gives_up(self, message: bytes) -> bool:
-        """Whether it is the end record that would follow the last whole record, whatever has come since."""
+        """Say whether it is the end record that would follow the last whole record, whatever has come since."""
         ends = self.parser.ends
         return bool(ends) and message == end_record(bytes(self.data[ends[-1] - 4 : ends[-1]]))
 
@@ -83,8 +83,8 @@ class Sensors:
         self._metrics = metrics
         self._rule = find_rule(config.stop)
         self._memory = SensorMemory(config.sensor_memory, config.max_sensors)
-        self._small_frames = Workers(_ANSWERING_THREADS, urgent=True)
-        self._large_frames = Workers(1, urgent=True)
+        self._small_frames = ThreadPoolExecutor(_ANSWERING_THREADS)
+        self._large_frames = ThreadPoolExecutor(1)
         self._faults = Recurring()
         self.states = self._memory.states
         metrics.sensors.set_function(self._connected)
@@ -203,7 +203,7 @@ class Sensors:
             return False
 
     async def _keep(self, name: str, state: SensorState, arrival: _Arrival) -> MsdecError | None:
-        """Returns any damage that is found only now."""
+        """Store the frame, and return any damage that is found only now."""
         damage = None if arrival.levels else await self._work_on(arrival, arrival.verify)
         if not arrival.count:
             state.latest, state.header = b"", None
@@ -231,7 +231,7 @@ def _note_latest(state: SensorState, arrival: _Arrival) -> None:
 
 
 def _unsent_bytes(arrival: _Arrival, last_kept: bytes | None) -> int:
-    """An estimate: the frame is as long as the last whole one, or else its other segments are like its last."""
+    """Estimate them: the frame is as long as the last whole one, or else its other segments are like its last."""
     if last_kept:
         return max(len(last_kept) - len(arrival.data), 0)
     return (arrival.parser.summary().block ** 2 - arrival.count) * len(arrival.parser.payloads[-1])

@@ -12,7 +12,6 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from msdec.engine.workers import AbandonedError
 from msdec.errors import ArchiveError, describe
 from msdec.files.archive_sink import TAR_END, tar_record
 from msdec.files.folders import is_clutter
@@ -20,10 +19,10 @@ from msdec.files.members import FAULTS, Member, refuse
 from msdec.files.tars import is_plain_tar, tar_members
 from msdec.format.header import MAGIC
 from msdec.pipeline.decoding import Decode
-from msdec.pipeline.items import Chunk, Item, chunked
+from msdec.pipeline.items import Chunk, Item
 from msdec.pipeline.planning import plan
 from msdec.service.bodies import SentFile, watching
-from msdec.service.config import BusyError
+from msdec.service.config import AbandonedError, BusyError
 from msdec.service.state import Service
 
 _RETRY_SECONDS = 0.05  # while the queue has no room for the next chunk
@@ -63,7 +62,7 @@ class TarResponse(Response):
         self._stage = stage
         self._held = held
         items = (plan(member, stage.inputs) for member in _members(uploads))
-        self._chunks = chunked(items, stage.share_of(service.scheduler.fleet.on_cpu))
+        self._chunks = stage.chunks(items)
         self._running: deque[tuple[asyncio.Future[Chunk[bytes]], ExitStack]] = deque()
         self._names: set[str] = set()
         self._count = 0
@@ -95,7 +94,7 @@ class TarResponse(Response):
         await send({"type": "http.response.body", "body": TAR_END})
 
     def _claim(self, chunk: Chunk[bytes]) -> ExitStack | None:
-        """Once the answer has begun, a full queue means waiting, not refusal."""
+        """Claim room for a chunk, or return None. Once the answer has begun, a full queue means waiting."""
         try:
             with ExitStack() as stack:
                 stack.enter_context(self._service.queue.claim(is_chunk=True))(sum(item.weight for item in chunk))
@@ -110,7 +109,7 @@ class TarResponse(Response):
             await send({"type": "http.response.body", "body": b"".join(records), "more_body": True})
 
     def _record(self, item: Item[bytes]) -> list[bytes]:
-        """A member that fails becomes `NAME.error.json`, with what an error's body has."""
+        """Return a member of the answer. One that failed becomes `NAME.error.json`, with an error's body."""
         self._count += 1
         if item.name in self._names and not item.error:
             item.fail(ArchiveError(f"an earlier member also has the output name {item.name}"))

@@ -2,9 +2,9 @@
 
 Note [Two lanes]
 ----------------
-Brief work runs at once, beside whatever else is running, and the system shares the cores out. Long work takes turns
-in the process's pool, one unit at a time. So a small request never waits behind a large one, and a stream of small
-ones can slow a large one down but not stop it. On a GPU, both lanes take turns batch by batch.
+Brief work runs at once, beside whatever else is running, and the system shares the cores out. Long work takes turns,
+one unit at a time; see `turns.py`. So a small request never waits behind a large one, and a stream of small ones can
+slow a large one down but not stop it. On a GPU, both lanes take turns batch by batch.
 
 On the CPU, brief work goes to a worker process if the server has anything else in hand. A lone request stays on its
 thread, from where it can spread over the cores.
@@ -15,32 +15,31 @@ import threading
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import TypeVar
 
 import torch
 
-from msdec.engine.fleet import Fleet
 from msdec.engine.methods import Method
 from msdec.engine.request import Request, requests_by_method
-from msdec.engine.workers import AbandonedError, Workers
+from msdec.engine.threads import THREAD_NAME, thread_count
+from msdec.images.writing import Format
 from msdec.jit.cache import stay_quiet
 from msdec.pipeline.decoding import Decode
-from msdec.pipeline.executors.processes import CAN_FORK, Processes, WorkerDiedError
+from msdec.pipeline.executors import WorkerDiedError
+from msdec.pipeline.executors.processes import CAN_FORK, Processes
 from msdec.pipeline.items import Chunk
 from msdec.pipeline.warming import warm_up
-from msdec.service.config import Config
+from msdec.service.config import AbandonedError, Config
 from msdec.service.log import logger
 from msdec.service.metrics import Metrics
+from msdec.service.turns import Turns
 
 T = TypeVar("T")
 
 _BRIEF = 1 << 22  # samples times `Method.cost`; some tens of milliseconds
-_CPU_BATCH = 3 << 17  # samples; answers that leave in larger clumps let the queue run dry, and the CPU gains nothing
 _MOST_PROCESSES = 8  # the event loop takes about a fifth as long over a small picture, so it cannot feed more
-_UNBOUNDED = 1 << 30  # tasks; `Capacity` bounds them
 
 
 @dataclass
@@ -62,28 +61,24 @@ class Scheduler:
 
     def __init__(self, config: Config, metrics: Metrics, may_fork: bool = False) -> None:
         self._metrics = metrics
-        self.fleet = Fleet.named(config.device)
-        self._long = Workers(config.threads, most_tasks=_UNBOUNDED)
-        self.threads = self._long.threads
+        self._devices, self.threads = config.device, thread_count(config.threads)
+        self.fleet = Decode(Request(), devices=config.device).fleet
         brief_tasks = self.threads + 1  # some always wait for the GIL
-        self._brief = Workers(self.threads, most_tasks=brief_tasks, urgent=True)
-        memory = config.memory
-        if memory and self.fleet.on_cpu:
-            memory = max(memory // (3 * self.threads), 1)  # each task of either lane has a unit in hand
+        self._brief, self._long = ThreadPoolExecutor(brief_tasks, THREAD_NAME), Turns(self.threads)
+        memory = config.memory and self.fleet.memory_for_each(config.memory, 3 * self.threads)  # two lanes, and helpers
         self._requests = requests_by_method(
             list(Method), config.weights, config.params, max_pixels=config.max_pixels, memory=memory
         )
         for request in self._requests.values():
             self.fleet.check(request)
         self.decoder = self.fleet.describe(self._requests[Method.MRF])
-        self._waiting: dict[tuple[Decode, Workers], deque[_Order]] = defaultdict(deque)
+        self._waiting: dict[tuple[Decode, bool], deque[_Order]] = defaultdict(deque)
         self._lock = threading.Lock()
         self._orders_in_hand = 0
         self._processes: Processes | None = None
         self._process_count = min(brief_tasks, _MOST_PROCESSES)
-        if may_fork and CAN_FORK and self.fleet.on_cpu and self.threads > 1:
-            work = partial(Decode.to_files, fleet=self.fleet, workers=Workers(1))
-            self._processes = processes = Processes(work, self._warm_nursery)
+        if may_fork and CAN_FORK and self.fleet.survives_fork and self.threads > 1:
+            self._processes = processes = Processes(self._warm_nursery)
             metrics.workers.set_function(lambda: self._checked(processes).alive)
             metrics.worker_deaths.set_function(lambda: self._checked(processes).deaths)
         self.is_warm = False
@@ -97,7 +92,7 @@ class Scheduler:
         self.is_warm = True
 
     def status(self) -> dict[str, str]:
-        """For `/healthz`."""
+        """Describe the decoder and the workers, for `/healthz`."""
         if self._processes is None:
             return {"decoder": self.decoder}
         processes = self._checked(self._processes)
@@ -119,34 +114,40 @@ class Scheduler:
     def _warm_this_process(self) -> None:
         warm_up(self.fleet, self._requests.values())
 
-    def request(self, method: Method, demosaic: bool, subimages: int | None = None, partial: bool = False) -> Request:
-        return replace(self._requests[method], demosaic=demosaic, subimages=subimages, allow_partial=partial)
+    def stage(
+        self, method: Method, format: Format, demosaic: bool, subimages: int | None = None, partial: bool = False
+    ) -> Decode:
+        request = replace(self._requests[method], demosaic=demosaic, subimages=subimages, allow_partial=partial)
+        return Decode(request, format, self._devices)
 
-    async def call(self, cost: int, function: Callable[[], T]) -> T:
-        """Any other work. `cost` is in samples, as `fast` decodes them."""
-        return await asyncio.wrap_future(self._lane(cost).submit(function))
+    async def call(self, cost: int, work: Callable[[Callable[[], None]], T], has_left: Callable[[], bool]) -> T:
+        """Do any other work, which is given a function to call between its steps. `cost` is as for `Method.cost`."""
+
+        def started() -> T:
+            self._between_units(has_left)
+            return work(lambda: self._between_units(has_left))
+
+        return await asyncio.wrap_future((self._brief if cost <= _BRIEF else self._long).submit(started))
 
     def decode(self, stage: Decode, chunk: Chunk[bytes], has_left: Callable[[], bool]) -> asyncio.Future[Chunk[bytes]]:
-        """The finished items; or once the client has left, `AbandonedError` within a unit of work."""
-        weight = sum(item.weight for item in chunk)
-        order = _Order(
-            chunk, has_left, weight / _CPU_BATCH if self.fleet.on_cpu else sum(map(stage.share_of(False), chunk))
-        )
-        lane = self._lane(weight * stage.request.method.cost)
+        """Queue the items. Once the client has left, the future gets `AbandonedError` within a unit of work."""
+        order = _Order(chunk, has_left, sum(map(stage.share_of, chunk)))
+        is_brief = sum(item.weight for item in chunk) * stage.request.method.cost <= _BRIEF
         with self._lock:
-            self._waiting[stage, lane].append(order)
-        lane.submit(self._serve, stage, lane)
+            self._waiting[stage, is_brief].append(order)
+        (self._brief if is_brief else self._long).submit(self._serve, stage, is_brief)
         return asyncio.wrap_future(order.answer)
 
-    def _lane(self, cost: int) -> Workers:
-        """See Note [Two lanes]."""
-        return self._brief if cost <= _BRIEF else self._long
+    def _between_units(self, has_left: Callable[[], bool]) -> None:
+        self._long.give_way()
+        if has_left():
+            raise AbandonedError
 
-    def _take(self, stage: Decode, lane: Workers) -> list[_Order]:
+    def _take(self, stage: Decode, is_brief: bool) -> list[_Order]:
         orders: list[_Order] = []
         share = 0.0
         with self._lock:
-            queue = self._waiting[stage, lane]
+            queue = self._waiting[stage, is_brief]
             while queue and (not orders or share + queue[0].share <= 1):
                 order = queue.popleft()
                 if not order.answer.set_running_or_notify_cancel():
@@ -159,15 +160,15 @@ class Scheduler:
             self._orders_in_hand += len(orders)
         return orders
 
-    def _serve(self, stage: Decode, lane: Workers) -> None:
-        if not (orders := self._take(stage, lane)):  # an earlier call took this order along
+    def _serve(self, stage: Decode, is_brief: bool) -> None:
+        if not (orders := self._take(stage, is_brief)):  # an earlier call took this order along
             return
         items = [item for order in orders for item in order.chunk]
         self._metrics.batch_size.observe(len(items))
         for order in orders:
             self._metrics.waiting.labels(stage.request.method).observe(time.monotonic() - order.came)
         try:
-            finished = iter(self._to_files(stage, items, lane, lambda: all(it.has_left() for it in orders)))
+            finished = iter(self._to_files(stage, items, is_brief, lambda: all(it.has_left() for it in orders)))
         except Exception as error:  # abandoned, or the device's fault, or ours; no order may be left waiting
             for order in orders:
                 order.answer.set_exception(error)
@@ -179,10 +180,10 @@ class Scheduler:
                 self._orders_in_hand -= len(orders)
 
     def _to_files(
-        self, stage: Decode, chunk: Chunk[bytes], lane: Workers, is_abandoned: Callable[[], bool]
+        self, stage: Decode, chunk: Chunk[bytes], is_brief: bool, has_left: Callable[[], bool]
     ) -> Chunk[bytes]:
         """See Note [Two lanes]."""
-        if self._processes and lane is self._brief and self._orders_in_hand > 1:
+        if self._processes and is_brief and self._orders_in_hand > 1:
             try:
                 finished = self._processes.run(stage, chunk)
             except WorkerDiedError as error:
@@ -190,7 +191,6 @@ class Scheduler:
             except Exception:  # none is idle; or a fault, which this thread meets again, and reports
                 pass
             else:
-                if is_abandoned():
-                    raise AbandonedError
+                self._between_units(has_left)
                 return finished
-        return stage.to_files(chunk, self.fleet, lane, is_abandoned)
+        return stage(chunk, self.threads, lambda: self._between_units(has_left))

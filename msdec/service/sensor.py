@@ -15,9 +15,9 @@ from msdec.errors import MsdecError, SettingsError, describe
 from msdec.files.inputs import Input
 from msdec.format.header import MAGIC
 from msdec.format.source import parse
-from msdec.pipeline.encoding import Encode
 from msdec.pipeline.items import Item, Status
 from msdec.pipeline.planning import plan
+from msdec.pipeline.stages import Encode
 from msdec.service.config import check_sensor_name
 
 _PATIENCE = 60  # seconds to wait for an answer
@@ -49,7 +49,7 @@ class _Frames(Encode):
 
 
 def read_frames(inputs: Sequence[Input], encoding: Encoding) -> Iterator[Item[bytes]]:
-    """Each image or stream among `inputs`, as a stream."""
+    """Yield each image or stream among `inputs`, as a stream."""
     stage = _Frames(encoding)
     for member in (member for source in inputs for member in source.members()):
         item = plan(member, stage)

@@ -7,7 +7,6 @@ from typing import TypeVar
 from starlette.requests import Request
 from starlette.responses import Response
 
-from msdec.engine.workers import AbandonedError
 from msdec.format.source import read_payloads
 from msdec.pipeline.decoding import Decode
 from msdec.pipeline.items import Item
@@ -49,9 +48,8 @@ class Service:
         return await read_files(request, self.config, self.metrics, claim, most)
 
     async def picture(self, request: Request, data: bytes, stage: Decode, claim: Claim) -> Response:
-        """Many pixels are claimed only once the stream is known to have them."""
+        """Answer with one decoded stream. Many pixels are claimed only once it is known to have them."""
         asked = stage.request
-
         weight = max(stage.inputs.pixels(data), len(data))
         if weight > _TRUSTED_SAMPLES:
             await asyncio.to_thread(read_payloads, data, asked.subimages, asked.allow_partial, asked.max_pixels)
@@ -66,13 +64,4 @@ class Service:
     async def unless_left(self, request: Request, cost: int, work: Callable[[Callable[[], None]], T]) -> T:
         """Do `work` on a thread. It is given a function to call between its steps, which ends it if nobody waits."""
         with watching(request) as has_left:
-
-            def go_on() -> None:
-                if has_left():
-                    raise AbandonedError
-
-            def started() -> T:
-                go_on()
-                return work(go_on)
-
-            return await self.scheduler.call(cost, started)
+            return await self.scheduler.call(cost, work, has_left)

@@ -4,11 +4,11 @@ import asyncio
 import secrets
 import tempfile
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from pathlib import Path
 
 from msdec.encoder.repack import repack_stream
-from msdec.engine.workers import Workers
 from msdec.errors import MsdecError, describe
 from msdec.files.atomic import PARTIAL_SUFFIX, sync_folder, write_atomically
 from msdec.format.settings import Coder
@@ -23,7 +23,7 @@ class FrameStore:
     def __init__(self, folder: Path, repacks: bool, max_pixels: int) -> None:
         self._folder = folder
         self._max_pixels = max_pixels
-        self._repacker = Workers(1) if repacks else None
+        self._repacker = ThreadPoolExecutor(1) if repacks else None
         self._room = threading.Semaphore(_MOST_AWAITING_REPACK)
         self._is_closed = False
         self._faults = Recurring()
@@ -31,7 +31,7 @@ class FrameStore:
             raise MsdecError(f"{fault}; make it writable, or give --store another folder")
 
     def fault(self) -> str | None:
-        """Why a frame could not be stored now, if it could not."""
+        """Say why a frame could not be stored now, if it could not."""
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             with tempfile.NamedTemporaryFile(prefix=".", suffix=PARTIAL_SUFFIX, dir=self._folder, buffering=0) as probe:
@@ -41,7 +41,7 @@ class FrameStore:
         return None
 
     async def keep(self, sensor: str, stream: bytes) -> None:
-        """Returns once the stream is on disk. Any repacking comes later, and replaces the file in one step."""
+        """Wait until the stream is on disk. Any repacking comes later, and replaces the file in one step."""
         # No dot but the last, since to WebDataset a sample's name ends at the first.
         path = self._folder / sensor / f"{datetime.now(UTC):%Y%m%dT%H%M%S_%fZ}-{secrets.token_hex(3)}.msh"
         await asyncio.to_thread(self._write, path, stream)

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from msdec.errors import ImageError, MsdecError, describe
-from msdec.files.images.raster import Raster, ReadOptions
-from msdec.files.images.reading import read_raster
 from msdec.format.settings import Bayer, Layout
+from msdec.images.raster import Raster, ReadOptions
+from msdec.images.reading import read_raster
 
 Report = Callable[[str], None]
 

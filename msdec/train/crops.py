@@ -8,6 +8,7 @@ would have seen, whichever worker cuts it, and a checkpoint needs no generator s
 
 import threading
 from collections.abc import Generator
+from contextlib import closing
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
@@ -18,8 +19,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from msdec.engine.workers import Workers
 from msdec.format.settings import Layout
+from msdec.pipeline.executors.threads import Threads
+from msdec.pipeline.executors.window import in_order
 from msdec.reconstruct.mosaic import PLANES
 from msdec.train.corpus import Corpus, is_grey, random_window
 from msdec.train.lettering import lettered
@@ -105,8 +107,10 @@ class Cutter:
         self._lock = threading.Lock()
 
     def batches(self, first_step: int, threads: int) -> Generator[Crops, None, None]:
-        """Every batch from `first_step` on, cut ahead of time by background workers."""
-        return Workers(max(threads, 2)).stream(self.batch, count(first_step))
+        """Yield every batch from `first_step` on, cut ahead of time by background threads."""
+        with closing(in_order(Threads(max(threads, 2)), lambda step, _: self.batch(step), count(first_step))) as ahead:
+            for _, future in ahead:
+                yield future.result()
 
     def batch(self, step: int) -> Crops:
         recipe = self._recipe

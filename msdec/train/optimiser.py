@@ -1,9 +1,8 @@
-"""How the refiner's weights are updated: Muon for the trunk, Adam for the rest."""
+"""How a network's weights are updated: Muon for the trunk, Adam for the rest."""
 
 import torch
 from torch import Tensor
 
-from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.neural.weights import channels_last
 
 _ADAM_SHARE = 0.25  # of Muon's learning rate
@@ -29,7 +28,7 @@ def _orthogonalised(update: Tensor) -> Tensor:
 class Optimiser:
     """Updates one network, on a schedule that warms up, holds, and falls to zero."""
 
-    def __init__(self, network: Refiner, learning_rate: float) -> None:
+    def __init__(self, network: torch.nn.Module, learning_rate: float) -> None:
         self._network = network
         self._learning_rate = learning_rate
         rest = dict(network.named_parameters())

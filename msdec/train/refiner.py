@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from msdec.engine.cores import thread_count
+from msdec.engine.threads import thread_count
 from msdec.errors import SettingsError
 from msdec.format.settings import Quantiser
 from msdec.kernels.select import operations_for, select_kernels

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import msdec
-from msdec.engine import cores, devices, transfer, workers
-from msdec.engine.workers import Workers
+from msdec.engine import devices, transfer
+from msdec.engine import threads as cores
 from msdec.train import ranks
 
 FORKED = "Cannot re-initialize CUDA in forked subprocess"
@@ -127,13 +127,8 @@ def test_the_quota_bounds_the_default_thread_count(monkeypatch):
     assert (cores.thread_count(), cores.thread_count(8)) == (3, 8)
 
 
-@pytest.fixture
-def fresh_pool(monkeypatch):
-    monkeypatch.setattr(workers, "_pool", workers._Pool())
-
-
 @pytest.mark.parametrize("callers", [1, 2, 4, 8])
-def test_more_callers_never_get_fewer_cores(fresh_pool, callers):
+def test_more_callers_never_get_fewer_cores(callers):
     together, lock, arrivals = threading.Event(), threading.Lock(), []
 
     def unit(_):
@@ -143,25 +138,10 @@ def test_more_callers_never_get_fewer_cores(fresh_pool, callers):
                 together.set()
         assert together.wait(60)
 
-    threads = [threading.Thread(target=Workers(16).map, args=[unit, range(32)]) for _ in range(callers)]
+    threads = [threading.Thread(target=cores.spread, args=[unit, range(32), 16]) for _ in range(callers)]
     for thread in threads:
         thread.start()
     assert together.wait(60)
     for thread in threads:
         thread.join()
     assert len(arrivals) == 32 * callers
-
-
-def test_a_short_task_overtakes_a_long_one_between_its_units(fresh_pool, monkeypatch):
-    monkeypatch.setattr(workers, "_TURN_SECONDS", 0)
-    one_core, order, queued = Workers(1, most_tasks=9), [], threading.Event()
-
-    def unit(index):
-        assert queued.wait(60)
-        order.append(index)
-
-    long = one_core.submit(one_core.map, unit, range(3))
-    one_core.submit(order.append, "short")
-    queued.set()
-    long.result(60)
-    assert order == [0, "short", 1, 2]

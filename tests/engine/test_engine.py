@@ -1,9 +1,12 @@
 """Batches, tiles, memory, cancelling and several devices."""
 
+import contextlib
+import gc
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -15,22 +18,26 @@ from support import METHODS, as_array, gap, scene
 
 import msdec
 from msdec.engine import catalogue
+from msdec.engine.batch_size import FEWEST_STRIPES
 from msdec.engine.catalogue import Catalogue
 from msdec.engine.device_call import DeviceCall
 from msdec.engine.devices import CPU
 from msdec.engine.engine import Engine
 from msdec.engine.fleet import Fleet
 from msdec.engine.host_call import HostCall
-from msdec.engine.prepare import FEWEST_STRIPES, prepare
+from msdec.engine.job import Job, prepare
 from msdec.engine.request import Request
+from msdec.engine.threads import pool_of
 from msdec.engine.transfer import Download, PlainLink, hand_over
-from msdec.engine.workers import AbandonedError, Workers
 from msdec.entropy.frame import coded_levels
+from msdec.entropy.subimages import Subimages
 from msdec.files.members import Member
+from msdec.format.container import write_stream
 from msdec.format.source import parse, read_payloads
+from msdec.kernels.cpu.planes import cached_by_width
 from msdec.kernels.payloads import Decoded
+from msdec.pipeline import decoding
 from msdec.pipeline.decoding import Decode
-from msdec.pipeline.items import chunked
 from msdec.pipeline.planning import plan
 
 STREAMS = [msdec.encode(scene(100, 110, seed=seed)) for seed in range(3)]
@@ -71,7 +78,9 @@ def stand_in(catalogue=Catalogue):
 
 def decode(engine, streams, method="mrf", **options):
     request = replace(Request.checked(method, **options), kernels="torch")
-    return engine.decode([prepare(stream, request) for stream in streams], Workers(1), to_host=True)
+    jobs = [prepare(stream, request) for stream in streams]
+    engine.decode(jobs, to_host=True)
+    return jobs
 
 
 sizes = st.lists(st.tuples(st.integers(1, 45), st.integers(1, 45), st.integers(1, 12)), min_size=2, max_size=5)
@@ -133,26 +142,26 @@ class DecodesPayloads(Catalogue):
 def test_ans_has_batches_of_its_own_within_the_budget_and_few_stripes_stay_on_the_host(count, memory, launches):
     engine = stand_in(DecodesPayloads)
     streams = [msdec.encode(scene(20 + index, 9), coder="ans") for index in range(count - 1)]
-    engine._catalogue.streams = streams = [*streams, msdec.encode(scene(90, 140, 3), coder="ans", chroma="420")]
+    engine.catalogue.streams = streams = [*streams, msdec.encode(scene(90, 140, 3), coder="ans", chroma="420")]
     pictures = decode(engine, streams, "fast", memory=memory)
-    assert engine._catalogue.launches == launches
+    assert engine.catalogue.launches == launches
     assert max(gap(it.pixels, own) for it, own in zip(pictures, msdec.decode(streams, "fast", "cpu"), strict=True)) <= 1
 
 
 def test_a_stream_that_the_device_finds_fault_with_is_decoded_by_the_host():
     engine, stream = stand_in(DecodesPayloads), msdec.encode(scene(20, 20), coder="ans")
-    engine._catalogue.streams, engine._catalogue.faults = [stream] * 20, {stream}
+    engine.catalogue.streams, engine.catalogue.faults = [stream] * 20, {stream}
     assert all(gap(it.pixels, msdec.decode(stream, "fast", "cpu")) <= 1 for it in decode(engine, [stream] * 20, "fast"))
 
 
 def test_an_archives_chunks_for_a_gpu_have_enough_stripes():
-    stream, stage = msdec.encode(scene(512, 512), coder="ans"), Decode(Request())
+    stream, stage = msdec.encode(scene(512, 512), coder="ans"), Decode(Request(), devices="cuda")
     members = (
         Member(f"{n}.{kind}", "", lambda data=data: data)
         for n in range(2000)
         for kind, data in (("msh", stream), ("cls", b"1"))
     )
-    *chunks, _ = chunked((plan(it, stage.inputs) for it in members), stage.share_of(on_cpu=False))
+    *chunks, _ = stage.chunks(plan(it, stage.inputs) for it in members)
     assert min(sum(item.is_input for item in chunk) for chunk in chunks) >= 256
 
 
@@ -215,7 +224,7 @@ def test_no_room_for_one_output_fails_that_picture_alone(monkeypatch, memory):
 
     monkeypatch.setattr(torch, "empty", cramped)
     large, small = decode(stand_in(), [msdec.encode(scene(200, 200)), STREAMS[0]], memory=memory)
-    assert (large.code, small.pixels.shape) == ("over_limit", (1, 100, 110))
+    assert (large.error.code, small.pixels.shape) == ("over_limit", (1, 100, 110))
 
 
 def test_another_fault_is_raised_and_marks_a_device_that_no_longer_works(monkeypatch):
@@ -233,32 +242,34 @@ def test_another_fault_is_raised_and_marks_a_device_that_no_longer_works(monkeyp
 
 def test_abandoned_work_ends_at_the_next_unit():
     engine, prepared = stand_in(), prepare(msdec.encode(scene(300, 300)), Request(memory=1_000_000, kernels="torch"))
-    with pytest.raises(AbandonedError):
-        engine.decode([prepared], Workers(1), is_abandoned=lambda: engine._link.entries.count("upload") == 2)
+    with pytest.raises(ZeroDivisionError):
+        engine.decode([prepared], between_units=lambda: 1 / (2 - engine._link.entries.count("upload")))
     assert engine._link.entries.count("upload") == 2
 
 
 def test_a_fleet_passes_over_a_busy_engine_and_a_failed_one():
-    entered, release = threading.Event(), threading.Event()
+    entered, release, takers = threading.Event(), threading.Event(), []
 
     class StandIn:
         def __init__(self, name, fault=None):
-            self.name, self.fault = name, fault
+            self.name, self.fault, self.device, self.is_host = name, fault, name, False
 
         def decode(self, *_, **__):
+            takers.append(self.name)
             if self.name == "slow":
                 entered.set()
                 release.wait(60)
-            return self.name
 
     fleet, streams = (
         Fleet([StandIn("failed", "gone"), StandIn("slow"), StandIn("quick")]),
         [prepare(STREAMS[0], Request())],
     )
-    first = threading.Thread(target=fleet.decode, args=[streams, None])
+    first = threading.Thread(target=fleet.decode, args=[streams])
     first.start()
     assert entered.wait(60)
-    assert [fleet.decode(streams, None) for _ in range(3)] == ["quick"] * 3
+    for _ in range(3):
+        fleet.decode(streams)
+    assert takers == ["slow", *["quick"] * 3]
     release.set()
     first.join()
 
@@ -270,8 +281,8 @@ def test_the_command_shares_an_archive_out_and_hints_at_repacking_once(cli, monk
     monkeypatch.setenv("MSDEC_KERNELS", "torch")
     monkeypatch.setattr("msdec.engine.devices.find_device", str)
     monkeypatch.setattr("msdec.engine.fleet.engine_for", engines.get)
-    monkeypatch.setattr(Fleet, "on_cpu", False)
-    monkeypatch.setattr("msdec.pipeline.decoding._DEVICE_CHUNK", 20_000)
+    monkeypatch.setattr(decoding, "_fleet", cache(decoding._fleet.__wrapped__))
+    monkeypatch.setattr("msdec.engine.batch_size._DEVICE_BATCH", 20_000)
     monkeypatch.setattr("msdec.pipeline.account._HINT_AFTER", 50_000)
     result = cli("decode in.tar -o two.tar --method heuristic --device cuda:0,cuda:1 --threads 1")
     assert unpack("two.tar") == unpack("one.tar")
@@ -291,9 +302,41 @@ def test_a_picture_from_another_thread_is_ordered_against_the_takers_stream(monk
 
     monkeypatch.setattr(torch.cuda, "current_stream", lambda _: threading.current_thread().name)
     monkeypatch.setattr(torch.Tensor, "record_stream", lambda _, stream: order.append(f"{stream} holds"), raising=False)
-    monkeypatch.setattr(PlainLink, "mark", lambda _: Ready())
+    monkeypatch.setattr(Diary, "mark", lambda _: Ready(), raising=False)
+    monkeypatch.setattr(Ready, "synchronize", lambda _: None, raising=False)
+    monkeypatch.setenv("MSDEC_KERNELS", "torch")
+    monkeypatch.setattr(decoding, "_fleet", lambda *_: Fleet([stand_in()]))
     (tmp_path / "a.msh").write_bytes(STREAMS[0])
     ((_, picture),) = msdec.decode_archive(tmp_path, device="cpu", threads=2)
     taker = threading.current_thread().name
     assert order == [f"{taker} waits", f"{taker} holds"]
     assert np.array_equal(as_array(hand_over(picture, None)), as_array(msdec.decode(STREAMS[0], device="cpu")))
+
+
+def test_a_refused_stream_and_its_companions_are_freed_without_the_collector():
+    parser = parse(STREAMS[0])
+    invalid = write_stream(parser.header, [b"\xff" * 1000] * 9)
+
+    def alive():
+        pool_of(2).submit(int).result()  # a helper that was never needed leaves the queue before this does
+        return sum(type(it) in (Job, Subimages) for it in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = alive()
+        for source in (invalid, [STREAMS[0], invalid], [STREAMS[0], STREAMS[0][:9]]):
+            with contextlib.suppress(msdec.MsdecError):  # `pytest.raises` would keep the traceback in a cycle
+                msdec.decode(source, device="cpu", threads=2)
+                pytest.fail("the stream was not refused")
+        assert alive() == before
+    finally:
+        gc.enable()
+
+
+def test_the_lines_of_wide_pictures_are_not_cached():
+    made = []
+    line = cached_by_width(made.append)
+    for width in (100, 100, 100_000, 100_000):
+        line(width)
+    assert made == [100, 100_000, 100_000]

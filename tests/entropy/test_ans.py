@@ -17,7 +17,7 @@ from msdec.entropy.ans.stripes import stripes_of
 from msdec.entropy.frame import coded_levels
 from msdec.format.container import write_stream
 from msdec.format.source import read_payloads
-from msdec.train.ans.__main__ import fit_model
+from tools.tables.ans.__main__ import fit_model
 
 
 def by_the_definition(payloads):
@@ -98,7 +98,7 @@ def test_the_table_keeps_every_sum_in_sixteen_bits_and_every_rank_possible():
 
 
 def test_fitting_gives_a_table_of_that_shape(monkeypatch):
-    monkeypatch.setattr("msdec.train.ans.pictures.SIDE", 24)
+    monkeypatch.setattr("tools.tables.ans.pictures.SIDE", 24)
     fitted = fit_model([photograph(grey=False)], 24, lambda _: None)
     assert len(fitted.to_bytes()) == len(model.load_model(1).to_bytes())
     assert np.array_equal(fitted.networks.taps, model.load_model(1).networks.taps)

@@ -95,7 +95,7 @@ def test_the_specification_gives_the_tables_hashes():
 
 
 def test_fitting_tables_is_deterministic(monkeypatch):
-    from msdec.train import tables as fitting
+    from tools.tables import golomb_and_range as fitting
 
     monkeypatch.setattr(fitting, "BLOCKS", [3])
     monkeypatch.setattr(fitting, "_SIDE", 48)

@@ -19,7 +19,7 @@ from pictures import saved
 from support import scene
 
 import msdec
-from msdec.files.inputs import Input
+from msdec.files.inputs import input_at
 from msdec.files.sinks import FolderSink
 from msdec.files.tars import open_zstd
 
@@ -29,7 +29,7 @@ TAR = tar_bytes({f"{name}.msh": STREAM for name in ("1", "2", "3" * 120, "4")})
 
 def contents(path):
     found = []
-    for member in Input(path).members():
+    for member in input_at(path).members():
         try:
             found.append((member.name, member.read()))
         except msdec.MsdecError as error:

@@ -23,7 +23,7 @@ from support import MSDEC, decoded, scene
 
 import msdec
 from msdec.files import archive_sink, sinks
-from msdec.files.writing import image_bytes
+from msdec.images.writing import image_bytes
 from msdec.pipeline import deliver
 from msdec.pipeline.executors.processes import CAN_FORK
 
@@ -139,7 +139,7 @@ def test_resume_after_a_full_disk(cli, monkeypatch, output, kind):
 
 @pytest.mark.parametrize("output", ["out", "out.tar", "out.zip"])
 def test_ten_kills_change_nothing(cli, output, monkeypatch):
-    monkeypatch.setattr("msdec.pipeline.items._MOST_ITEMS", 8)
+    monkeypatch.setattr("msdec.engine.batch_size._MOST_ON_HOST", 8)
     pack("in.tar", {f"{index}.msh": STREAMS[index % 4] for index in range(600)})
     command, rng, write = "decode in.tar --device cpu --threads 2 -o", random.Random(0), deliver._write
     cli(f"{command} whole{output}")
@@ -168,8 +168,9 @@ def long_run(cli, monkeypatch):
     """An archive of many chunks, with a bad member, one to copy and a huge one among the later ones."""
     if not CAN_FORK:
         pytest.skip("worker processes are for Linux")
-    monkeypatch.setattr("msdec.pipeline.items._MOST_ITEMS", 2)
-    monkeypatch.setattr("msdec.pipeline.executors.threads._ROOM", 2000)
+    monkeypatch.setattr("msdec.engine.batch_size._MOST_ON_HOST", 2)
+    monkeypatch.setattr("msdec.pipeline.items._ROOM", 2000)
+    monkeypatch.setattr("msdec.pipeline.executors.processes._WARM_UP", 4)
     members = {f"{index}.msh": STREAMS[index % 4] for index in range(60)}
     pack("in.tar", members | {"30.msh": STREAMS[0][:-1], "40.msh": msdec.encode(scene(50, 50)), "59.cls": b"1"})
     return "decode in.tar --device cpu --threads 2"
@@ -203,14 +204,15 @@ def test_worker_processes_give_what_one_thread_does(cli, long_run, monkeypatch):
     assert set(psutil.Process().children()) <= before
 
 
-def test_a_killed_worker_process_is_an_error_and_loses_nothing(cli, long_run, monkeypatch):
+def test_a_member_that_kills_its_worker_process_fails_alone_and_nothing_else_is_lost(cli, long_run, monkeypatch):
+    pack("in.tar", unpack("in.tar") | {"50.msh": msdec.encode(scene(13, 13))})
     cli(f"{long_run} -o whole.tar")
-    parent = os.getpid()
     with monkeypatch.context() as patch:
-        before_each_picture(patch, lambda _: os.getpid() == parent or signal.raise_signal(signal.SIGKILL))
+        before_each_picture(patch, lambda pixels: pixels.shape == (13, 13) and signal.raise_signal(signal.SIGKILL))
         result = cli(f"{long_run} -o out.tar")
-    assert (result.status, "--resume" in result.err, Path("out.tar").exists()) == (1, True, False)
-    assert "16 skipped" in cli(f"{long_run} -o out.tar --resume").err
+    assert (result.status, "in.tar:50.msh: it killed its worker" in result.err) == (1, True)
+    assert unpack("whole.tar").keys() - unpack("out.tar").keys() == {"50.png"}
+    assert "1 image, 59 skipped" in cli(f"{long_run} -o out.tar --resume").err
     assert Path("out.tar").read_bytes() == Path("whole.tar").read_bytes()
 
 

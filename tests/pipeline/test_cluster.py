@@ -3,7 +3,6 @@
 import ast
 import inspect
 import pickle
-import shutil
 import sys
 import textwrap
 import time
@@ -16,12 +15,8 @@ from archives import pack
 from support import MSDEC, scene
 
 import msdec
-from msdec.engine.prepare import prepare
-from msdec.engine.request import Request
-from msdec.files.sinks import FolderSink
 from msdec.pipeline.executors import ray_start
-from msdec.pipeline.executors.attempts import Attempts, guarded
-from msdec.pipeline.executors.cluster import count_actors
+from msdec.pipeline.executors.cluster import task_needs, workers_in
 from msdec.pipeline.items import Item
 
 STREAMS = [msdec.encode(scene(12 + seed % 2, 15, seed=seed), coder=("range", "ans")[seed % 2]) for seed in range(4)]
@@ -45,43 +40,22 @@ def test_without_its_target_the_guard_refuses_to_start_ray(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("resources", "device", "expected"),
+    ("nodes", "device", "expected"),
     [
-        ({}, None, (1, False)),
-        ({"CPU": 8.0, "GPU": 2.0}, None, (2, True)),
-        ({"CPU": 8.0, "GPU": 2.0}, "cpu", (8, False)),
+        ([{}], None, ("cpu", 1)),
+        ([{"CPU": 8.0, "GPU": 2.0}, {"CPU": 4.0}], None, ("cuda", 4)),
+        ([{"CPU": 1.0, "GPU": 1.0}], "cuda", ("cuda", 2)),
+        ([{"CPU": 8.0, "GPU": 2.0}], "cpu", ("cpu", 8)),
     ],
 )
-def test_actors_are_counted_even_on_a_cluster_that_has_scaled_to_nothing(resources, device, expected):
-    assert count_actors(resources, device) == expected
-
-
-def test_what_is_finished_can_be_told_without_seeing_the_folder(tmp_path):
-    pack(tmp_path / "out", {"a/1.png": b""})
-    is_done = pickle.loads(pickle.dumps(FolderSink(tmp_path / "out", True, []).finished(portable=True)))
-    shutil.rmtree(tmp_path / "out")
-    assert (is_done("a/1.png"), is_done("a/2.png")) == (True, False)
+def test_workers_are_counted_even_on_a_cluster_that_has_scaled_to_nothing(nodes, device, expected):
+    chosen, needs = task_needs(nodes, device)
+    assert (chosen, workers_in(nodes, needs)) == expected
 
 
 def test_ans_payloads_travel_as_they_are():
     stream = msdec.encode(scene(300, 300), coder="ans")
-    assert len(pickle.dumps(prepare(stream, Request()))) < len(stream) + 2000
-
-
-def test_a_deadly_member_is_found_and_the_others_get_through():
-    def work(chunk):
-        if any(item.content == "deadly" for item in chunk):
-            raise SystemExit
-        return [item.then(str.upper) for item in chunk]
-
-    ledger, results, deaths = Attempts(), None, 0
-    while results is None:
-        try:
-            results = guarded(work, "stage", [Item(name, content=name) for name in ("a", "deadly", "b")], ledger)
-        except SystemExit:
-            deaths += 1
-    assert ([item.content for item in results], deaths) == (["A", None, "B"], 3)
-    assert "killed its worker" in str(results[1].error)
+    assert len(pickle.dumps([Item("a.msh", content=stream)])) < len(stream) + 2000
 
 
 def family_of(process):
@@ -110,7 +84,7 @@ def test_ray_gives_the_same_with_a_bad_member_and_a_killed_worker(cli):
     pack("folder", {"a/0.msh": STREAMS[0], "a/0.json": b"{}"})
     assert cli("decode in.tar folder -o local.tar --format pnm").status == 1
 
-    def kill_an_actor(run):
+    def kill_a_worker(run):
         deadline = time.monotonic() + 300
         while not (Path("report").exists() and Path("report").stat().st_size):
             assert run.poll() is None, Path("errors").read_text()
@@ -118,34 +92,36 @@ def test_ray_gives_the_same_with_a_bad_member_and_a_killed_worker(cli):
             time.sleep(0.01)
         family = family_of(run)
         assert set().union(*(ips for _, ips in family.values())) <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
-        next(it for it, (command, _) in family.items() if "Reconstruct" in command).kill()
+        workers = [it for it, (command, _) in family.items() if command.startswith(("ray::_run", "ray::IDLE"))]
+        assert workers
+        for worker in workers:
+            worker.kill()
 
     command = "decode in.tar folder -o ray.tar --format pnm --engine ray --report report"
-    assert finish([*MSDEC, *command.split()], kill_an_actor) == 1
+    assert finish([*MSDEC, *command.split()], kill_a_worker) == 1
     assert "in.tar:7.msh" in Path("errors").read_text()
     assert Path("ray.tar").read_bytes() == Path("local.tar").read_bytes()
 
 
-def test_with_a_gpus_stages_a_member_that_kills_its_worker_fails_alone(cli):
+@pytest.mark.parametrize("output", ["out/in", "out/{name}/"])
+def test_a_member_that_kills_its_worker_fails_alone(cli, output):
     pack("in.tar", {"a.msh": STREAMS[0], "deadly.msh": msdec.encode(scene(13, 13)), "b.msh": STREAMS[1]})
-    code = """
+    code = f"""
 import os, sys
 from msdec.cli import main
 from msdec.pipeline import decoding
-from msdec.pipeline.executors import cluster
 
 class Deadly(decoding.Decode):
-    def _file(self, raster):
-        if raster.pixels.shape == (13, 13):
+    def _file(self, job):
+        if job.header.width == 13:
             os._exit(1)
-        return f"written by {open('/proc/self/cmdline').read()}".encode()
+        return open('/proc/self/cmdline', 'rb').read()
 
-decoding.Decode, stages = Deadly, cluster._decoded
-cluster._decoded = lambda *arguments, writes_apart: stages(*arguments[:4], 1, False, True)
-sys.argv = "msdec decode in.tar -o out --engine ray --method heuristic".split()
+decoding.Decode = Deadly
+sys.argv = "msdec decode in.tar -o {output} --engine ray --method heuristic".split()
 main()
 """
     assert finish([sys.executable, "-c", code]) == 1
     assert "in.tar:deadly.msh: it killed its worker" in Path("errors").read_text()
-    assert sorted(path.name for path in Path("out").iterdir()) == ["a.png", "b.png"]
-    assert "Reconstruct" not in Path("out/a.png").read_text()
+    assert sorted(path.name for path in Path("out/in").iterdir()) == ["a.png", "b.png"]
+    assert Path("out/in/a.png").read_text().startswith("ray::")

@@ -41,7 +41,7 @@ def stripes_of(header: Header) -> tuple[Stripe, ...]:
     return _stripes(header.height, header.width, header.layout)
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=128)  # each has at most 342 stripes, so this holds a few megabytes at worst
 def _stripes(height: int, width: int, layout: Layout) -> tuple[Stripe, ...]:
     cell = 4 * ANS_BLOCK  # whole passes of a mosaic's planes
     rows = cell * (_STRIPE_PIXELS // (cell * max(width, 256)) + 1)

@@ -1,14 +1,12 @@
 """The steps into and out of an `Observation`, each in one pass and without temporaries."""
 
-from functools import lru_cache
-
 import numpy as np
 from torch import Tensor
 
 from msdec.format.settings import Layout, Quantiser, interval
 from msdec.jit import inline, kernel, simd, wide
 from msdec.jit.aligned import aligned_empty
-from msdec.kernels.cpu.planes import planes, shaped_as
+from msdec.kernels.cpu.planes import cached_by_width, planes, shaped_as
 from msdec.reconstruct.observation import Observation
 
 _LANES = 32
@@ -25,9 +23,9 @@ def from_levels(
     return Observation(shaped_as(low, levels), shaped_as(high, levels), quantiser, subimages, layout)
 
 
-@lru_cache(maxsize=512)
+@cached_by_width
 def _edges(quantiser: Quantiser, subimages: int, width: int) -> np.ndarray:
-    """The interval of level 0 along each row of the pattern, shape (N, 2, W); out of all range for a missing pixel."""
+    """Return the interval of level 0 along each row of the pattern, shape (N, 2, W). A missing pixel's is huge."""
     edges = np.empty((quantiser.block, 2, width), np.int16)
     for subimage in range(quantiser.subimages):
         row, column = quantiser.phase(subimage)

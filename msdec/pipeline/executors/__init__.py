@@ -1,1 +1,23 @@
-"""Where a run's stages are carried out: on threads, in processes, or on Ray."""
+"""Where work runs: on threads, in worker processes or on Ray. `window.py` decides the order, and what is retried."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Protocol, TypeVar
+
+from msdec.errors import MsdecError
+
+C = TypeVar("C")
+R = TypeVar("R")
+
+
+class WorkerDiedError(MsdecError):
+    pass
+
+
+class Executor(Protocol):
+    @property
+    def width(self) -> int:
+        """How many chunks it can work on at once."""
+
+    def submit(self, work: Callable[[C, int], R], chunk: C) -> Future[R]:
+        """Start `work(chunk, cores)`. If its worker dies, the future has a `WorkerDiedError`."""

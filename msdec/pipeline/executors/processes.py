@@ -17,19 +17,20 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from contextlib import suppress
+from functools import partial
 from multiprocessing.connection import Connection
 from multiprocessing.reduction import recv_handle, send_handle
 from queue import Empty, SimpleQueue
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
-from msdec.errors import MsdecError
+from msdec.pipeline.executors import C, R, WorkerDiedError
+from msdec.pipeline.executors.threads import Threads
+from msdec.pipeline.items import share_of_room
 
 CAN_FORK = sys.platform == "linux"  # macOS has the call, but its system libraries do not survive it
-
-
-class WorkerDiedError(MsdecError):
-    pass
+_WARM_UP = 8  # chunks for each thread before a run counts as long
 
 
 class Processes:
@@ -40,7 +41,7 @@ class Processes:
         deaths: How many have died.
     """
 
-    def __init__(self, work: Callable[..., Any], warm_up: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, warm_up: Callable[[], None] = lambda: None) -> None:
         self.alive = self.deaths = 0
         self._idle: SimpleQueue[Connection] = SimpleQueue()
         self._lock = threading.Lock()
@@ -50,18 +51,18 @@ class Processes:
             self._process = os.fork()
             if self._process == 0:
                 self._nursery.close()
-                _run_nursery(theirs, work, warm_up)
+                _run_nursery(theirs, warm_up)
 
     def start(self, count: int) -> None:
-        """Returns once the nursery is warm and so many workers are ready, or have failed to start."""
+        """Wait until the nursery is warm and so many workers are ready, or have failed to start."""
         for _ in range(count):
             self._add_worker()
 
-    def run(self, *arguments: Any) -> Any:
-        """`work` of the arguments, by an idle worker. Raises `Empty` if there is none, and whatever `work` raises."""
+    def run(self, work: Callable[[C, int], R], chunk: C) -> R:
+        """Have an idle worker do the work on one core. Raises `Empty` if there is none, and whatever `work` raises."""
         link = self._idle.get_nowait()
         try:
-            link.send(arguments)
+            link.send((work, chunk))
             result, error = link.recv()
         except (EOFError, OSError):
             self._replace(link)
@@ -72,7 +73,7 @@ class Processes:
         return result
 
     def replace_dead(self) -> None:
-        """Those that died while they were idle."""
+        """Replace the workers that died while they were idle."""
         with suppress(Empty):
             for _ in range(self._idle.qsize()):
                 link = self._idle.get_nowait()
@@ -101,7 +102,41 @@ class Processes:
             self._idle.put(ours)
 
 
-def _run_nursery(requests: Connection, work: Callable[..., Any], warm_up: Callable[[], None]) -> NoReturn:
+class ThreadsThenProcesses:
+    """The executor for a command: a run that turns out long moves to processes, which are then forked warm.
+
+    A library must not use it, since its caller may hold locks that a fork would inherit.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self._threads = Threads(width)
+        self._early: list[Future[Any]] = []
+        self._processes: Processes | None = None
+
+    def submit(self, work: Callable[[C, int], R], chunk: C) -> Future[R]:
+        if self._processes is None and len(self._early) < _WARM_UP * self.width:
+            self._early.append(future := self._threads.submit(work, chunk))
+            return future
+        if self._processes is None:
+            wait(self._early)
+            self._early, self._processes = [], Processes()
+            self._processes.start(self.width)
+        is_huge = share_of_room(cast(Any, chunk)) > 1  # it stays here, where it can spread over the cores
+        return self._threads.submit(work if is_huge else partial(_in_process, self._processes, work), chunk)
+
+    def close(self) -> None:
+        if self._processes:
+            self._processes.close()
+
+
+def _in_process(processes: Processes, work: Callable[[C, int], R], chunk: C, cores: int) -> R:
+    with suppress(Empty):  # a worker did not start
+        return processes.run(work, chunk)
+    return work(chunk, cores)
+
+
+def _run_nursery(requests: Connection, warm_up: Callable[[], None]) -> NoReturn:
     try:
         # A terminal or systemd signals them all, but the parent may still have work to finish.
         for number in (signal.SIGINT, signal.SIGTERM):
@@ -115,20 +150,20 @@ def _run_nursery(requests: Connection, work: Callable[..., Any], warm_up: Callab
             if os.fork() == 0:
                 requests.close()
                 signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-                _serve(Connection(handle), work)
+                _serve(Connection(handle))
             os.close(handle)
             handle = recv_handle(requests)
     finally:
         os._exit(0)
 
 
-def _serve(link: Connection, work: Callable[..., Any]) -> NoReturn:
+def _serve(link: Connection) -> NoReturn:
     link.send("ready")
     while True:
-        arguments = link.recv()
+        work, chunk = link.recv()
         answer: tuple[Any, Exception | None]
         try:
-            answer = work(*arguments), None
+            answer = work(chunk, 1), None
         except Exception as error:
             answer = None, error
         link.send(answer)

@@ -18,7 +18,7 @@ PROBE_STARTER = "start_api_server"
 
 
 def probe_owner() -> type:
-    """The class whose `PROBE_STARTER` starts the probe."""
+    """Return the class whose `PROBE_STARTER` starts the probe."""
     owner = getattr(import_module("ray._private.node"), "Node", None)
     if owner is None or not callable(getattr(owner, PROBE_STARTER, None)):
         raise SettingsError("this release of Ray has moved its usage probe, so msdec cannot stop it; install another")
@@ -37,7 +37,7 @@ def without_usage_probe() -> Iterator[None]:
 
 
 def start_ray(address: str | None) -> Any:
-    """The `ray` module, joined to the cluster at `address`, or to a new one on loopback."""
+    """Return the `ray` module, joined to the cluster at `address`, or to a new one on loopback."""
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     if address is None:
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system, keeps a lone node on loopback

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -73,7 +74,7 @@ class Field:
     gains: Tensor
     constants: Constants
 
-    @property
+    @cached_property
     def steps(self) -> int:
         return self.constants.momenta.shape[1]
 

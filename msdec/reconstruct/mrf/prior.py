@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from enum import StrEnum
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,7 +36,7 @@ class Kind(StrEnum):
     RGB = "rgb"
     MOSAIC = "mosaic"
 
-    @property
+    @cached_property
     def channels(self) -> int:
         """Of the picture that is descended. For a mosaic that is RGB."""
         return 1 if self is Kind.GREY else 3

@@ -84,7 +84,8 @@ def read_tensors(
     except (KeyError, TypeError, ValueError, RecursionError):
         is_ours = is_newer = False
     if not is_ours:
-        raise WeightsError(f"{path}: not an msdec {kind} file; `msdec train refiner` makes them")
+        command = "sequence" if kind == "sequence" else "refiner"
+        raise WeightsError(f"{path}: not an msdec {kind} file; `msdec train {command}` makes them")
     if is_newer:
         raise NewerVersionError(f"{path}: {kind} version {facts['version']} is newer than this msdec; upgrade msdec")
     return facts, tensors

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from msdec.encoder.quantise import quantise
 from msdec.errors import ImageError
-from msdec.files.images.raster import Raster
 from msdec.format.settings import BITS, Layout, Quantiser
+from msdec.images.raster import Raster
 from msdec.reconstruct.mosaic import sampled_planes
 from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.mrf.prior import Kind

@@ -17,7 +17,7 @@ from msdec.kernels.cpu.mrf.rows import (
 )
 from msdec.kernels.cpu.mrf.step import add_data_term, move, pull
 from msdec.kernels.cpu.mrf.weights import find_contrasts, weigh
-from msdec.kernels.cpu.planes import planes, shaped_as
+from msdec.kernels.cpu.planes import cached_by_width, planes, shaped_as
 from msdec.reconstruct.mrf.field import Field
 from msdec.reconstruct.mrf.prior import FILTERS
 from msdec.reconstruct.mrf.terms import as_descended
@@ -66,9 +66,9 @@ def _constants(field: Field, subimages: int, step: int) -> RowConstants:
     )
 
 
-@lru_cache(maxsize=64)
+@cached_by_width
 def _gains(field: Field, width: int) -> np.ndarray:
-    """Lines of shape (N, 4, pitch), which are zero where a filter would reach out of the picture's sides."""
+    """Return lines of shape (N, 4, pitch), which are zero where a filter would reach out of the picture's sides."""
     block = field.gains.shape[-1]
     lines = aligned_zeros(block, FILTERS, (width // PAD + 3) * PAD)
     for index, (_, _, left, right) in enumerate(field.margins()):

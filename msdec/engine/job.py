@@ -1,0 +1,74 @@
+"""A picture on its way through an engine. Never imports torch."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from msdec.engine.request import Request
+from msdec.errors import LimitError, MsdecError
+from msdec.format.header import Header
+from msdec.format.rectangle import Rectangle
+from msdec.format.source import Frame, Source, read_payloads
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from msdec.engine.transfer import Event
+    from msdec.kernels.payloads import Decoded
+    from msdec.reconstruct.solvers import Solver
+
+
+@dataclass(eq=False)
+class Job:
+    """A verified stream and what is wanted of it. The engine leaves it with its `pixels`, or with its `error`.
+
+    Attributes:
+        on_device: While the device holds its levels: their batch, and its first stripe in that.
+        pixels: uint8 of shape (C, H, W), which its tiles fill in.
+        ready: On CUDA, when `pixels` will be complete. Only another stream than the caller's needs it; see `hand_over`.
+    """
+
+    frame: Frame
+    request: Request
+    on_device: "tuple[Decoded, int] | None" = None
+    pixels: "Tensor | None" = None
+    ready: "Event | None" = None
+    error: MsdecError | None = None
+
+    if TYPE_CHECKING:  # the engine sets these first
+        solver: Solver = ...  # type: ignore[assignment]
+        memory: int = 0
+
+    @property
+    def header(self) -> Header:
+        return self.frame.header
+
+    @property
+    def area(self) -> Rectangle:
+        """The pixels that are wanted, counted from the corner of the margin."""
+        return Rectangle(0, self.header.height, 0, self.header.width).moved(*self.header.margin or (0, 0))
+
+    def fail_for_memory(self) -> None:
+        self.error = LimitError(f"out of memory for a picture of {self.header.width}×{self.header.height}; free some")
+
+    def picture(self) -> "Tensor":
+        """Return the pixels, or raise the error."""
+        if self.error:
+            raise self.error.detached()
+        assert self.pixels is not None
+        return self.pixels
+
+    def image(self) -> np.ndarray:
+        return as_image(self.picture())
+
+
+def prepare(source: Source, request: Request) -> Job:
+    """Verify a stream. Raises an `MsdecError` that names the file, if it is bad."""
+    return Job(read_payloads(source, request.subimages, request.allow_partial, request.max_pixels), request)
+
+
+def as_image(pixels: "Tensor") -> np.ndarray:
+    """Return a (C, H, W) tensor as an (H, W) or (H, W, 3) array on the host."""
+    planes = pixels.cpu().numpy()
+    return planes[0] if len(planes) == 1 else planes.transpose(1, 2, 0)

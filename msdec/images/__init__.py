@@ -1,0 +1,1 @@
+"""Image files, arrays and dumps, in and out."""

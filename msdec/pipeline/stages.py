@@ -1,0 +1,132 @@
+"""What a run does with its members. `decoding.py` has the stage that needs an engine. Never imports torch."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+
+from msdec.encoder.encode import DROPPED_METADATA, Encoding, encode_raster
+from msdec.encoder.repack import not_covered, repack_stream
+from msdec.engine.batch_size import share_on_host
+from msdec.format.settings import Coder
+from msdec.images.opening import claimed_samples, is_image, takes_suffix
+from msdec.images.reading import read_raster
+from msdec.pipeline.items import Chunk, Item
+from msdec.pipeline.planning import Conversion, Streams
+
+_MASK_NAME = re.compile(r"(^|[./_-])(seg|segmentation|masks?|labels?|labelids|instances?|annotations?)[./_-]", re.I)
+_MOST_CLASSES = 64
+_LEAST_SAMENESS = 0.9  # of a mask's pixels equal their left neighbours
+
+
+class Stage(ABC):
+    """Turns chunks of members into chunks of results. It can be pickled, to run in another process."""
+
+    @property
+    @abstractmethod
+    def inputs(self) -> Conversion: ...
+
+    @abstractmethod
+    def __call__(self, chunk: Chunk[bytes], cores: int = 1) -> Chunk[bytes]: ...
+
+    @property
+    def survives_fork(self) -> bool:
+        return True
+
+    def share_of(self, item: Item[bytes]) -> float:
+        """Return the share of a chunk that the item takes."""
+        return share_on_host(item.weight)
+
+    def chunks(self, items: Iterable[Item[bytes]]) -> Iterator[Chunk[bytes]]:
+        chunk: Chunk[bytes] = []
+        total = 0.0
+        for item in items:
+            chunk.append(item)
+            total += self.share_of(item)
+            if total >= 1:
+                yield chunk
+                chunk, total = [], 0
+        if chunk:
+            yield chunk
+
+    def for_cluster(self, device: str) -> Self:
+        """Return the same stage for workers that have this device, and another working folder."""
+        return self
+
+
+@dataclass(frozen=True)
+class Encode(Stage):
+    """Turns image files into streams. It is its own `Conversion`.
+
+    Attributes:
+        minds_masks: Warn of pictures that seem to be labels, which a lossy codec would spoil.
+    """
+
+    encoding: Encoding
+    minds_masks: bool = False
+    output_suffix: ClassVar[str] = ".msh"
+
+    @property
+    def inputs(self) -> Self:
+        return self
+
+    def takes_suffix(self, suffix: str, is_included: bool) -> bool:
+        return takes_suffix(suffix, is_included, self.encoding.reading)
+
+    def recognises(self, data: bytes) -> bool:
+        return is_image(data)
+
+    def pixels(self, data: bytes) -> int:
+        return claimed_samples(data, self.encoding.reading)
+
+    def __call__(self, chunk: Chunk[bytes], cores: int = 1) -> Chunk[bytes]:
+        return [item.then(partial(self._encoded, item)) for item in chunk]
+
+    def _encoded(self, item: Item[bytes], data: bytes) -> bytes:
+        raster = read_raster(data, self.encoding.reading, item.origin)
+        stream = encode_raster(raster, self.encoding)
+        item.notes += raster.notes
+        if self.minds_masks and _looks_like_a_mask(item.name or "", raster.pixels):
+            item.notes.append(
+                "this looks like a label mask, whose values encoding changes; --exclude copies it instead"
+            )
+        if raster.metadata.has_records and not self.encoding.metadata:
+            item.hints.append(DROPPED_METADATA)
+        item.facts = {"width": raster.pixels.shape[1], "height": raster.pixels.shape[0]}
+        return stream
+
+
+def _looks_like_a_mask(name: str, pixels: np.ndarray) -> bool:
+    """Judge by the name, as in `1.seg.png`; or by the pixels, which are patches of a few small class numbers."""
+    if _MASK_NAME.search(name):
+        return True
+    rows = pixels[:: max(len(pixels) // 32, 1)]
+    if rows.ndim != 2 or rows.shape[1] < 2 or rows.min() == rows.max():
+        return False
+    has_few_classes = ((rows < _MOST_CLASSES) | (rows == 255)).all() and ((rows > 0) & (rows < 255)).any()
+    return bool(has_few_classes and (rows[:, 1:] == rows[:, :-1]).mean() >= _LEAST_SAMENESS)
+
+
+@dataclass(frozen=True)
+class Repack(Stage):
+    coder: Coder
+    max_pixels: int | None = None
+
+    @property
+    def inputs(self) -> Streams:
+        return Streams(self.max_pixels)
+
+    def __call__(self, chunk: Chunk[bytes], cores: int = 1) -> Chunk[bytes]:
+        return [item.then(partial(self._repacked, item)) for item in chunk]
+
+    def _repacked(self, item: Item[bytes], data: bytes) -> bytes | None:
+        header, stream = repack_stream(data, self.coder, self.max_pixels)
+        item.facts = {"width": header.width, "height": header.height, "input_bytes": len(data)}
+        if stream is None:
+            item.notes.append(not_covered(header, self.coder))
+            item.keep_as(data)
+        return stream
