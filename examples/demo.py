@@ -1,9 +1,10 @@
-"""Encode a photograph, decode it by every method, and write a picture that compares them. `make demo` runs this."""
+"""Encode a photograph, decode it by every method, and draw the results. `make demo` runs this."""
 
 import sys
 import time
 from pathlib import Path
 
+import numpy as np
 from skimage import data
 
 import msdec
@@ -14,9 +15,10 @@ from msdec.evaluation.baselines import codecs_for
 from msdec.evaluation.crops import compare_crops
 from msdec.evaluation.metrics import psnr
 from msdec.evaluation.scores import rival_score
+from msdec.images.raster import ReadOptions
 from msdec.images.reading import read_raster
 
-OUTPUT = Path("build/demo.png")
+OUTPUT, SEQUENCE_OUTPUT = Path("build/demo.png"), Path("build/sequence.png")
 FACE = (225, 130)  # in NASA's public-domain portrait of Eileen Collins
 
 
@@ -38,7 +40,23 @@ def main(path: str | None = None) -> None:
     del pictures[Method.HEURISTIC]
     OUTPUT.parent.mkdir(exist_ok=True)
     compare_crops(original, pictures, len(stream), None if path else FACE).save(OUTPUT)
-    print(f"Wrote {OUTPUT}")
+    show_sequence(read_raster(original, ReadOptions(grey=True)).pixels, None if path else FACE)
+    print(f"Wrote {OUTPUT} and {SEQUENCE_OUTPUT}")
+
+
+def show_sequence(still: np.ndarray, centre: tuple[int, int] | None) -> None:
+    """Film the picture with a camera that is only simulated: it stands still, and has a little noise."""
+    random, decoder = np.random.default_rng(0), msdec.SequenceDecoder()
+    for number in range(12):
+        frame = np.clip(still + random.normal(0, 2, still.shape), 0, 255).round().astype(np.uint8)
+        stream = msdec.encode(frame, coder="micro", frame=number)
+        joined = as_image(decoder.decode(stream))
+    pictures = {"alone": as_image(msdec.decode(stream)), "in sequence": joined}
+    print(
+        "frame 12 of a synthetic grey clip:",
+        ", ".join(f"{psnr(frame, it):.2f} dB {name}" for name, it in pictures.items()),
+    )
+    compare_crops(frame, pictures, len(stream), centre).save(SEQUENCE_OUTPUT)
 
 
 if __name__ == "__main__":

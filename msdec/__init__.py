@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from msdec.api.decode import Decoder, decode, observe
     from msdec.api.pillow_plugin import register_pillow
     from msdec.api.progressive import ProgressiveDecoder
+    from msdec.api.sequence import SequenceDecoder
     from msdec.chip import import_chip
     from msdec.encoder.encode import encode
     from msdec.encoder.payloads import wrap_payloads
@@ -54,6 +55,7 @@ __all__ = [
     "NotAStreamError",
     "Observation",
     "ProgressiveDecoder",
+    "SequenceDecoder",
     "SettingsError",
     "TruncatedError",
     "WebDatasetDecoder",
@@ -83,6 +85,7 @@ _HOMES = {
     "MrfParams": "msdec.reconstruct.mrf.params",
     "Observation": "msdec.reconstruct.observation",
     "ProgressiveDecoder": "msdec.api.progressive",
+    "SequenceDecoder": "msdec.api.sequence",
     "encode": "msdec.encoder.encode",
     "wrap_payloads": "msdec.encoder.payloads",
     "Header": "msdec.format.header",

@@ -18,12 +18,13 @@ from msdec.engine.threads import spread, thread_count
 from msdec.entropy.frame import read_frame
 from msdec.errors import MsdecError, SettingsError
 from msdec.format.chroma import places_on_canvas
-from msdec.format.header import quantiser_of
+from msdec.format.header import padded, quantiser_of
+from msdec.format.margin import plane_margins
 from msdec.format.settings import Layout
 from msdec.format.source import Source, blaming
 from msdec.reconstruct.mosaic import stack_planes
 from msdec.reconstruct.mrf.params import MrfParams
-from msdec.reconstruct.observation import Observation
+from msdec.reconstruct.observation import Observation, without_margins
 
 Sources: TypeAlias = list[Any] | tuple[Source, ...]  # of `Source`; a list's type is invariant
 
@@ -87,28 +88,36 @@ class Decoder:
         self, source: Source | Sources, subimages: int | None = None, allow_partial: bool = False
     ) -> Tensor | list[Tensor]:
         """Decode a stream or a list of them, as `msdec.decode` does."""
+        jobs = self._prepared(source, subimages, allow_partial)
+        self._engine.decode(jobs, self._threads)
+        return pictures_of(jobs, source)
+
+    def _prepared(self, source: Source | Sources, subimages: int | None, allow_partial: bool) -> list[Job]:
         request = self._request
         if subimages is not None or allow_partial:
             request = replace(request, subimages=subimages, allow_partial=allow_partial)
         if not isinstance(source, list | tuple):
-            job = prepare(source, request)
-            self._engine.decode([job], self._threads)
-            with blaming(source):
-                return job.picture()
+            return [prepare(source, request)]
 
         def prepare_item(index: int) -> Job:
             with blaming_item(index):
                 return prepare(source[index], request)
 
-        jobs = spread(prepare_item, range(len(source)), self._threads)
-        self._engine.decode(jobs, self._threads)
-        pictures = []
-        for index, job in enumerate(jobs):
-            with blaming_item(index), blaming(source[index]):
-                pictures.append(job.picture())
-        return pictures
+        return spread(prepare_item, range(len(source)), self._threads)
 
     __call__ = decode
+
+
+def pictures_of(jobs: list[Job], source: Source | Sources) -> Tensor | list[Tensor]:
+    """Return a picture for a stream, or a list for a list. Raises the first job's error, if any has one."""
+    if not isinstance(source, list | tuple):
+        with blaming(source):
+            return jobs[0].picture()
+    pictures = []
+    for index, job in enumerate(jobs):
+        with blaming_item(index), blaming(source[index]):
+            pictures.append(job.picture())
+    return pictures
 
 
 @contextmanager
@@ -177,7 +186,7 @@ def observe(
     stream becomes a batch of three grey pictures, Y, Cb and Cr. The last two fill only the top left of their slots.
     """
     frame = read_frame(source, subimages, allow_partial, max_pixels)
-    header, levels = frame.header, torch.from_numpy(frame.levels)[None].to(find_device(device))
+    header, levels = padded(frame.header), torch.from_numpy(frame.levels)[None].to(find_device(device))
     extents = None
     if header.layout is Layout.YCBCR420:
         places = places_on_canvas(header.height, header.width, header.block)
@@ -188,7 +197,11 @@ def observe(
     if header.layout.is_bayer:
         if header.width % 2 or header.height % 2:
             raise SettingsError(
-                f"the planes of a {header.width}×{header.height} mosaic differ in size, and do not stack"
+                f"the planes of a {frame.header.width}×{frame.header.height} mosaic differ in size, and do not stack"
             )
         levels = stack_planes(levels, header.block)
-    return Observation.from_levels(levels, quantiser_of(header), header.subimages, header.layout, extents)
+    seen = Observation.from_levels(levels, quantiser_of(header), header.subimages, header.layout, extents)
+    if not any(frame.header.margin or ()):
+        return seen
+    own = plane_margins(frame.header.margin, header.layout)[: len(levels)]
+    return without_margins(seen, own, levels.shape[2] - own[0][0], levels.shape[3] - own[0][1])

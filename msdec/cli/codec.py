@@ -63,6 +63,7 @@ def encode(
     chroma: opt.Subsampling = None,
     bayer: opt.Mosaic = None,
     grey: opt.Grey = False,
+    sequence: opt.Sequence = False,
     icc: Annotated[bool, Option(help="Keep the ICC profile, or the gamma and chromaticities.")] = True,
     metadata: Annotated[bool, Option("--metadata", help="Keep EXIF, XMP and resolution too.")] = False,
     input_bits: opt.InputBits = None,
@@ -110,7 +111,16 @@ def encode(
         raw_video_range=raw_video_range,
         chroma=chroma,
     )
-    run = Run(inputs, output, resume, report, include=include, exclude=exclude, keep_times=keep_times)
+    run = Run(
+        inputs,
+        output,
+        resume,
+        report,
+        include=include,
+        exclude=exclude,
+        keep_times=keep_times,
+        sequence=".msh" if sequence else None,
+    )
     if run.file and format_of(run.file):
         opt.tell(f"warning: {run.file} will hold a .msh stream, though its name says otherwise")
     _start(run, Encode(encoding, minds_masks=not run.single), threads, engine, ray_address)
@@ -144,6 +154,8 @@ def decode(
         Format | None, Option(case_sensitive=False, help="Of the images.  [default: OUT's suffix, or png]")
     ] = None,
     demosaic: Annotated[bool, Option("--demosaic", help="Turn Bayer frames into RGB.")] = False,
+    sequence: opt.Sequence = False,
+    sequence_weights: opt.SequenceWeights = None,
     weights: opt.Weights = None,
     params: opt.Params = None,
     max_pixels: opt.MaxPixels = None,
@@ -167,11 +179,27 @@ def decode(
         msdec decode photo.msh -o photo.png
         msdec decode shards/*.tar -o 'out/{name}.tar' --method neural --resume
     """
-    from msdec.pipeline.decoding import Decode
+    from msdec.pipeline.decoding import Decode, DecodeSequences
     from msdec.pipeline.run import Run
 
-    read = [weights, params]
-    run = Run(inputs, output, resume, report, include=include, exclude=exclude, keep_times=keep_times, also_read=read)
+    if sequence_weights and not sequence:
+        raise SettingsError("--sequence-weights needs --sequence")
+    if sequence and engine is Executor.RAY:
+        raise SettingsError("a sequence is decoded in turn, on one machine; leave out --engine ray")
+    is_video = sequence and (output.lower().endswith(".y4m") or (output == "-" and format in (None, Format.Y4M)))
+    joined = ".y4m" if is_video else "" if sequence else None
+    read = [weights, params, sequence_weights]
+    run = Run(
+        inputs,
+        output,
+        resume,
+        report,
+        include=include,
+        exclude=exclude,
+        keep_times=keep_times,
+        also_read=read,
+        sequence=joined,
+    )
     request = Request.checked(
         method,
         weights=weights,
@@ -181,8 +209,12 @@ def decode(
         allow_partial=allow_partial,
         max_pixels=max_pixels,
         memory=memory and memory << 20,
+        sequence_weights=sequence_weights,
     )
-    stage = Decode(request, _output_format(run.file, format), device, is_alone=run.single)
+    chosen = (
+        Format.Y4M if is_video and output == "-" else _output_format(Path(output) if is_video else run.file, format)
+    )
+    stage = (DecodeSequences if sequence else Decode)(request, chosen, device, is_alone=run.single)
     is_local_batch = engine is Executor.LOCAL and not run.single
     decoder = f", on {stage.describe()}" if is_local_batch else ""  # bad options must not disturb an unfinished archive
     _start(run, stage, threads, engine, ray_address, device)

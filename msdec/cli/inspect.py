@@ -57,7 +57,9 @@ def _examine(data: bytes, verify: bool, allow_partial: bool, max_pixels: int | N
 
 
 def _sentence(facts: dict[str, Any]) -> str:
-    state = facts.get("problem") or ("stopped by its sender" if facts["stopped"] else "complete")
+    state = facts.get("problem") or (
+        "ended early, by its sender or because its link was cut" if facts["stopped"] else "complete"
+    )
     return (
         "{file}: {width}x{height} {layout}, M={bits} N={block} {overflow}, {coder} coder, "
         "{bytes:,} bytes, {bpp:.3f} bpp, "

@@ -38,6 +38,8 @@ def evaluate(
     device: opt.Device = None,
     weights: opt.Weights = None,
     params: opt.Params = None,
+    sequence: opt.Sequence = False,
+    sequence_weights: opt.SequenceWeights = None,
 ) -> int:
     """Measure bpp, PSNR and SSIM of each method, beside JPEG, WebP and AVIF at equal size.
 
@@ -52,6 +54,7 @@ def evaluate(
     from msdec.evaluation.scores import Evaluator, Score, with_means
     from msdec.files.atomic import write_atomically
     from msdec.files.folders import find_images
+    from msdec.files.order import natural_key
     from msdec.files.sinks import refuse_to_overwrite
     from msdec.format.source import blaming
     from msdec.images.reading import read_raster
@@ -72,9 +75,14 @@ def evaluate(
         input_bits=input_bits,
         max_pixels=max_pixels,
     )
-    evaluator, paths = Evaluator(encoding, methods, device, weights, params, opt.tell), find_images(images)
+    if sequence_weights and not sequence:
+        raise SettingsError("--sequence-weights needs --sequence")
+    evaluator = Evaluator(encoding, methods, device, weights, params, opt.tell, sequence_weights)
+    paths = find_images(images)
+    if sequence:
+        paths.sort(key=lambda path: natural_key(path.as_posix()))
     if output:
-        refuse_to_overwrite(output, [*paths, weights, params])
+        refuse_to_overwrite(output, [*paths, weights, params, sequence_weights])
     scores: list[Score] = []
     measured = []
     for path in tqdm(paths, unit=" images", disable=None, leave=False):
@@ -83,7 +91,7 @@ def evaluate(
             for note in picture.notes:
                 opt.tell(f"{path}: warning: {note}")
             with blaming(path):
-                scores += evaluator.score(str(path), picture)
+                scores += evaluator.score(str(path), picture, path.parent if sequence else None)
             measured.append(path)
         except (MsdecError, OSError) as error:
             opt.tell(describe(error))

@@ -43,6 +43,11 @@ Params = Annotated[
     Path | None,
     Option(metavar="FILE", help="Constants for mrf, from `msdec train mrf`; or `paper`, for the paper's prior."),
 ]
+Sequence = Annotated[
+    bool,
+    Option("--sequence", help="The inputs are a fixed camera's successive frames; each subfolder is a sequence."),
+]
+SequenceWeights = Annotated[Path | None, Option(help="Weights for sequences, from `msdec train sequence`.")]
 AllowPartial = Annotated[
     bool, Option("--allow-partial", help="Of a cut or damaged input, take the subimages that are whole.")
 ]

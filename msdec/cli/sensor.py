@@ -27,7 +27,8 @@ class CoreCoder(StrEnum):
 
 def send(
     frames: Annotated[
-        list[str], Argument(metavar="FRAMES...", help="Images or .msh streams: files, folders or archives.")
+        list[str],
+        Argument(metavar="FRAMES...", help="Images or .msh streams: files, folders, archives, a serial port, or -."),
     ],
     to: Annotated[str, Option(metavar="URL", help="The server, such as http://127.0.0.1:8000.")],
     name: Annotated[str, Option(help="This sensor's name: up to 64 letters, digits, - and _.")] = "sensor",
@@ -43,6 +44,7 @@ def send(
     bayer: opt.Mosaic = None,
     grey: opt.Grey = False,
     input_bits: opt.InputBits = None,
+    sequence: opt.Sequence = False,
 ) -> int:
     """Act as a live sensor: send frames to `msdec serve`, a subimage at a time.
 
@@ -59,7 +61,7 @@ def send(
     status = 0
     with Sensor(to, name, read_token(token_file), rate=rate, fps=fps, retries=retries, report=opt.tell) as sensor:
         try:
-            for item in read_frames(find_inputs(frames), encoding):
+            for item in read_frames(find_inputs(frames), encoding, sequence):
                 if item.content is not None:
                     with item.isolated():
                         sensor.send(item.content)

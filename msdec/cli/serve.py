@@ -47,9 +47,23 @@ def serve(
     stop: Annotated[
         str, Option(metavar="RULE", help="When to stop a sensor: never, after:K, unchanged, or module:function.")
     ] = Config.stop,
+    sensitivity: Annotated[
+        str | None,
+        Option(
+            metavar="SIZE:CONTRAST",
+            help="The least change that unchanged must see, in pixels and grey values.  [default: 8:20]",
+        ),
+    ] = None,
+    whole_every: Annotated[
+        float | None,
+        Option(
+            min=0, metavar="SECONDS", help="Let a frame through whole after so long.  [default: 600 with unchanged]"
+        ),
+    ] = None,
     device: opt.Devices = None,
     weights: opt.Weights = None,
     params: opt.Params = None,
+    sequence_weights: opt.SequenceWeights = None,
     threads: opt.Threads = None,
     memory: Annotated[
         int | None,
@@ -83,9 +97,12 @@ def serve(
         store=store,
         repack=repack,
         stop=stop,
+        sensitivity=sensitivity,
+        whole_every=whole_every,
         device=device,
         weights=weights,
         params=params,
+        sequence_weights=sequence_weights,
         threads=threads,
         memory=memory and memory << 20,
         sensor_memory=sensor_memory << 20,

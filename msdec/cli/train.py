@@ -1,4 +1,4 @@
-"""`msdec train refiner` and `msdec train mrf`."""
+"""`msdec train refiner`, `mrf` and `sequence`."""
 
 import os
 from pathlib import Path
@@ -196,6 +196,65 @@ def mrf(
         device=device,
     )
     save_params(fit_mrf(corpus, held_out, fitting, opt.tell), output)
+
+
+@app.command(cls=Command)
+def sequence(
+    images: opt.Images,
+    output: Annotated[Path, Option("-o", "--output", help="The weights, for `msdec decode --sequence-weights`.")],
+    steps: Annotated[int | None, Option(min=1, help="The budget, in steps.")] = None,
+    minutes: Annotated[float | None, Option(min=0.001, help="The budget, in time.  [default: 10]")] = None,
+    bits: Annotated[
+        list[int] | None, Option(min=2, max=6, help="An M to train for; repeatable.  [default: 2, 3 and 4]")
+    ] = None,
+    valid: _Valid = None,
+    weights: Annotated[Path | None, Option(help="Start from these.  [default: the shipped ones]")] = None,
+    from_scratch: Annotated[bool, Option("--from-scratch", help="Start from random weights.")] = False,
+    learning_rate: Annotated[float | None, Option(min=1e-9, help="[default: 0.002; from scratch, 0.012]")] = None,
+    validate_every: Annotated[int, Option(min=1, metavar="STEPS", help="How often to validate and save.")] = 500,
+    seed: Annotated[int, Option(min=0)] = 0,
+    input_bits: opt.InputBits = None,
+    max_pixels: opt.MaxPixels = None,
+    device: opt.Device = None,
+    threads: opt.Threads = None,
+) -> None:
+    """Train the network that joins a camera's successive frames, on clips that it makes from still pictures.
+
+    Examples:
+        msdec train sequence photos/ -o mine.safetensors --minutes 5
+        msdec train sequence photos/ -o fine.safetensors --bits 5
+    """
+    from msdec.engine.devices import torch_threads
+    from msdec.engine.threads import thread_count
+    from msdec.files.folders import find_images
+    from msdec.files.sinks import refuse_to_overwrite
+    from msdec.train.corpus import Corpus
+    from msdec.train.outputs import check_writable
+    from msdec.train.sequence.training import SequenceTraining, train_joiner
+
+    _check_budget_and_start(steps, minutes, weights, from_scratch)
+    reading = _reading(False, input_bits, None, None, None, max_pixels)
+    corpus = Corpus(find_images(images, reading), opt.tell, reading)
+    held_out = corpus.of(find_images(valid, reading) if valid else [])
+    refuse_to_overwrite(output, [weights, *corpus.paths, *held_out.paths])
+    check_writable(output, "mine.safetensors")
+    training = SequenceTraining(
+        output=output,
+        steps=steps,
+        minutes=None if steps else minutes or _DEFAULT_MINUTES,
+        bits=tuple(sorted(set(bits))) if bits else SequenceTraining.bits,
+        start=weights,
+        from_scratch=from_scratch,
+        learning_rate=learning_rate,
+        seed=seed,
+        validate_every=validate_every,
+        device=device,
+    )
+    with torch_threads(thread_count(threads)):
+        first, best = train_joiner(corpus, held_out, training, opt.tell)
+    print(f"{output}: {best:.2f} dB gained over each frame alone (start {first:.2f} dB)")
+    if best <= first:
+        opt.tell(f"training did not improve on its start, so {output} holds the starting weights")
 
 
 def _check_budget_and_start(steps: int | None, minutes: float | None, weights: Path | None, from_scratch: bool) -> None:

@@ -35,12 +35,7 @@ class Call(ABC):
 
     def _decode_on_host(self, job: Job) -> None:
         self.between_units()
-        try:
-            job.frame = decode_frame(job.frame, job.request.allow_partial)
-        except MsdecError as error:
-            job.error = error.detached()
-        except MemoryError:
-            job.fail_for_memory()
+        decode_levels(job)
 
     def _pieces(self, jobs: Sequence[Job]) -> list[Piece]:
         return [piece for job in jobs if job.error is None for piece in self._tiled(Piece.of(job), most_pixels(job))]
@@ -89,6 +84,16 @@ class Call(ABC):
                 job.fail_for_memory()
                 return []
         return pieces
+
+
+def decode_levels(job: Job) -> None:
+    """Entropy-decode the job's frame on the host, unless that has been done."""
+    try:
+        job.frame = decode_frame(job.frame, job.request.allow_partial)
+    except MsdecError as error:
+        job.error = error.detached()
+    except MemoryError:
+        job.fail_for_memory()
 
 
 def share_out_on_host(batch: Batch, pictures: np.ndarray) -> None:

@@ -20,6 +20,8 @@ from msdec.reconstruct.neural.weights import (
     load_weights,
     shipped,
 )
+from msdec.reconstruct.sequence.joiner import Joiner
+from msdec.reconstruct.sequence.weights import SHIPPED, load_joiner
 from msdec.reconstruct.solvers import Solver, Task
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ class Catalogue:
         self._solvers = once(self._new_solver, _MOST_SOLVERS)
         self._own_weights = once(self._load_own, _MOST_OWN_WEIGHTS)
         self._shipped_weights = once(self._load_shipped)
+        self._joiners = once(self._load_joiner, _MOST_OWN_WEIGHTS)
 
     def check(self, request: Request) -> None:
         """Raise if the request could serve no stream at all."""
@@ -42,6 +45,11 @@ class Catalogue:
             select_kernels(self._device, request.kernels)
         if request.weights:
             self._own_weights(request.weights)
+        if request.sequence_weights:
+            self.joiner(request)
+
+    def joiner(self, request: Request) -> Joiner:
+        return self._joiners(request.sequence_weights)
 
     def solver(self, request: Request, header: Header) -> Solver:
         """Return the solver for a stream. Raises if the weights or constants do not cover its kind."""
@@ -91,6 +99,11 @@ class Catalogue:
     def _load_shipped(self, channels: int, suffix: str) -> Weights:
         with torch.inference_mode(False):
             return self._on_device(load_weights(shipped(channels, suffix)))
+
+    def _load_joiner(self, file: WeightsFile | None) -> Joiner:
+        with torch.inference_mode(False):
+            joiner = load_joiner(file.path, file.data) if file else load_joiner(SHIPPED)
+            return joiner.requires_grad_(False).to(self._device)
 
     def _on_device(self, weights: Weights) -> Weights:
         weights.network.requires_grad_(False).eval().to(self._device)

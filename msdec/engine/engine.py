@@ -27,6 +27,7 @@ class Engine:
 
     Attributes:
         fault: Why the device has failed for good, if it has.
+        lock: Gives the right to queue work. Threads take turns on a GPU, so that they share one memory budget.
     """
 
     def __init__(self, device: torch.device, catalogue: Catalogue | None = None, link: Link | None = None) -> None:
@@ -35,12 +36,11 @@ class Engine:
         self.catalogue = catalogue or Catalogue(device)
         self.is_host = device == CPU and link is None
         self._link = link or link_to(device)
-        # Threads take turns to queue work on a GPU, so that they share one memory budget.
-        self._lock = nullcontext() if device == CPU else threading.Lock()
+        self.lock = nullcontext() if device == CPU else threading.Lock()
 
     def describe(self, request: Request) -> str:
         """Name the device, and the code that runs on it. A GPU's kernels are tried now, if they have not been."""
-        with self._lock:
+        with self.lock:
             return f"{describe_device(self.device)} with {self.catalogue.describe_kernels(request)}"
 
     def decode(
@@ -58,10 +58,10 @@ class Engine:
             to_host: Bring the pictures back from the device.
             between_units: Called before each unit of work, on the thread that is to do it. It may wait, or raise.
         """
-        with self._lock:  # a first use loads weights and tries kernels
+        with self.lock:  # a first use loads weights and tries kernels
             for job in jobs:
                 self._equip(job)
-        common = self.device, self._lock, threads, to_host, between_units
+        common = self.device, self.lock, threads, to_host, between_units
         try:
             for group in grouped((job for job in jobs if job.error is None), lambda it: it.request.kernels):
                 if self.is_host and group[0].request.kernels != "triton":

@@ -27,6 +27,7 @@ class Job:
         on_device: While the device holds its levels: their batch, and its first stripe in that.
         pixels: uint8 of shape (C, H, W), which its tiles fill in.
         ready: On CUDA, when `pixels` will be complete. Only another stream than the caller's needs it; see `hand_over`.
+        hint: Something to tell the user once, however many jobs have it.
     """
 
     frame: Frame
@@ -35,6 +36,7 @@ class Job:
     pixels: "Tensor | None" = None
     ready: "Event | None" = None
     error: MsdecError | None = None
+    hint: str | None = None
 
     if TYPE_CHECKING:  # the engine sets these first
         solver: Solver = ...  # type: ignore[assignment]

@@ -48,6 +48,7 @@ class Request:
 
     Attributes:
         params: One set of constants for every M, or pairs of an M and its set.
+        sequence_weights: For a sequence, in place of the shipped joiner.
         kernels: The code that `MSDEC_KERNELS` names, in place of the fastest.
     """
 
@@ -60,6 +61,7 @@ class Request:
     allow_partial: bool = False
     max_pixels: int | None = None
     memory: int | None = None
+    sequence_weights: WeightsFile | None = None
     kernels: str | None = None
 
     @classmethod
@@ -75,6 +77,7 @@ class Request:
         allow_partial: bool = False,
         max_pixels: int | None = None,
         memory: int | None = None,
+        sequence_weights: str | os.PathLike[str] | None = None,
     ) -> Self:
         """Build from a user's arguments, reading any files that they name."""
         chosen = choose(Method, method, "method")
@@ -94,6 +97,7 @@ class Request:
             allow_partial=allow_partial,
             max_pixels=pixel_limit(max_pixels),
             memory=None if memory is None else whole_number(memory, range(1, 1 << 63), "memory"),
+            sequence_weights=None if sequence_weights is None else WeightsFile.read(sequence_weights),
             kernels=os.environ.get("MSDEC_KERNELS") or None,
         )
 

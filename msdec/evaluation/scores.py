@@ -15,6 +15,7 @@ from msdec.engine.engine import engine_for
 from msdec.engine.job import prepare
 from msdec.engine.methods import Method
 from msdec.engine.request import Request, requests_by_method
+from msdec.engine.sequence import Past, decode_sequence
 from msdec.engine.threads import thread_count
 from msdec.errors import WeightsError
 from msdec.evaluation.baselines import at_size, bracket, codecs_for
@@ -45,14 +46,22 @@ class Evaluator:
         weights: Path | None = None,
         params: Path | None = None,
         report: Callable[[str], None] = print,
+        sequence_weights: Path | None = None,
     ) -> None:
         self.encoding = encoding
         self.requests = requests_by_method(
-            list(methods or Method), weights, params, max_pixels=encoding.reading.max_pixels
+            list(methods or Method),
+            weights,
+            params,
+            max_pixels=encoding.reading.max_pixels,
+            sequence_weights=sequence_weights,
         )
         self._methods_were_named = bool(methods)
         self._report_once = cache(report)
         self._engine = engine_for(find_device(device))
+        self._sequence: object = None
+        self._frames = 0
+        self._pasts: dict[str, Past] = {}
         for request in self.requests.values():
             self._engine.catalogue.check(request)
 
@@ -74,12 +83,24 @@ class Evaluator:
                 self._report_once(f"{method} is left out: {error}")
         return pictures
 
-    def score(self, name: str, raster: Raster) -> list[Score]:
-        stream, pixels = encode_raster(raster, self.encoding), raster.pixels
+    def _in_sequence(self, stream: bytes, method: str) -> np.ndarray:
+        job = prepare(stream, self.requests[Method(method)])
+        self._pasts[method] = decode_sequence(self._engine, [job], self._pasts.get(method, Past()), thread_count())
+        if job.hint:
+            self._report_once(job.hint)
+        return job.image()
+
+    def score(self, name: str, raster: Raster, sequence: object = None) -> list[Score]:
+        """Score a picture. Successive calls with the same `sequence` are its frames, and are also scored as such."""
+        if sequence != self._sequence:
+            self._sequence, self._frames, self._pasts = sequence, 0, {}
+        stream, pixels = encode_raster(raster, self.encoding, None if sequence is None else self._frames), raster.pixels
+        self._frames += 1
         bpp = 8 * len(stream) / (pixels.shape[0] * pixels.shape[1])
-        scores = [
-            Score(name, method, bpp, psnr(pixels, it), ssim(pixels, it)) for method, it in self.decode(stream).items()
-        ]
+        pictures = self.decode(stream)
+        if sequence is not None:
+            pictures |= {f"{method} in sequence": self._in_sequence(stream, method) for method in pictures}
+        scores = [Score(name, method, bpp, psnr(pixels, it), ssim(pixels, it)) for method, it in pictures.items()]
         return scores + [rival_score(name, pixels, codec, len(stream)) for codec in codecs_for(pixels)]
 
 

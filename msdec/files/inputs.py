@@ -198,7 +198,10 @@ class _ReadOnce(Input):
         try:
             if not self._fault:
                 self._stream = self._connect()
-                return self._stream.read(tarfile.BLOCKSIZE)
+                start = b""
+                while MAGIC not in start and (part := self._stream.read1(tarfile.BLOCKSIZE - len(start))):
+                    start += part  # a small frame on a live line must not wait for the next
+                return start
         except OSError as error:
             self._fault = error
         return b""
@@ -230,7 +233,15 @@ class PipeInput(_ReadOnce):
         self.path = Path(location)
 
     def _connect(self) -> IO[bytes]:
-        return sys.stdin.buffer if self.path == STANDARD else self.path.open("rb")
+        if self.path == STANDARD:
+            return sys.stdin.buffer
+        file = open(self.path, "rb", opener=lambda path, flags: os.open(path, flags | getattr(os, "O_NOCTTY", 0)))  # noqa: SIM115
+        if file.isatty() and os.name == "posix":  # a serial port would otherwise edit the bytes as lines of text
+            import termios
+            import tty
+
+            tty.setraw(file.fileno(), termios.TCSANOW)
+        return file
 
 
 class RemoteInput(_ReadOnce):

@@ -12,6 +12,7 @@ from msdec.errors import SettingsError
 from msdec.files import remote
 from msdec.files.archive_sink import ARCHIVE_SUFFIXES, ArchiveSink
 from msdec.files.inputs import STANDARD, Input
+from msdec.files.joined_sink import JoinedSink
 from msdec.files.remote_sinks import ObjectSink, RemoteArchiveSink
 from msdec.files.sinks import FileSink, FolderSink, Sink, refuse_to_overwrite
 from msdec.format.source import is_url
@@ -24,6 +25,7 @@ class Shape(Enum):
     FILE = auto()
     FOLDER = auto()
     ARCHIVE = auto()
+    JOINED = auto()  # a file in which frames follow each other
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,8 @@ class Output:
     is_remote: bool
 
     @classmethod
-    def named(cls, name: str, is_single: bool) -> Self:
-        """`is_single` says whether there will be exactly one result."""
+    def named(cls, name: str, is_single: bool, joined: str | None = None) -> Self:
+        """`is_single` says whether there will be exactly one result. Several share a file of the suffix `joined`."""
         name = name.removeprefix("file://")
         is_remote, path = is_url(name), Path(name)
         if remote.is_web(name):
@@ -46,11 +48,13 @@ class Output:
         if name == "-":
             if sys.stdout.isatty():
                 raise SettingsError("refusing to write binary data to a terminal")
-            return cls(name, Shape.FILE if is_single else Shape.ARCHIVE, False)
+            return cls(name, Shape.JOINED if joined else Shape.FILE if is_single else Shape.ARCHIVE, False)
         if name.endswith(("/", os.sep)) or (not is_remote and path.is_dir()):
             return cls(name, Shape.FOLDER, is_remote)
         if name.lower().endswith(ARCHIVE_SUFFIXES):
             return cls(name, Shape.ARCHIVE, is_remote)
+        if joined and path.suffix.lower() == joined and not is_remote:
+            return cls(name, Shape.JOINED, False)
         if not is_single and (format_of(path) or path.suffix.lower() in _FILE_SUFFIXES):
             raise SettingsError(
                 f"{name} names a file, but these inputs need a folder, a .tar or a .zip as their output"
@@ -86,6 +90,8 @@ class Output:
     def open(self, resume: bool, inputs: Sequence[Input]) -> Sink:
         if self.shape is Shape.ARCHIVE:
             return RemoteArchiveSink(self.location, resume) if self.is_remote else ArchiveSink(self.path, resume)
+        if self.shape is Shape.JOINED:
+            return JoinedSink(self.path, any(source.is_pipe for source in inputs))
         if self.is_remote:
             return ObjectSink(self.location.rstrip("/") + "/" * (self.shape is Shape.FOLDER), resume)
         if self.shape is Shape.FOLDER:

@@ -10,6 +10,7 @@ from msdec.format.limits import MAX_SIDE, check_size
 from msdec.format.settings import choose, whole_number
 from msdec.images.raster import Dump, Packing, Raster, ReadOptions
 from msdec.images.samples import scale_to_bytes
+from msdec.images.video import halved_rows, to_full_range
 
 # The samples in a group, and its bytes. In a packed group, a byte of low bits follows each sample's high byte.
 _GROUPS = {
@@ -67,12 +68,16 @@ def _areas(dump: Dump) -> list[_Area]:
     return [first]
 
 
+def frame_bytes(dump: Dump) -> int:
+    return sum(area.rows * area.stride for area in _areas(dump))
+
+
 def read_dump(file: IO[bytes], options: ReadOptions) -> Raster:
     dump = options.dump
     assert dump is not None
     check_size(dump.width, dump.height, options.max_pixels)
     areas, size = _areas(dump), file.seek(0, 2)
-    expected = sum(area.rows * area.stride for area in areas)
+    expected = frame_bytes(dump)
     if size not in (expected, expected - areas[-1].stride + areas[-1].used):
         remedy = _remedy(dump, size, expected)
         raise ImageError(
@@ -94,10 +99,10 @@ def read_dump(file: IO[bytes], options: ReadOptions) -> Raster:
 def _remedy(dump: Dump, size: int, expected: int) -> str:
     """Padding never doubles a row, so a multiple of the right size is far more likely to be several frames."""
     if size > expected and size % expected == 0:
-        return f"if it holds {size // expected} frames, cut it into a file for each, as with `split -b {expected}`"
+        return f"if it holds {size // expected} frames, add --sequence, or cut it up, as with `split -b {expected}`"
     used = _row_bytes(dump.width, dump.packing)
     stride = round(size * (dump.stride or used) / expected)
-    if stride > used and size == sum(area.rows * area.stride for area in _areas(replace(dump, stride=stride))):
+    if stride > used and size == frame_bytes(replace(dump, stride=stride)):
         return f"if its rows are padded, add --raw-stride {stride}"
     return "check both"
 
@@ -107,14 +112,9 @@ def _ycbcr_planes(parts: list[np.ndarray], dump: Dump) -> list[np.ndarray]:
     if dump.packing is Packing.NV12:
         parts = [parts[0], parts[1][:, ::2], parts[1][:, 1::2]]
     if dump.packing is Packing.YUYV:  # which has chroma on every row
-        chroma = np.pad(parts[0][:, 1::2], [(0, dump.height % 2), (0, 0)], "edge")
-        means = ((chroma[::2].astype(np.uint16) + chroma[1::2] + 1) >> 1).astype(np.uint8)
+        means = halved_rows(parts[0][:, 1::2])
         parts = [parts[0][:, ::2][:, : dump.width], means[:, ::2], means[:, 1::2]]
-    if not dump.has_video_range:
-        return parts
-    values = np.arange(256)
-    luma, chroma = ((values - 16) * 255 + 109) // 219, ((values - 128) * 255 + 112) // 224 + 128
-    return [table.clip(0, 255).astype(np.uint8)[it] for table, it in zip((luma, chroma, chroma), parts, strict=True)]
+    return to_full_range(parts) if dump.has_video_range else parts
 
 
 def _unpacked(rows: np.ndarray, packing: Packing) -> tuple[np.ndarray, int | None]:

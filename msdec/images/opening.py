@@ -32,6 +32,7 @@ class FileKind(StrEnum):
     HEIC = "HEIC"
     CAMERA = "camera's raw"
     NPY = "NumPy"
+    Y4M = "Y4M"
     DUMP = "dump"
     # These are recognised only to be refused.
     JPEG_XL = "JPEG XL"
@@ -58,6 +59,7 @@ _SIGNATURES = {
     FileKind.AVIF: rb".{4}ftyp(avi[fs]|m[is]f1(.{4})+avi[fs])",
     FileKind.HEIC: rb".{4}ftyp(hei[cxms]|hev[cxms]|m[is]f1)",
     FileKind.NPY: rb"\x93NUMPY",
+    FileKind.Y4M: rb"YUV4MPEG2 ",
     FileKind.JPEG_XL: rb"\0\0\0\x0cJXL ",
     FileKind.JPEG_2000: rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
     FileKind.PSD: rb"8BPS\0[\x01\x02]",
@@ -83,7 +85,7 @@ _DUMP_SUFFIXES = frozenset(
 )
 IMAGE_SUFFIXES = _CAMERA_SUFFIXES | frozenset(
     {".png", ".apng", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".gif"}
-    | {".pnm", ".pbm", ".pgm", ".ppm", ".avif", ".heic", ".heif", ".hif", ".dng", ".jxl"}
+    | {".pnm", ".pbm", ".pgm", ".ppm", ".avif", ".heic", ".heif", ".hif", ".dng", ".jxl", ".y4m"}
 )
 
 
@@ -96,6 +98,11 @@ def _kind_of(start: bytes) -> FileKind | None:
 def is_image(start: bytes) -> bool:
     """Say whether a file that starts with these bytes is a picture. An array may be a label, so it is none."""
     return _kind_of(start) not in (None, FileKind.NPY)
+
+
+def is_dump(start: bytes, suffix: str) -> bool:
+    """Say whether a file is a dump, in a run that reads dumps. One may happen to start as a picture does."""
+    return not (_kind_of(start) and suffix in IMAGE_SUFFIXES)
 
 
 def takes_suffix(suffix: str, is_included: bool, options: ReadOptions) -> bool:
@@ -133,7 +140,7 @@ def read_image_file(file: IO[bytes], options: ReadOptions, name: str = "") -> Ra
     kind = _kind_of(start)
     if options.dump and kind is FileKind.NPY and suffix == ".npy":
         raise ImageError(f"a .npy file {NOT_A_DUMP}")
-    if options.dump and not (kind and suffix in IMAGE_SUFFIXES):
+    if options.dump and is_dump(start, suffix):
         kind = FileKind.DUMP
     elif suffix in _CAMERA_SUFFIXES and kind in (None, FileKind.TIFF):
         kind = FileKind.CAMERA
@@ -188,6 +195,7 @@ def _read(kind: FileKind, file: IO[bytes], options: ReadOptions) -> Raster:
         FileKind.TIFF: ("tiff", "read_tiff"),
         FileKind.CAMERA: ("camera", "read_camera_file"),
         FileKind.NPY: ("arrays", "read_npy"),
+        FileKind.Y4M: ("y4m", "read_y4m"),
         FileKind.DUMP: ("dumps", "read_dump"),
     }
     if kind not in own_readers:

@@ -15,6 +15,7 @@ from msdec.errors import ImageError, describe
 from msdec.format.limits import MAX_METADATA
 from msdec.images.metadata import Metadata, descriptive_part
 from msdec.images.png_writing import png_bytes
+from msdec.images.y4m import y4m_bytes
 
 _JPEG_SEGMENT = 65_500  # bytes
 _SRGB_CHROMATICITIES = (0.3127, 0.329, 0.64, 0.33, 0.3, 0.6, 0.15, 0.06)
@@ -36,11 +37,14 @@ class Format(StrEnum):
     WEBP = "webp"
     JPG = "jpg"
     JPEG = "jpeg"
+    Y4M = "y4m"
 
     @property
     def media_type(self) -> str:
         if self is Format.NPY:
             return "application/octet-stream"
+        if self is Format.Y4M:
+            return "video/x-yuv4mpeg"
         name = _pillow_name(self)
         return "image/x-portable-anymap" if name == "PPM" else f"image/{name.lower()}"
 
@@ -66,6 +70,8 @@ def image_bytes(pixels: np.ndarray, kind: Format, metadata: Metadata = Metadata(
         metadata = replace(metadata, icc=None)
     if kind is Format.PNG:
         return png_bytes(pixels, metadata)
+    if kind is Format.Y4M:
+        return y4m_bytes(pixels)
     file = io.BytesIO()
     if kind is Format.NPY:
         np.save(file, np.ascontiguousarray(pixels))

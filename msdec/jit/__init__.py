@@ -19,6 +19,7 @@ import numpy as np
 from numba.extending import intrinsic, overload
 
 from msdec.jit.cache import cache_for
+from msdec.jit.parts import PartCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -46,7 +47,9 @@ def kernel(function: F) -> F:
 
 def inline(function: F) -> F:
     """Compile a part of a kernel, to be merged into its callers. Python cannot call the result."""
-    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(
+        F, numba.njit(forceinline=True, no_cpython_wrapper=True, pipeline_class=PartCompiler, **_OPTIONS)(function)
+    )
 
 
 def prefer_wide_vectors() -> None:

@@ -16,6 +16,7 @@ from msdec.errors import MsdecWarning, SettingsError, describe, is_out_of_memory
 from msdec.kernels.once import once
 from msdec.kernels.probe import trials
 from msdec.reconstruct.operations import DEFINITIONS, Operations
+from msdec.reconstruct.sequence.joiner import Join, Joiner
 
 if TYPE_CHECKING:
     from msdec.kernels.payloads import DecodePayloads
@@ -79,6 +80,15 @@ def payload_decoder_for(device: torch.device, kernels: str) -> "DecodePayloads |
         _warn(f"the ans kernel on {device} {fault}; using the CPU instead")
         return None
     return decode_payloads
+
+
+def join_for(kernels: str) -> Join:
+    """Return what runs a sequence's step. Only the CPU has a kernel for it."""
+    if kernels != "numba":
+        return Joiner.__call__
+    from msdec.kernels.cpu.join import join
+
+    return join
 
 
 def describe_operations(operations: Operations, kernels: str) -> str:

@@ -1,9 +1,10 @@
 """The stage for decoding. Commands, data sets and the service all run it, so one bad stream never fails another."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, Self
+from itertools import groupby
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from msdec.engine.batch_size import share_on
 from msdec.engine.job import Job, prepare
@@ -12,12 +13,13 @@ from msdec.engine.threads import spread
 from msdec.format.header import claimed_header, sample_count
 from msdec.images.metadata import Metadata
 from msdec.images.writing import Format, image_bytes
-from msdec.pipeline.items import Chunk, Item
+from msdec.pipeline.items import Chunk, Item, Status
 from msdec.pipeline.planning import Streams
 from msdec.pipeline.stages import Stage
 
 if TYPE_CHECKING:
     from msdec.engine.fleet import Fleet
+    from msdec.engine.sequence import Past
 
 
 @cache
@@ -85,13 +87,17 @@ class Decode(Stage):
         self, chunk: Chunk[bytes], cores: int = 1, between_units: Callable[[], object] = lambda: None
     ) -> Chunk[Job]:
         items = [item.then(partial(prepare, request=self.request)) for item in chunk]
-        if jobs := [item.content for item in items if item.content is not None]:
+        if sound := [item for item in items if item.content is not None]:
             self.fleet.check(self.request)
-            self.fleet.decode(jobs, cores, to_host=self.format is not None, between_units=between_units)
+            self._decode(sound, cores, between_units)
         for item in items:
             if item.content is not None:
                 self._describe(item, item.content)
         return items
+
+    def _decode(self, items: Chunk[Job], cores: int, between_units: Callable[[], object]) -> None:
+        jobs = [item.result() for item in items]
+        self.fleet.decode(jobs, cores, to_host=self.format is not None, between_units=between_units)
 
     def _describe(self, item: Item[Job], job: Job) -> None:
         if job.error:
@@ -99,6 +105,7 @@ class Decode(Stage):
             return
         header, total = job.header, job.header.block**2
         item.facts = {"width": header.width, "height": header.height, "subimages": header.subimages, "of": total}
+        item.hints += [job.hint] if job.hint else []
         if job.frame.problem:
             item.notes.append(f"decoded {header.subimages} of {total} subimages: {job.frame.problem}")
         if self.format and self.fleet.would_decode_as_ans(header, self.request):
@@ -107,3 +114,29 @@ class Decode(Stage):
     def _file(self, job: Job) -> bytes:
         assert self.format is not None
         return image_bytes(job.image(), self.format, Metadata.of(job.header))
+
+
+@dataclass(frozen=True)
+class DecodeSequences(Decode):
+    """Decodes each item after the earlier ones of its sequence, on the first of the devices."""
+
+    remembers: ClassVar[bool] = True
+    _latest: "dict[object, Past]" = field(default_factory=dict, compare=False)  # sequences come one after another
+
+    def to_jobs(
+        self, chunk: Chunk[bytes], cores: int = 1, between_units: Callable[[], object] = lambda: None
+    ) -> Chunk[Job]:
+        items = super().to_jobs(chunk, cores, between_units)
+        for item in items:
+            item.repackable = 0
+            if item.content and item.status is Status.SKIPPED:  # it was decoded only to be remembered
+                item.content, item.facts, item.notes = None, {}, []
+        return items
+
+    def _decode(self, items: Chunk[Job], cores: int, between_units: Callable[[], object]) -> None:
+        from msdec.engine.sequence import Past, decode_sequence
+
+        for sequence, own in groupby(items, lambda item: (item.route, item.sequence)):
+            past = self._latest.get(sequence, Past())
+            self._latest.clear()
+            self._latest[sequence] = decode_sequence(self.fleet.engines[0], [it.result() for it in own], past, cores)

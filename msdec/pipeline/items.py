@@ -38,6 +38,8 @@ class Item(Generic[T]):
         route: The number of its route, among those of the run.
         progress: The share of that route that is done with it, if that is known.
         repackable: Its samples, if a GPU would have decoded them had they been `ans`.
+        sequence: With `--sequence`, what it shares with the other frames of its own. `frame` is its place among them.
+        is_live: The next item may be long in coming, so this one must not wait for it.
     """
 
     origin: str
@@ -55,6 +57,9 @@ class Item(Generic[T]):
     route: int = 0
     progress: float | None = None
     repackable: int = 0
+    sequence: tuple[int, str] | None = None
+    frame: int | None = None
+    is_live: bool = False
 
     def then(self, stage: Callable[[T], R | None]) -> "Item[R]":
         """Return the item after a stage, which takes its content over. A fault in the stage is this item's alone."""

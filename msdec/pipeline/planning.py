@@ -1,6 +1,6 @@
 """The start of the pipeline: deciding whether a member is converted, copied or skipped."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import PurePosixPath
@@ -9,6 +9,7 @@ from typing import Protocol, TypeAlias
 from msdec.files.members import Member
 from msdec.files.names import safe_name
 from msdec.format.header import MAGIC, claimed_header, sample_count
+from msdec.format.incoming import Found, Incoming, split_streams
 from msdec.format.limits import pixel_limit
 from msdec.pipeline.items import Item, Status
 
@@ -27,6 +28,9 @@ class Conversion(Protocol):
 
     def recognises(self, data: bytes) -> bool: ...
 
+    def split(self, incoming: Incoming, suffix: str) -> Iterator[Found]:
+        """Yield the frames of a file that may hold many. `suffix` is that of its name, in lower case."""
+
     def pixels(self, data: bytes) -> int:
         """Estimate the picture's size without decoding it; 0 if that is unreadable or over the limit."""
 
@@ -43,6 +47,9 @@ class Streams:
 
     def recognises(self, data: bytes) -> bool:
         return data.startswith(MAGIC)
+
+    def split(self, incoming: Incoming, suffix: str) -> Iterator[Found]:
+        return split_streams(incoming, pixel_limit(self.max_pixels))
 
     def pixels(self, data: bytes) -> int:
         header = claimed_header(data)

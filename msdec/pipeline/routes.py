@@ -10,8 +10,10 @@ from msdec.files.inputs import Input, input_at
 from msdec.files.outputs import Output, Shape
 from msdec.files.sinks import Sink
 from msdec.images.writing import format_of
-from msdec.pipeline.items import Item
-from msdec.pipeline.planning import EVERYTHING, Conversion, Selection, plan
+from msdec.pipeline.items import Item, Status
+from msdec.pipeline.planning import EVERYTHING, IsDone, Selection, plan
+from msdec.pipeline.sequences import Frames
+from msdec.pipeline.stages import Stage
 
 NAME = "{name}"
 
@@ -32,6 +34,7 @@ class Route:
     keep_times: bool = False
     selection: Selection = EVERYTHING
     skip: Sequence[Path] = ()
+    is_sequence: bool = False
     sink: Sink | None = None
 
     def absolute(self) -> "Route":
@@ -56,17 +59,30 @@ class Route:
         if sink:
             sink.close(publish=publish)
 
-    def items(self, conversion: Conversion, measures: bool = False) -> Iterator[Item[bytes]]:
+    def items(self, stage: Stage, measures: bool = False) -> Iterator[Item[bytes]]:
         """Read the members. If it `measures`, each item has its `progress` through these inputs."""
         is_done = None if self._starts_afresh else self.open().finished()  # shards are read ahead, but opened in turn
+        if self.is_sequence:
+            yield from self._frames(stage, is_done)
+            return
         for index, source in enumerate(self.inputs):
             for member in source.members(self.skip, measures):
-                item = plan(member, conversion, is_done, self.selection)
+                item = plan(member, stage.inputs, is_done, self.selection)
                 item.progress = source.progress and (index + source.progress) / len(self.inputs)
                 yield item
 
+    def _frames(self, stage: Stage, is_done: IsDone | None) -> Iterator[Item[bytes]]:
+        for item in Frames(stage.inputs, self.selection, self.skip).of(self.inputs):
+            if item.verbatim is not None and self.output.shape is Shape.JOINED:
+                item.notes.append("it is no frame, and is left out")
+                item.status, item.name, item.verbatim = Status.SKIPPED, None, None
+            elif item.name and not item.error and is_done and is_done(item.name):
+                item.status, item.verbatim = Status.SKIPPED, None
+                item.content = item.content if stage.remembers else None
+            yield item
 
-def shard_outputs(inputs: Sequence[Input], template: str) -> list[Output]:
+
+def shard_outputs(inputs: Sequence[Input], template: str, joined: str | None = None) -> list[Output]:
     """Return each input's own output. Raises if two would be the same, or one would be an input."""
     owners: dict[str, Input] = {}
     for source in inputs:
@@ -75,7 +91,10 @@ def shard_outputs(inputs: Sequence[Input], template: str) -> list[Output]:
         if (other := owners.setdefault(source.stem, source)) is not source:
             raise SettingsError(f"{other.label} and {source.label} have the same {NAME}; give them runs of their own")
     names_files = format_of(Path(template)) is not None or template.lower().endswith(".msh")
-    outputs = [Output.named(template.replace(NAME, it.stem), names_files and not it.has_archives_name) for it in inputs]
+    outputs = [
+        Output.named(template.replace(NAME, it.stem), names_files and not (joined or it.has_archives_name), joined)
+        for it in inputs
+    ]
     by_place = {_place(it.location): it for it in inputs}
     for output in outputs:
         if namesake := by_place.get(_place(output.location)):

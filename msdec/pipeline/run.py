@@ -35,6 +35,7 @@ class Run:
     Args:
         also_read: Further files that the command reads, and so must not overwrite.
         single: Whether there will be exactly one result, if the inputs' kinds do not tell.
+        sequence: The inputs are successive frames. It is the suffix of a file that can hold them all, or empty.
     """
 
     def __init__(
@@ -49,11 +50,16 @@ class Run:
         keep_times: bool = False,
         also_read: Sequence[Path | None] = (),
         single: bool | None = None,
+        sequence: str | None = None,
     ) -> None:
         sources, selection = find_inputs(inputs), Selection(tuple(include or ()), tuple(exclude or ()))
         has_shards = NAME in output and single is None
+        single = single if sequence is None else False
         self.single = not has_shards and len(sources) == 1 and sources[0].is_single if single is None else single
-        outputs = shard_outputs(sources, output) if has_shards else [Output.named(output, self.single)]
+        outputs = (
+            shard_outputs(sources, output, sequence) if has_shards else [Output.named(output, self.single, sequence)]
+        )
+        self._is_live = sequence is not None and any(source.is_pipe for source in sources)
         self.account = Account(report, has_bar=not self.single)
         self._routes = []
         for group, target in zip([[it] for it in sources] if has_shards else [sources], outputs, strict=True):
@@ -62,7 +68,9 @@ class Run:
             if report and report.resolve() == target.path.resolve():
                 raise SettingsError("--report and --output name the same file")
             skip = [target.path, report] if report else [target.path]
-            self._routes.append(Route(group, target, has_shards, resume, keep_times, selection, skip))
+            self._routes.append(
+                Route(group, target, has_shards, resume, keep_times, selection, skip, sequence is not None)
+            )
         if report:
             refuse_to_overwrite(report, [*(it.path for it in sources), *also_read])
         if resume and output == "-":
@@ -85,7 +93,9 @@ class Run:
         count = thread_count(threads)
         with self._accounted(), ExitStack() as stack:
             executor: Executor = Threads(count)
-            if CAN_FORK and count > 1 and stage.survives_fork:
+            if stage.remembers or self._is_live:
+                executor = Threads(1, lone_cores=count)
+            elif CAN_FORK and count > 1 and stage.survives_fork:
                 executor = stack.enter_context(closing(ThreadsThenProcesses(count)))
             convert(stage, self._unfinished(), executor, self.account.note, self.account.shows_progress)
 
@@ -132,7 +142,7 @@ class Run:
 
     @contextmanager
     def _accounted(self) -> Iterator[None]:
-        can_resume = not self.single and self._routes[0].output.path != STANDARD
+        can_resume = not (self.single or self._is_live) and self._routes[0].output.path != STANDARD
         try:
             with self.account:
                 yield
@@ -156,7 +166,7 @@ def convert(
     def items() -> Iterator[Item[bytes]]:
         for number, route in enumerate(routes):
             begun.append((number, route))
-            for item in route.items(stage.inputs, measures):
+            for item in route.items(stage, measures):
                 item.route = number
                 yield item
 

@@ -12,7 +12,9 @@ import numpy as np
 from msdec.encoder.encode import DROPPED_METADATA, Encoding, encode_raster
 from msdec.encoder.repack import not_covered, repack_stream
 from msdec.engine.batch_size import share_on_host
+from msdec.format.incoming import Found, Incoming
 from msdec.format.settings import Coder
+from msdec.images.frames import split_images
 from msdec.images.opening import claimed_samples, is_image, takes_suffix
 from msdec.images.reading import read_raster
 from msdec.pipeline.items import Chunk, Item
@@ -24,7 +26,13 @@ _LEAST_SAMENESS = 0.9  # of a mask's pixels equal their left neighbours
 
 
 class Stage(ABC):
-    """Turns chunks of members into chunks of results. It can be pickled, to run in another process."""
+    """Turns chunks of members into chunks of results. It can be pickled, to run in another process.
+
+    Attributes:
+        remembers: It must see every item in turn, in one process: even those that an earlier run finished.
+    """
+
+    remembers: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -47,7 +55,7 @@ class Stage(ABC):
         for item in items:
             chunk.append(item)
             total += self.share_of(item)
-            if total >= 1:
+            if total >= 1 or item.is_live:
                 yield chunk
                 chunk, total = [], 0
         if chunk:
@@ -80,6 +88,9 @@ class Encode(Stage):
     def recognises(self, data: bytes) -> bool:
         return is_image(data)
 
+    def split(self, incoming: Incoming, suffix: str) -> Iterator[Found]:
+        return split_images(incoming, self.encoding.reading, suffix)
+
     def pixels(self, data: bytes) -> int:
         return claimed_samples(data, self.encoding.reading)
 
@@ -88,7 +99,7 @@ class Encode(Stage):
 
     def _encoded(self, item: Item[bytes], data: bytes) -> bytes:
         raster = read_raster(data, self.encoding.reading, item.origin)
-        stream = encode_raster(raster, self.encoding)
+        stream = encode_raster(raster, self.encoding, item.frame)
         item.notes += raster.notes
         if self.minds_masks and _looks_like_a_mask(item.name or "", raster.pixels):
             item.notes.append(

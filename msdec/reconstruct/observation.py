@@ -1,6 +1,7 @@
 """What a stream says about a picture: for each pixel, an interval that contains it, or nothing yet."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -21,6 +22,7 @@ class Observation:
         subimages: How many subimages have arrived.
         layout: The streams' layout, where it is known. A Bayer frame's channels are its planes.
         extents: If the pictures differ in size, each one's height, width and subimages; int32 of shape (B, 3).
+        margins: For a frame of a sequence, how far above and to the left of each picture its shift pattern starts.
     """
 
     low: Tensor
@@ -29,6 +31,7 @@ class Observation:
     subimages: int
     layout: Layout | None = None
     extents: Tensor | None = None  # see Note [Extents]; `subimages` is then the largest, and all or none are whole
+    margins: tuple[tuple[int, int], ...] | None = None
 
     @classmethod
     def from_levels(
@@ -64,6 +67,9 @@ class Observation:
     @property
     def received(self) -> Tensor:
         """Which pixels have arrived, bool of shape (H, W); with `extents`, of shape (B, 1, H, W)."""
+        if self.margins:
+            received = ~is_missing(self)[:, :1]
+            return received[0, 0] if self.extents is None else received
         arrived = subimage_map(self.quantiser, self.low) < subimage_counts(self)
         return arrived if self.extents is None else arrived & inside(self.low, self.extents)
 
@@ -92,6 +98,18 @@ def widened(low: Tensor, high: Tensor, step: int | Tensor) -> tuple[Tensor, Tens
     lacking = (low - high + (step - 1)).clamp_(min=0)
     above = low.clamp(max=1).mul_(lacking)
     return low - lacking + above, high + above
+
+
+def without_margins(seen: Observation, margins: Sequence[tuple[int, int]], height: int, width: int) -> Observation:
+    """Cut each picture's margin away, leaving that size. No method takes the result; `mrf_energy` does."""
+
+    def cut(bounds: Tensor) -> Tensor:
+        return torch.stack([it[:, y : y + height, x : x + width] for it, (y, x) in zip(bounds, margins, strict=True)])
+
+    extents = seen.extents
+    if extents is not None:
+        extents = extents - extents.new_tensor([(*margin, 0) for margin in margins])
+    return replace(seen, low=cut(seen.low), high=cut(seen.high), extents=extents, margins=tuple(margins))
 
 
 def subimage_counts(seen: Observation) -> int | Tensor:

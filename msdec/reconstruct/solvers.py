@@ -100,9 +100,7 @@ class Solver:
             chroma = self._solve(slots[1].levels, subimages, slots[1].extents).picture
             sharpening = ycbcr.SHARPENING[self.task.quantiser.bits]
             pictures = self.operations.to_rgb(pictures, chroma.view(-1, 2, *chroma.shape[2:]), sharpening, extents)
-        if pictures.shape[1] == self.channels:
-            return pictures
-        return ycbcr.to_grey(pictures) if self.channels == 1 else pictures.expand(-1, 3, -1, -1)
+        return with_channels(pictures, self.channels)
 
     def _mosaics(self, levels: Tensor, subimages: int, extents: Tensor | None) -> Tensor:
         if self.joins_planes:
@@ -131,6 +129,13 @@ class Solver:
             if (plane := levels[..., rows, columns]).numel():
                 mosaic[..., rows, columns] = self._solve(plane, subimages, None).picture
         return mosaic
+
+
+def with_channels(pictures: Tensor, channels: int) -> Tensor:
+    """Return uint8 (B, C, H, W) pictures in grey or in RGB."""
+    if pictures.shape[1] == channels:
+        return pictures
+    return ycbcr.to_grey(pictures) if channels == 1 else pictures.expand(-1, 3, -1, -1)
 
 
 def heuristic_solver(task: Task, operations: Operations) -> Solver:

@@ -32,7 +32,7 @@ from msdec.images.writing import Format, image_bytes
 from msdec.pipeline.items import Item
 from msdec.pipeline.stages import Encode
 from msdec.service.bodies import MOST_FILES, OPENAPI_BODY
-from msdec.service.config import AbandonedError, BusyError, EncodingError, SlowError, UnhealthyError
+from msdec.service.config import AbandonedError, BusyError, EncodingError, SlowError, UnhealthyError, check_sensor_name
 from msdec.service.guard import Guard, error_response
 from msdec.service.many import TarResponse, is_many
 from msdec.service.sensor_memory import SensorState
@@ -168,20 +168,39 @@ def _describe_sensor(name: str, state: SensorState) -> dict[str, Any]:
         "bytes_sent": state.sent,
         "bytes_saved": state.saved,
         "picture": state.pictures if state.shown else None,
+        "sequence": state.history is not None,
     }
 
 
 @router.get("/v1/sensors/{name}/image", response_class=Response, responses=_binary("image/png"))
-async def sensor_image(request: Request, name: str, method: AnyMethod = Method.FAST, best: bool = False) -> Response:
-    """A connected sensor's latest frame, as far as it has arrived; or with `best`, any sensor's last good picture."""
+async def sensor_image(
+    request: Request, name: str, method: AnyMethod = Method.FAST, best: bool = False, sequence: bool = True
+) -> Response:
+    """A connected sensor's latest frame, as far as it has arrived; or with `best`, any sensor's last good picture.
+
+    If the sensor moves its pattern, its earlier frames improve the picture, unless `sequence` is false.
+    """
     service = _service(request)
     state = service.sensors.states.get(name) or SensorState()
     stream = state.shown if best else state.latest if state.connections else b""
     if not stream:
-        raise HTTPException(404, "no connected sensor of that name has sent a subimage")
+        hint = "; this one is asleep, and best=true gives its last good picture" if state.shown else ""
+        raise HTTPException(404, f"no connected sensor of that name has sent a subimage{hint}")
     stage = service.scheduler.stage(method, Format.PNG, demosaic=True, partial=True)
     with service.queue.claim() as claim:
+        if sequence and state.history:
+            return await service.picture_in_sequence(request, stream, state.history, method, claim)
         return await service.picture(request, stream, stage, claim)
+
+
+@router.post("/v1/sensors/{name}/frames", status_code=201, openapi_extra=OPENAPI_BODY)
+async def hand_in(request: Request, name: str) -> dict[str, Any]:
+    """Take one frame, whole or stopped, from a gateway. The answer describes it, and comes once it is stored."""
+    service = _service(request)
+    check_sensor_name(name)
+    with service.queue.claim() as claim:
+        ((_, data),) = await service.files(request, claim)
+        return describe_header(await service.sensors.hand_in(name, data), len(data))
 
 
 @router.websocket("/v1/live/{name}")

@@ -1,6 +1,7 @@
 """The options of `msdec serve`, and the rules that both ends of a sensor's link share."""
 
 import ipaddress
+import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -42,9 +43,12 @@ class Config:
     store: Path | None = None
     repack: bool = False
     stop: str = "never"
+    sensitivity: str | None = None
+    whole_every: float | None = None
     device: str | None = None
     weights: Path | None = None
     params: Path | None = None
+    sequence_weights: Path | None = None
     threads: int | None = None
     memory: int | None = None
     sensor_memory: int = 512 << 20
@@ -53,6 +57,13 @@ class Config:
     queue_pixels: int = 1 << 25
     max_sensors: int = 64
     timeout: float = 30.0
+
+    @property
+    def longest_without_whole(self) -> float:
+        """The seconds after a sensor's last whole frame for which its frames may be stopped."""
+        if self.whole_every is not None:
+            return self.whole_every
+        return 600 if self.stop == "unchanged" else math.inf
 
     @property
     def on_loopback(self) -> bool:
@@ -70,7 +81,11 @@ def is_loopback(host: str) -> bool:
     return address.is_loopback if (address := as_address(host)) else host == "localhost"
 
 
+def is_sensor_name(name: str) -> bool:
+    """Say whether a name is one that no file system or page could misread."""
+    return re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name) is not None
+
+
 def check_sensor_name(name: str) -> None:
-    """Refuse a name that a file system or the page could misread."""
-    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
+    if not is_sensor_name(name):
         raise SettingsError("a sensor's name is 1 to 64 letters, digits, - and _, and starts with a letter or digit")

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from typing import TypeVar
 
@@ -13,13 +13,16 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 from msdec.entropy.frame import Levels
 from msdec.errors import LimitError, MsdecError, SettingsError, describe
 from msdec.format.container import Parser, end_record, stop_after
-from msdec.format.header import sample_count
-from msdec.service.config import BusyError, Config, SlowError, check_sensor_name
+from msdec.format.header import Header, sample_count
+from msdec.format.source import info
+from msdec.service.config import BusyError, Config, SlowError, UnhealthyError, check_sensor_name
+from msdec.service.live_frame import LiveFrame
 from msdec.service.log import Recurring
 from msdec.service.metrics import Metrics
 from msdec.service.sensor_memory import Charge, SensorMemory, SensorState, weigh
-from msdec.service.stop_rules import LiveFrame, find_rule
-from msdec.service.store import FrameStore
+from msdec.service.sequences import MOST_WAITING, History, Sequences
+from msdec.service.stop_rules import find_rule
+from msdec.service.store import FrameStore, Stored
 
 T = TypeVar("T")
 
@@ -77,11 +80,12 @@ class _Arrival:
 class Sensors:
     """All links. Their work runs on threads of its own, so that an answer never waits behind a picture."""
 
-    def __init__(self, config: Config, store: FrameStore | None, metrics: Metrics) -> None:
+    def __init__(self, config: Config, store: FrameStore | None, metrics: Metrics, sequences: Sequences) -> None:
+        self._sequences = sequences
         self._config = config
         self._store = store
         self._metrics = metrics
-        self._rule = find_rule(config.stop)
+        self._rule = find_rule(config.stop, config.sensitivity)
         self._memory = SensorMemory(config.sensor_memory, config.max_sensors)
         self._small_frames = ThreadPoolExecutor(_ANSWERING_THREADS)
         self._large_frames = ThreadPoolExecutor(1)
@@ -89,17 +93,60 @@ class Sensors:
         self.states = self._memory.states
         metrics.sensors.set_function(self._connected)
         metrics.sensor_memory.set_function(lambda: self._memory.used)
+        if store:
+            for name in store.sensors():
+                self._recall(name, store)
+
+    def _recall(self, name: str, store: FrameStore) -> None:
+        """List a sensor that an earlier server heard, with its last pictures."""
+        recent: list[Stored] = []
+        whole = None
+        for frame in store.newest_first(name, self._config.max_body):
+            recent += [frame] if len(recent) < MOST_WAITING else []
+            whole = whole or (frame.stream if frame.header.complete else None)
+            if whole and len(recent) == MOST_WAITING:
+                break
+        if not recent:
+            return
+        stream, header, age = recent[0]
+        with self._memory.connection(name) as state:
+            state.latest, state.header, state.last_kept = stream, replace(header, icc=None, fields=()), whole
+            state.heard -= max(age, 0)
+            state.show(whole or stream)
+            if self._sequences.suits(header):
+                state.history = History(waiting=[frame.stream for frame in reversed(recent)])
+        self._memory.trim()
 
     def _connected(self) -> int:
         return sum(state.connections for state in self.states.values())
 
+    def _admitted(self, name: str) -> AbstractContextManager[SensorState]:
+        check_sensor_name(name)
+        if self._connected() >= self._config.max_sensors:
+            raise BusyError(f"{self._config.max_sensors} sensors are connected already")
+        return self._memory.connection(name)
+
+    async def hand_in(self, name: str, stream: bytes) -> Header:
+        """Take a frame that a gateway received. One that is not sound to its end is refused, and leaves no trace."""
+        header = await asyncio.to_thread(info, stream, max_pixels=self._config.max_pixels)
+        with self._memory.frame() as charge:
+            arrival = _Arrival(self._config.max_pixels, charge)
+            await self._absorb(arrival, stream)
+            if not arrival.levels and (damage := await self._work_on(arrival, arrival.verify)):
+                raise damage
+            with self._admitted(name) as state:
+                state.frames, state.sent, state.heard = state.frames + 1, state.sent + len(stream), time.monotonic()
+                try:
+                    await self._keep(name, state, arrival)
+                except OSError as error:
+                    self._faults.log("frame", f"a frame of {name} must be sent again: {describe(error)}")
+                    raise UnhealthyError("the server could not keep the frame") from error
+        return header
+
     async def serve(self, socket: WebSocket, name: str) -> None:
         await socket.accept()
         try:
-            check_sensor_name(name)
-            if self._connected() >= self._config.max_sensors:
-                raise BusyError(f"{self._config.max_sensors} sensors are connected already")
-            with self._memory.connection(name) as state:
+            with self._admitted(name) as state:
                 while True:
                     await self._frame(socket, name, state)
         except WebSocketDisconnect:
@@ -130,7 +177,7 @@ class Sensors:
                     await _send(socket, "more")
                     message = await self._receive(socket, state, deadline)
             finally:
-                damage = await self._keep(name, state, arrival) if arrival.count else None
+                damage = await self._verify_and_keep(name, state, arrival) if arrival.count else None
         if damage:
             raise damage
         await _send(socket, "stop")
@@ -183,7 +230,8 @@ class Sensors:
         """Take note of a new subimage, and ask the rule whether it is the last that is wanted."""
         _note_latest(state, arrival)
         stream = state.latest
-        if not arrival.parser.finished and self._rule:
+        is_whole_due = time.monotonic() - state.kept_at > self._config.longest_without_whole
+        if not arrival.parser.finished and self._rule and not is_whole_due:
             frame = LiveFrame(name, arrival.parser.summary(), stream, state.last_kept, state.memory)
             arrival.was_stopped = await self._asks_to_stop(arrival, frame)
             state.memory_bytes = weigh(state.memory)
@@ -202,27 +250,33 @@ class Sensors:
             self._faults.log("rule", f"the stop rule {self._config.stop} raised for {frame.sensor}; {advice}", error)
             return False
 
-    async def _keep(self, name: str, state: SensorState, arrival: _Arrival) -> MsdecError | None:
+    async def _verify_and_keep(self, name: str, state: SensorState, arrival: _Arrival) -> MsdecError | None:
         """Store the frame, and return any damage that is found only now."""
         damage = None if arrival.levels else await self._work_on(arrival, arrival.verify)
         if not arrival.count:
             state.latest, state.header = b"", None
             state.show(state.last_kept or b"")
-            return damage
+        else:
+            await self._keep(name, state, arrival)
+        return damage
+
+    async def _keep(self, name: str, state: SensorState, arrival: _Arrival) -> None:
         _note_latest(state, arrival)
-        stream = state.latest
+        stream, header = state.latest, arrival.parser.summary()
         self._metrics.frames.inc()
         if self._store:
             await self._store.keep(name, stream)
-        if arrival.count == arrival.parser.summary().block ** 2:
-            state.last_kept = stream
+        if arrival.count == header.block**2:
+            state.last_kept, state.kept_at = stream, time.monotonic()
             state.forget_rule_memory()
         if arrival.was_stopped:
             self._metrics.stopped.inc()
             state.stopped += 1
             state.saved += _unsent_bytes(arrival, state.last_kept)
         state.show(state.last_kept or stream)
-        return damage
+        state.history = (state.history or History()) if self._sequences.suits(header) else None
+        if state.history:
+            self._sequences.add(state.history, stream, header).add_done_callback(lambda _: self._memory.trim())
 
 
 def _note_latest(state: SensorState, arrival: _Arrival) -> None:

@@ -67,7 +67,12 @@ class Scheduler:
         self._brief, self._long = ThreadPoolExecutor(brief_tasks, THREAD_NAME), Turns(self.threads)
         memory = config.memory and self.fleet.memory_for_each(config.memory, 3 * self.threads)  # two lanes, and helpers
         self._requests = requests_by_method(
-            list(Method), config.weights, config.params, max_pixels=config.max_pixels, memory=memory
+            list(Method),
+            config.weights,
+            config.params,
+            max_pixels=config.max_pixels,
+            memory=memory,
+            sequence_weights=config.sequence_weights,
         )
         for request in self._requests.values():
             self.fleet.check(request)

@@ -2,21 +2,25 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Self
 from urllib.parse import urlsplit
 
-from websockets.exceptions import InvalidStatus, WebSocketException
+from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
 from msdec.encoder.encode import Encoding
 from msdec.errors import MsdecError, SettingsError, describe
 from msdec.files.inputs import Input
 from msdec.format.header import MAGIC
+from msdec.format.incoming import Found, Incoming, split_streams
+from msdec.format.limits import pixel_limit
 from msdec.format.source import parse
+from msdec.images.frames import has_frames
 from msdec.pipeline.items import Item, Status
-from msdec.pipeline.planning import plan
+from msdec.pipeline.sequences import Frames
 from msdec.pipeline.stages import Encode
 from msdec.service.config import check_sensor_name
 
@@ -38,8 +42,11 @@ class Totals:
         return f"{frames}: {self.sent} bytes sent, {self.saved} bytes saved ({share:.1%})"
 
 
+@dataclass(frozen=True)
 class _Frames(Encode):
     """Streams count as inputs too, and pass unchanged."""
+
+    splits_images: bool = False
 
     def takes_suffix(self, suffix: str, is_included: bool) -> bool:
         return suffix == ".msh" or super().takes_suffix(suffix, is_included)
@@ -47,12 +54,17 @@ class _Frames(Encode):
     def recognises(self, data: bytes) -> bool:
         return data.startswith(MAGIC) or super().recognises(data)
 
+    def split(self, incoming: Incoming, suffix: str) -> Iterator[Found]:
+        incoming.has(len(MAGIC))
+        if not incoming.held.startswith(MAGIC) and (super().takes_suffix(suffix, False) or has_frames(incoming)):
+            return super().split(incoming, suffix) if self.splits_images else iter([Found(incoming.take_rest())])
+        return split_streams(incoming, pixel_limit(self.encoding.reading.max_pixels))
 
-def read_frames(inputs: Sequence[Input], encoding: Encoding) -> Iterator[Item[bytes]]:
+
+def read_frames(inputs: Sequence[Input], encoding: Encoding, is_sequence: bool = False) -> Iterator[Item[bytes]]:
     """Yield each image or stream among `inputs`, as a stream."""
-    stage = _Frames(encoding)
-    for member in (member for source in inputs for member in source.members()):
-        item = plan(member, stage)
+    stage = _Frames(encoding, splits_images=is_sequence)
+    for item in Frames(stage, is_sequence=is_sequence).of(inputs):
         if item.status is not Status.COPIED:
             yield item if item.content is None or item.content.startswith(MAGIC) else stage([item])[0]
 
@@ -116,9 +128,13 @@ class Sensor:
         )
         for index, message in enumerate(messages):
             time.sleep(len(message) / self._rate if self._rate else 0)
-            self._link.send(message)
+            with suppress(ConnectionClosed):  # the server's last word, such as a timeout, says why
+                self._link.send(message)
             self.totals.sent += len(message)
-            answer = str(self._link.recv(_PATIENCE))
+            try:
+                answer = str(self._link.recv(_PATIENCE))
+            except TimeoutError:
+                raise TimeoutError(f"timeout: the server did not answer within {_PATIENCE} seconds") from None
             if answer == "stop":
                 saved = sum(map(len, messages[index + 1 :]))
                 self.totals.frames += 1
@@ -129,7 +145,7 @@ class Sensor:
                 _, code, reason = [*answer.split(" ", 2), "", ""][:3]
                 self.__exit__()
                 raise (
-                    ConnectionError(reason)
+                    ConnectionError(f"{code}: {reason}")
                     if code in _PASSING_FAULTS
                     else MsdecError(f"the server refused it: {reason}")
                 )

@@ -1,5 +1,6 @@
 """All that the server keeps for sensors, within one limit. Only the event loop touches it."""
 
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from typing import Any
 
 from msdec.format.header import Header
 from msdec.service.config import BusyError
+from msdec.service.sequences import History
 
 _REMEMBERED = 8  # sensors that have gone are remembered up to so many times the limit for live ones
 _MOST_WEIGHED = 10_000  # objects in a stop rule's memory
@@ -23,6 +25,8 @@ class SensorState:
         last_kept: The last whole frame.
         shown: The one of those two that is worth looking at. `pictures` counts its changes.
         memory: The stop rule's own, of `memory_bytes`.
+        history: Its earlier frames, if they move the pattern.
+        kept_at: When `last_kept` came.
         saved: An estimate of the bytes that stopping has spared the radio.
     """
 
@@ -39,11 +43,13 @@ class SensorState:
     pictures: int = 0
     memory: dict[str, Any] = field(default_factory=dict)
     memory_bytes: int = 0
+    history: History | None = None
+    kept_at: float = -math.inf
 
     @property
     def size(self) -> int:
         streams = {id(it): len(it) for it in (self.latest, self.last_kept or b"", self.shown)}
-        return sum(streams.values()) + self.memory_bytes
+        return sum(streams.values()) + self.memory_bytes + (self.history.size if self.history else 0)
 
     def show(self, stream: bytes) -> None:
         self.pictures += stream is not self.shown
@@ -51,6 +57,9 @@ class SensorState:
 
     def forget_rule_memory(self) -> None:
         self.memory, self.memory_bytes = {}, 0
+
+    def forget_history(self) -> None:
+        self.history = None
 
     def forget_pictures(self) -> None:
         self.forget_rule_memory()
@@ -117,9 +126,10 @@ class SensorMemory:
         return True
 
     def trim(self) -> None:
-        """Forget what can be worked out again, and then pictures, until all fits."""
+        """Forget what can be worked out again, then sequences, and then pictures, until all fits."""
         excess = self.used - self._limit
-        for forget in (SensorState.forget_rule_memory, SensorState.forget_pictures) if excess > 0 else ():
+        stages = SensorState.forget_rule_memory, SensorState.forget_history, SensorState.forget_pictures
+        for forget in stages if excess > 0 else ():
             for state in sorted(self.states.values(), key=lambda it: (-it.memory_bytes, it.heard)):
                 if excess <= 0:
                     return

@@ -7,7 +7,10 @@ from typing import TypeVar
 from starlette.requests import Request
 from starlette.responses import Response
 
-from msdec.format.source import read_payloads
+from msdec.engine.methods import Method
+from msdec.format.header import sample_count
+from msdec.format.source import info, read_payloads
+from msdec.images.writing import Format
 from msdec.pipeline.decoding import Decode
 from msdec.pipeline.items import Item
 from msdec.service.bodies import SentFile, read_files, watching
@@ -16,6 +19,7 @@ from msdec.service.config import BusyError, Config, UnhealthyError
 from msdec.service.live import Sensors
 from msdec.service.metrics import Metrics
 from msdec.service.scheduler import Scheduler
+from msdec.service.sequences import History, Sequences, cost_of
 from msdec.service.store import FrameStore
 
 T = TypeVar("T")
@@ -32,7 +36,8 @@ class Service:
         self.scheduler = Scheduler(config, self.metrics, may_fork)  # before a stop rule's module can start threads
         self.queue = Capacity(config.queue_pixels)
         self.store = FrameStore(config.store, config.repack, config.max_pixels) if config.store else None
-        self.sensors = Sensors(config, self.store, self.metrics)
+        self.sequences = Sequences(self.scheduler, config.sensor_memory)
+        self.sensors = Sensors(config, self.store, self.metrics, self.sequences)
         self.metrics.queue_depth.set_function(lambda: self.queue.used)
 
     async def check_health(self) -> None:
@@ -58,10 +63,26 @@ class Service:
             (item,) = await self.scheduler.decode(stage, [Item("", content=data, weight=weight)], has_left)
         content = item.result()
         assert stage.format is not None
-        counts = {"X-Subimages": str(item.facts["subimages"]), "X-Subimages-Total": str(item.facts["of"])}
-        return Response(content, media_type=stage.format.media_type, headers=counts | {"Cache-Control": "no-store"})
+        return _picture_response(content, stage.format, item.facts["subimages"], item.facts["of"])
+
+    async def picture_in_sequence(
+        self, request: Request, stream: bytes, history: History, method: Method, claim: Claim
+    ) -> Response:
+        """Answer with a sensor's frame, joined to those before it."""
+        header = await asyncio.to_thread(info, stream, max_pixels=self.config.max_pixels)
+        past, streams = history.past, history.leading_to(stream)
+        claim(samples := sample_count(header) * len(streams))
+        png = await self.unless_left(
+            request, cost_of(samples, method), lambda _: self.sequences.png(past, streams, method)
+        )
+        return _picture_response(png, Format.PNG, header.subimages, header.block**2)
 
     async def unless_left(self, request: Request, cost: int, work: Callable[[Callable[[], None]], T]) -> T:
         """Do `work` on a thread. It is given a function to call between its steps, which ends it if nobody waits."""
         with watching(request) as has_left:
             return await self.scheduler.call(cost, work, has_left)
+
+
+def _picture_response(content: bytes, format: Format, subimages: int, total: int) -> Response:
+    headers = {"X-Subimages": str(subimages), "X-Subimages-Total": str(total), "Cache-Control": "no-store"}
+    return Response(content, media_type=format.media_type, headers=headers)

@@ -1,20 +1,34 @@
 """The folder in which sensors' frames are kept."""
 
 import asyncio
+import heapq
 import secrets
 import tempfile
 import threading
+import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import NamedTuple
 
 from msdec.encoder.repack import repack_stream
 from msdec.errors import MsdecError, describe
 from msdec.files.atomic import PARTIAL_SUFFIX, sync_folder, write_atomically
+from msdec.format.header import Header
 from msdec.format.settings import Coder
+from msdec.format.source import info
+from msdec.service.config import is_sensor_name
 from msdec.service.log import Recurring
 
 _MOST_AWAITING_REPACK = 10_000  # later frames stay as they came, for `msdec repack`
+_MOST_LOOKED_AT = 1000  # of a sensor's frames, for a whole one to show after a restart
+
+
+class Stored(NamedTuple):
+    stream: bytes
+    header: Header
+    age: float  # in seconds
 
 
 class FrameStore:
@@ -47,6 +61,21 @@ class FrameStore:
         await asyncio.to_thread(self._write, path, stream)
         if self._repacker and self._room.acquire(blocking=False):
             self._repacker.submit(self._repack, path)
+
+    def sensors(self) -> list[str]:
+        """Return the names of the sensors that have a folder here, the one that was heard longest ago first."""
+        folders = [it for it in self._folder.iterdir() if is_sensor_name(it.name) and it.is_dir()]
+        return [it.name for it in sorted(folders, key=lambda it: it.stat().st_mtime)]
+
+    def newest_first(self, sensor: str, most_bytes: int) -> Iterator[Stored]:
+        """Yield a sensor's latest frames, passing over any that is not sound."""
+        for path in heapq.nlargest(_MOST_LOOKED_AT, (self._folder / sensor).glob("[0-9]*.msh")):
+            try:
+                if (status := path.stat()).st_size <= most_bytes:
+                    stream = path.read_bytes()
+                    yield Stored(stream, info(stream, max_pixels=self._max_pixels), time.time() - status.st_mtime)
+            except (MsdecError, OSError):
+                continue
 
     def close(self) -> None:
         """Leave what is not yet repacked as it is."""

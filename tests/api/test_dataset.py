@@ -87,6 +87,7 @@ def test_a_decoder_for_webdataset(shards):
     assert (label, torch.equal(picture, msdec.decode(STREAMS[2], "fast", "cpu"))) == (2, True)
 
 
+@pytest.mark.slow
 def test_the_example_learns(tmp_path):
     for shard in range(2):
         members = {}

@@ -21,6 +21,7 @@ method_and_case = st.tuples(st.sampled_from(CLASSICAL), cases()) | st.tuples(
 )
 
 
+@pytest.mark.slow
 @given(method_and_case)
 def test_error_is_bounded_and_there_is_no_generation_loss(drawn):
     method, (pixels, options) = drawn
@@ -123,6 +124,7 @@ def test_demosaicing_in_tiles_leaves_no_seam(shape, method):
     assert whole.shape == (*shape, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_on_bayer_frames_each_method_beats_the_one_before_and_neural_the_papers_prior_by_a_decibel(pattern):
     scores = []
@@ -151,6 +153,7 @@ def test_tiles_leave_no_seam(method, subimages, options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mode", "channels"), [("RGB", 3), ("gray", 1)])
 def test_tensors_of_bytes_and_a_mode_make_a_batch_that_stacks(mode, channels):
     colour = scene(20, 22, 3)

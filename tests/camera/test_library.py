@@ -14,6 +14,8 @@ from msdec.format.container import stop_after, write_stream
 from msdec.format.source import parse
 from tools import firmware_tables
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=["host", "cortex-m4", "cortex-m0plus"])
 def driver(request, tmp_path_factory):

@@ -2,11 +2,14 @@
 
 import subprocess
 
+import pytest
 from support import program
 
 import msdec
 from firmware import FIRMWARE
 from msdec.format.header import MAGIC
+
+pytestmark = pytest.mark.slow
 
 CAMERA = FIRMWARE / "examples/qemu_camera"
 

@@ -67,6 +67,7 @@ def test_a_wrong_size_is_told_the_right_one(cli):
     assert "looks 4x3" in cli(COMMAND.replace("4x3", "3x4")).err
 
 
+@pytest.mark.slow
 def test_the_published_frames_in_both_forms(cli):
     table, folders = shared("chip/predictor_table.txt"), sorted(shared("chip/frames").iterdir())
     for folder in folders:

@@ -96,6 +96,7 @@ def test_pipes():
     )
 
 
+@pytest.mark.slow
 def test_the_light_commands_never_import_torch():
     code = """
 import sys
@@ -112,6 +113,7 @@ print("torch" in sys.modules)
     assert python(code).endswith("False\n")
 
 
+@pytest.mark.slow
 def test_eval(cli):
     Image.fromarray(photograph()).save("photo.png")
     result = cli("eval photo.png a.msh -o rows.csv --plot plots")
@@ -132,6 +134,7 @@ def test_eval(cli):
     ]
 
 
+@pytest.mark.slow
 def test_bench(cli):
     Image.fromarray(scene(400, 500)).save("a.png")
     results = json.loads(cli("bench a.png --method fast --repeats 1 --json").out)

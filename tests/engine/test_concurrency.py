@@ -73,6 +73,8 @@ def test_the_kernels_are_right_as_plain_python():
     code = """
 import kernel_checks, support, msdec
 from msdec.kernels.cpu import OPERATIONS
+
+pytestmark = pytest.mark.slow
 kernel_checks.check_kernels(OPERATIONS, support.scene(9, 18), 3, 3, "clamp", 7)
 print(*msdec.decode(msdec.encode(support.scene(9, 18), coder="golomb")).shape)
 """

@@ -25,6 +25,7 @@ def by_the_definition(payloads):
     return decode_stripe(payloads.header, stripe, payloads.segments)
 
 
+@pytest.mark.slow
 @given(cases(30, (2, 3, 4), (3,)))
 def test_the_kernels_agree_with_the_definition(case):
     pixels, options = case
@@ -54,6 +55,7 @@ def striped():
     return pixels
 
 
+@pytest.mark.slow
 def test_a_golden_stream_of_several_stripes():
     data, expected = (GOLDEN / "ans-stripes.msh").read_bytes(), levels_by_the_book(striped())
     assert [stripe.lanes for stripe in stripes_of(msdec.info(data))] == [32, 32, 1]
@@ -97,6 +99,7 @@ def test_the_table_keeps_every_sum_in_sixteen_bits_and_every_rank_possible():
     assert len(model.load_model(1).to_bytes()) < 10**6
 
 
+@pytest.mark.slow
 def test_fitting_gives_a_table_of_that_shape(monkeypatch):
     monkeypatch.setattr("tools.tables.ans.pictures.SIDE", 24)
     fitted = fit_model([photograph(grey=False)], 24, lambda _: None)

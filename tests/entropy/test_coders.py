@@ -42,6 +42,7 @@ def test_the_default_shifts_are_the_papers():
     assert [Quantiser().shift(t) for t in range(9)] == [0, 4, 7, 11, 14, 18, 21, 25, 28]
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(cases(70))
 def test_levels_survive_the_round_trip(case):
@@ -61,6 +62,7 @@ def test_the_reference_decoder_agrees_on_the_longest_runs():
     assert decode_levels(msdec.encode(pixels, coder="golomb")) == levels_by_the_book(pixels).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "layout", "options"), GOLDEN, ids=[it[0] for it in GOLDEN])
 def test_golden_streams_keep_their_meaning(name, layout, options):
     """Released streams must open for ever. MSDEC_ADD_GOLDEN=1 writes missing files, and never replaces one."""

@@ -49,6 +49,7 @@ def test_fitting_gives_such_a_table(monkeypatch):
     assert [it.shape for it in model[1:]] == [it.shape for it in micro_model(3, 1)[1:]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", LAYOUTS)
 def test_every_small_size_has_the_levels_of_range_and_repacks_to_its_bytes(options):
     for height, width in product([1, 2, 3, 4, 5, 7, 8, 13], repeat=2):

@@ -83,6 +83,7 @@ def test_a_huge_header_is_refused_before_any_segment(size):
         msdec.ProgressiveDecoder().feed(assemble([struct.pack("<II", *size) + HEADER[8:]]))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on memory")
 def test_billions_of_pixels_are_refused_under_a_two_gigabyte_cap():
     stream = assemble([struct.pack("<II", 60_000, 60_000) + HEADER[8:], *PAYLOADS])
@@ -105,6 +106,7 @@ def test_max_pixels_moves_the_limit():
         msdec.decode(STREAM, max_pixels=399)
 
 
+@pytest.mark.slow
 def test_fuzzing_with_bounds_checks():
     code = "from fuzz import fuzz; outcomes = fuzz(0, cases=4000); print(outcomes.total(), *outcomes)"
     assert {"4000", "decoded", "damaged", "bad_weights"} <= set(python(code, NUMBA_BOUNDSCHECK="1").split())

@@ -13,6 +13,8 @@ import msdec
 from msdec.format.settings import Overflow
 from msdec.hardware.core import EncoderCore
 
+pytestmark = pytest.mark.slow
+
 
 def streams_of(words, frames, rule):
     """What firmware does: append each word to its subimage's buffer, and wrap the nine when the last is flushed."""

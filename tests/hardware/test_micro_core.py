@@ -8,6 +8,8 @@ import msdec
 from firmware import HostProgram
 from msdec.entropy.micro.arithmetic import payload_of
 
+pytestmark = pytest.mark.slow
+
 
 def by_frame(words):
     ends = [index + 1 for index, (subimage, _, _, last) in enumerate(words) if last and subimage == 8]

@@ -75,6 +75,8 @@ sys.dont_write_bytecode = True
 from msdec.jit import cache
 cache._KERNEL_SOURCES.append(pathlib.Path({str(tmp_path)!r}))
 import outer
+
+pytestmark = pytest.mark.slow
 print(outer.answer())
 """
     for value in (1, 2):

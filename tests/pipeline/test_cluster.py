@@ -111,6 +111,8 @@ import os, sys
 from msdec.cli import main
 from msdec.pipeline import decoding
 
+pytestmark = pytest.mark.slow
+
 class Deadly(decoding.Decode):
     def _file(self, job):
         if job.header.width == 13:

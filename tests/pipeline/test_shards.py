@@ -89,6 +89,7 @@ def objects(client, prefix):
     return {key.removeprefix(prefix): client.get_object(Bucket="data", Key=key)["Body"].read() for key in keys}
 
 
+@pytest.mark.slow
 def test_a_consoles_folder_markers_are_no_files(cli, s3):
     for key, data in {"frames/": b"", "frames/porch/": b"", "frames/porch/1.msh": shard(0)["1.msh"]}.items():
         s3[1].put_object(Bucket="data", Key=key, Body=data)
@@ -96,6 +97,7 @@ def test_a_consoles_folder_markers_are_no_files(cli, s3):
     assert list(unpack("out")) == ["porch/1.msh"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["local", "ray"])
 def test_a_job_that_is_killed_and_loses_connections_ends_as_an_undisturbed_one(cli, s3, engine):
     (address, client), chance = s3, random.Random(0)

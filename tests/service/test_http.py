@@ -19,6 +19,8 @@ from support import decoded, scene
 import msdec
 from msdec.evaluation.baselines import save
 
+pytestmark = pytest.mark.slow
+
 STREAM = msdec.encode(scene(60, 50))
 
 

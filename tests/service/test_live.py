@@ -18,6 +18,8 @@ import msdec
 from msdec.format.container import end_record
 from msdec.service.sensor import Sensor
 
+pytestmark = pytest.mark.slow
+
 STREAM = msdec.encode(scene(40, 40))
 TOKEN = "s3cret"
 
@@ -31,6 +33,8 @@ def server(tmp_path_factory):
         folder / "store",
         "--stop",
         "unchanged",
+        "--sensitivity",
+        "18:48",  # which the first subimage can show
         "--token-file",
         folder / "token",
         "--timeout",
@@ -96,6 +100,15 @@ def test_early_stopping_saves_bytes_and_misses_no_movement(server, cli, still):
     assert stored(server.store, still) == ([9] + [1] * 9) * 4
     if still == "camera":  # on a step, the noise in the first subimage is most of each frame's bytes
         assert float(re.search(r"([\d.]+)%", result.out)[1]) >= 70
+
+
+def test_a_sensor_that_idled_too_long_is_told_that_it_was_a_timeout(server):
+    told = []
+    with Sensor(server.url, "idle", TOKEN, rate=None, fps=None, retries=1, report=told.append) as sensor:
+        sensor.send(STREAM)
+        wait_until(lambda: "idle" not in server.get("/v1/sensors").text)
+        sensor.send(STREAM)
+    assert [message.split(": ")[1] for message in told] == ["timeout"]
 
 
 def test_acknowledged_frames_survive_a_kill_and_the_sensor_reconnects(tmp_path):

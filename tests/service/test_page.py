@@ -13,12 +13,14 @@ from support import ROOT, decoded, gap, photograph, pieces, program
 import msdec
 from msdec.evaluation.metrics import psnr
 
+pytestmark = pytest.mark.slow
+
 SAMPLE = np.asarray(Image.open(ROOT / "msdec/service/page/sample.png"))
 
 
 @pytest.fixture(scope="module")
 def server():
-    with serving("--stop", "unchanged") as client:
+    with serving("--stop", "unchanged", "--sensitivity", "18:48") as client:
         yield client
 
 
@@ -144,3 +146,16 @@ def test_a_fallback_does_not_stick_and_a_rival_names_its_subsampling(page, tmp_p
     page.select_option("#left", "AVIF")
     expect_numbers(page, "right", photo, msdec.encode(photo, 2, coder="ans", chroma="420"), "neural")
     expect(page.locator("#left-psnr")).to_contain_text("dB")
+
+
+def test_a_frame_alone_can_be_shown_beside_it_in_sequence(page, server):
+    for number in range(5):
+        server.post("/v1/sensors/yard/frames", content=msdec.encode(photograph(), frame=number))
+    page.get_by_role("link", name="Live sensors").click()
+    canvases = page.locator("#cards figure", has_text="yard").locator("canvas")
+    page.get_by_label("Compare").check()
+    expect(canvases).to_have_count(2)
+    assert len(set(canvases.evaluate_all("all => all.map(it => it.toDataURL())"))) == 2
+    page.shoot("sequence")
+    page.get_by_label("Compare").uncheck()
+    expect(canvases).to_have_count(1)

@@ -15,7 +15,7 @@ import msdec
 from msdec.pipeline.executors.processes import CAN_FORK
 from msdec.reconstruct.neural.weights import shipped
 
-pytestmark = pytest.mark.skipif(not CAN_FORK, reason="worker processes need Linux")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CAN_FORK, reason="worker processes need Linux")]
 
 STREAM = msdec.encode(scene(200, 150))
 REQUESTS = [

@@ -18,6 +18,8 @@ from msdec.service.config import BusyError, Config
 from msdec.service.sensor_memory import SensorMemory, weigh
 from msdec.service.state import Service
 
+pytestmark = pytest.mark.slow
+
 SMALL = msdec.encode(scene(60, 50))
 RULES = """
 def picky(frame):

@@ -13,6 +13,8 @@ from msdec.format.settings import Layout
 from msdec.reconstruct.mrf.params import load_params
 from msdec.train.corpus import mosaic
 
+pytestmark = pytest.mark.slow
+
 
 def stripes(seed):
     """Nothing like a photograph: every row is constant."""

@@ -25,6 +25,8 @@ from msdec.train.crops import Cutter, Knobs, Recipe
 from msdec.train.lettering import lettered
 from msdec.train.optimiser import Optimiser
 
+pytestmark = pytest.mark.slow
+
 TINY = "train refiner images --from-scratch --trunk 12 12 1 --batch-size 2 --bits 3 --device cpu"
 
 

@@ -1,5 +1,6 @@
 """`msdec.mrf_energy`."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import torch
@@ -33,6 +34,8 @@ def mrf_energy(x: Tensor, seen: Observation, params: MrfParams | None = None) ->
     Returns:
         One energy per image, in nats, shape (B,).
     """
+    if seen.margins:
+        return torch.cat([mrf_energy(*_with_margin(it, seen, index), params) for index, it in enumerate(x.split(1))])
     params = params or MrfParams.default(seen.quantiser.bits)
     field = _field(params, seen.quantiser, kind_of(seen.low.shape[1], seen.layout)).to(x.device, x.dtype)
     start = start_of(seen, field).to(x.dtype)
@@ -50,6 +53,27 @@ def mrf_energy(x: Tensor, seen: Observation, params: MrfParams | None = None) ->
     scaled = terms.responses(terms.to_opponents(x, field), own.filters / own.widths[..., None], own.behind)
     huber = own.widths[..., None, None] * F.huber_loss(scaled, torch.zeros_like(scaled), reduction="none")
     return data.sum((1, 2, 3)) + (terms.weights(seen, start, field) * huber).sum((1, 2, 3, 4))
+
+
+def _with_margin(x: Tensor, seen: Observation, index: int) -> tuple[Tensor, Observation]:
+    """Return one picture as the decoder takes it: with a margin that repeats the samples of the same subimages."""
+    assert seen.margins is not None
+    index %= len(seen.margins)  # several estimates may share one observation
+    (top, left), block = seen.margins[index], seen.quantiser.block
+
+    def extended(planes: Tensor, scale: int = 1) -> Tensor:
+        for axis, lines in ((2, scale * top), (3, scale * left)):
+            places = torch.arange(-lines, planes.shape[axis], device=planes.device)
+            planes = planes.index_select(
+                axis, places.where(places >= 0, places % (scale * block)).clamp(max=places[-1])
+            )
+        return planes
+
+    extents = None if seen.extents is None else seen.extents[[index]] + seen.extents.new_tensor([top, left, 0])
+    whole = replace(
+        seen, low=extended(seen.low[[index]]), high=extended(seen.high[[index]]), extents=extents, margins=None
+    )
+    return extended(x, max(x.shape[2] // seen.low.shape[2], 1)), whole
 
 
 @lru_cache(maxsize=16)

@@ -11,11 +11,14 @@ export async function refreshSensors() {
     if (sensors.some((sensor) => sensor.name === name)) continue;
     describe(card, { ...card.sensor, connected: false, age: (performance.now() - card.heard) / 1000 }); // forgotten
   }
+  element("compare-label").hidden = !sensors.some((sensor) => sensor.sequence);
   for (const sensor of sensors) {
     if (!cards.has(sensor.name)) cards.set(sensor.name, newCard(sensor.name));
     const card = Object.assign(cards.get(sensor.name), { sensor, heard: performance.now() - 1000 * sensor.age });
     describe(card, sensor);
-    if (sensor.picture !== null && sensor.picture !== card.picture && !card.isFetching) fetchPicture(card, sensor);
+    const compares = sensor.sequence && element("compare").checked;
+    const isStale = sensor.picture !== card.picture || compares !== card.figure.classList.contains("compared");
+    if (sensor.picture !== null && isStale && !card.isFetching) fetchPicture(card, sensor, compares);
   }
 }
 
@@ -28,7 +31,8 @@ function newCard(name) {
   caption.append(title, state, totals);
   figure.append(canvas, bar, caption);
   element("cards").append(figure);
-  return { figure, canvas, bar, state, totals };
+  const alone = Object.assign(document.createElement("canvas"), { role: "img", ariaLabel: `The frame of ${name}, alone` });
+  return { figure, canvas, alone, bar, state, totals };
 }
 
 function describe(card, { connected, age, header, frames, stopped, bytes_sent: sent, bytes_saved: saved }) {
@@ -47,11 +51,18 @@ function ago(seconds) {
 }
 
 /** If it fails, the card keeps the picture that it has, and the next poll tries again. */
-async function fetchPicture(card, { name, picture }) {
+async function fetchPicture(card, { name, picture }, compares) {
   card.isFetching = true;
   try {
-    const response = await request(`v1/sensors/${encodeURIComponent(name)}/image?best=true`);
-    draw(card.canvas, await bitmapOf(await response.blob()));
+    const path = `v1/sensors/${encodeURIComponent(name)}/image?best=true`;
+    const fetched = async (query) => bitmapOf(await (await request(path + query)).blob());
+    const [best, alone] = await Promise.all([fetched(""), compares && fetched("&sequence=false")]);
+    draw(card.canvas, best);
+    if (compares) {
+      draw(card.alone, alone);
+      card.figure.prepend(card.alone);
+    } else card.alone.remove();
+    card.figure.classList.toggle("compared", compares);
     card.picture = picture;
   } catch {
     card.picture = undefined;

@@ -1,0 +1,89 @@
+"""YUV4MPEG2: a line that describes the frames, and then for each a line and its planes."""
+
+from typing import IO, NamedTuple, Self
+
+import numpy as np
+from PIL import Image
+
+from msdec.errors import ImageError
+from msdec.format.limits import check_size
+from msdec.images.raster import Raster, ReadOptions
+from msdec.images.video import halved_rows, to_full_range
+
+SIGNATURE = b"YUV4MPEG2 "
+MARKER = b"FRAME"
+LONGEST_LINE = 1024
+
+# The pixels down and across that share a chroma sample. Where that sample lies among them is not minded.
+_SAMPLINGS = {
+    "mono": None,
+    "444": (1, 1),
+    "422": (1, 2),
+    **dict.fromkeys(("420", "420jpeg", "420mpeg2", "420paldv"), (2, 2)),
+}
+
+
+class Video(NamedTuple):
+    """What the first line says."""
+
+    width: int
+    height: int
+    sampling: tuple[int, int] | None
+    is_full_range: bool
+
+    @classmethod
+    def parse(cls, line: bytes, max_pixels: int | None) -> Self:
+        words = line.decode("ascii", "replace").split()[1:]
+        fields = {word[0]: word[1:] for word in words}
+        sides = [fields.get(side, "") for side in "WH"]
+        if not line.endswith(b"\n") or not all(side.isdecimal() and int(side) for side in sides):
+            raise ImageError("its Y4M header is cut, or lacks a width or a height")
+        width, height = map(int, sides)
+        check_size(width, height, max_pixels)
+        if (colour := fields.get("C", "420")) not in _SAMPLINGS:
+            raise ImageError(f"Y4M of the kind {colour!r} is not read; convert it, as with ffmpeg's `-pix_fmt yuv420p`")
+        # Colour is in video range unless it says otherwise, and grey in full range, as ffmpeg takes them.
+        is_full = "XCOLORRANGE=FULL" in words or (colour == "mono" and "XCOLORRANGE=LIMITED" not in words)
+        return cls(width, height, _SAMPLINGS[colour], is_full)
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        if self.sampling is None:
+            return [(self.height, self.width)]
+        return [
+            (self.height, self.width),
+            *[(-(-self.height // self.sampling[0]), -(-self.width // self.sampling[1]))] * 2,
+        ]
+
+    @property
+    def frame_bytes(self) -> int:
+        return sum(height * width for height, width in self.shapes)
+
+
+def read_y4m(file: IO[bytes], options: ReadOptions) -> Raster:
+    """Read the first frame."""
+    video = Video.parse(file.readline(LONGEST_LINE), options.max_pixels)
+    marker, data = file.readline(LONGEST_LINE), file.read(video.frame_bytes)
+    if not marker.startswith(MARKER) or len(data) < video.frame_bytes:
+        raise ImageError("its Y4M frame is cut or damaged")
+    notes = ("only its first frame is encoded; --sequence takes them all",) if file.read(len(MARKER)) == MARKER else ()
+    ends = np.cumsum([height * width for height, width in video.shapes])[:-1]
+    parts = np.split(np.frombuffer(data, np.uint8), ends)
+    planes = [part.reshape(shape) for part, shape in zip(parts, video.shapes, strict=True)]
+    luma, *chroma = planes if video.is_full_range else to_full_range(planes)
+    if options.grey or not chroma:
+        return Raster(luma, notes=notes)
+    if video.sampling == (1, 1):
+        colours = Image.merge("YCbCr", [Image.fromarray(plane) for plane in (luma, *chroma)])
+        return Raster(np.asarray(colours.convert("RGB")), notes=notes)
+    blue, red = chroma if video.sampling == (2, 2) else map(halved_rows, chroma)
+    return Raster(luma, notes=notes, chroma=(blue, red))
+
+
+def y4m_bytes(pixels: np.ndarray) -> bytes:
+    """Return a file of one frame. Streams have no frame rate, so it claims 25 a second."""
+    height, width = pixels.shape[:2]
+    image = Image.fromarray(np.ascontiguousarray(pixels))
+    colour, planes = ("mono", (image,)) if pixels.ndim == 2 else ("444", image.convert("YCbCr").split())
+    line = f"W{width} H{height} F25:1 Ip A1:1 C{colour} XCOLORRANGE=FULL\n".encode()
+    return b"".join([SIGNATURE, line, MARKER, b"\n", *(plane.tobytes() for plane in planes)])

@@ -1,0 +1,115 @@
+"""The start of the pipeline for `--sequence`: putting frames in order, cutting them out of files, numbering them."""
+
+import io
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, groupby, islice
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from msdec.errors import MsdecError, NotAStreamError, UnreachableError, describe
+from msdec.files.inputs import STANDARD, Input
+from msdec.files.members import Member
+from msdec.files.names import safe_name
+from msdec.files.order import in_natural_order, natural_key, spooled_in_natural_order
+from msdec.format.incoming import Incoming
+from msdec.pipeline.items import Item, Status
+from msdec.pipeline.planning import EVERYTHING, Conversion, Selection, plan
+
+_HARMLESS_NOISE = 32  # bytes; too few to have been a frame
+
+
+@dataclass
+class Frames:
+    """Makes an item of each frame among some inputs.
+
+    Attributes:
+        is_sequence: Sort them, and give each its `sequence` and its `frame`. Otherwise they keep the inputs' order.
+    """
+
+    conversion: Conversion
+    selection: Selection = EVERYTHING
+    skip: Sequence[Path] = ()
+    is_sequence: bool = True
+
+    def of(self, inputs: Sequence[Input]) -> Iterator[Item[bytes]]:
+        """Yield the items. Files that are named one after another make one sequence, as if they were a folder."""
+        counts: Counter[tuple[int, str]] = Counter()
+        for number, items in enumerate(self._groups(inputs)):
+            for item in items:
+                if item.is_input and self.is_sequence:
+                    item.sequence = number, (item.name or "").rpartition("/")[0]
+                    item.frame = counts[item.sequence]
+                    counts[item.sequence] += 1
+                yield item
+
+    def _groups(self, inputs: Sequence[Input]) -> Iterator[Iterable[Item[bytes]]]:
+        for are_files, grouped in groupby(inputs, lambda source: not source.is_pipe and source.is_single):
+            sources = list(grouped)
+            if are_files and len(inputs) > 1:
+                if self.is_sequence:
+                    sources.sort(key=lambda source: natural_key(source.label))
+                yield self._in_members(member for source in sources for member in source.members())
+            else:
+                yield from map(self._in_input, sources)
+
+    def _in_input(self, source: Input) -> Iterator[Item[bytes]]:
+        if source.is_single:
+            return self._as_they_come(source)
+        members: Iterable[Member] = source.members(self.skip)
+        if self.is_sequence:
+            members = in_natural_order(members) if source.is_folder else spooled_in_natural_order(members)
+        return self._in_members(members)
+
+    def _as_they_come(self, source: Input) -> Iterator[Item[bytes]]:
+        whole = Member("stdin" if source.path == STANDARD else source.path.name, source.label, bytes, named=True)
+        try:
+            with source.open() as file:
+                yield from self._cut(whole, file, source.is_pipe)
+        except OSError as error:
+            yield _failed(whole, UnreachableError(error.strerror or describe(error)))
+        finally:
+            source.close()
+
+    def _in_members(self, members: Iterable[Member]) -> Iterator[Item[bytes]]:
+        for member in members:
+            item = plan(member, self.conversion, selection=self.selection)
+            if item.content is None:
+                yield item
+            else:
+                name = member.name if member.named else safe_name(member.name)
+                yield from self._cut(replace(member, name=name), io.BytesIO(item.content), is_live=False)
+
+    def _cut(self, whole: Member, file: IO[bytes], is_live: bool) -> Iterator[Item[bytes]]:
+        """Yield a file's frames. Several are numbered so that their names sort, and one that is lost leaves a gap."""
+        path, count = PurePosixPath(whole.name), 0
+        try:
+            found = self.conversion.split(Incoming(file), path.suffix.lower())
+            first = [] if is_live else list(islice(found, 2))
+            is_alone = not is_live and sum(bool(it.data) for it in first) == 1
+            for data, noise in chain(first, found):
+                member = replace(whole, read=partial(bytes, data), named=True)
+                if not is_alone:
+                    name = f"{path.parent / path.stem}-{count:09}{path.suffix}"
+                    member = replace(member, name=name, origin=f"frame {count} of {whole.origin}")
+                item = plan(member, self.conversion) if data else Item(whole.origin, None, False, Status.SKIPPED)
+                item.is_live = is_live
+                if noise > _HARMLESS_NOISE and (data or count):
+                    item.notes.append(
+                        f"skipped {noise:,} bytes {'before it' if data else 'at its end'} that are no frame"
+                    )
+                if data or item.notes:
+                    yield item
+                count += bool(data)
+            if not count:
+                raise NotAStreamError("no frame was found in it")
+        except MsdecError as error:
+            yield _failed(whole, error)
+
+
+def _failed(whole: Member, error: MsdecError) -> Item[bytes]:
+    item: Item[bytes] = Item(whole.origin)
+    item.fail(error)
+    return item

@@ -1,0 +1,1 @@
+"""Joining a frame, decoded alone, to the memory of those before it."""

@@ -1,0 +1,1 @@
+"""`msdec train sequence`: training the joiner on clips that are made from still pictures."""
