@@ -36,13 +36,16 @@ def settled_psnr(frames: np.ndarray, pictures: np.ndarray) -> float:
 
 def x264_psnr(frames: np.ndarray, size: int) -> float:
     """Interpolate the score of the quickest preset, with one key frame, to `size` bytes for the whole clip."""
-    grey, points = ["-f", "rawvideo", "-pix_fmt", "gray"], []
+    count, height, width = frames.shape
+    flat_chroma = np.full((count, 2 * -(-height // 2) * -(-width // 2)), 128, np.uint8)  # so that no range is converted
+    video = np.hstack([frames.reshape(count, -1), flat_chroma])
+    raw, points = ["-f", "rawvideo", "-pix_fmt", "yuv420p"], []
     for quantiser in range(45, 0, -3):
-        source = [*grey, "-s", f"{frames.shape[2]}x{frames.shape[1]}", "-i", "-"]
+        source = [*raw, "-s", f"{width}x{height}", "-i", "-"]
         codec = ["-c:v", "libx264", "-preset", "ultrafast", "-tune", "psnr", "-qp", str(quantiser), "-f", "h264"]
-        coded = ffmpeg([*source, *codec], frames.tobytes())
-        pictures = np.frombuffer(ffmpeg(["-i", "-", *grey], coded), np.uint8).reshape(frames.shape)
-        points.append((np.log(len(coded)), settled_psnr(frames, pictures)))
+        coded = ffmpeg([*source, *codec], video.tobytes())
+        decoded = np.frombuffer(ffmpeg(["-i", "-", *raw], coded), np.uint8).reshape(video.shape)
+        points.append((np.log(len(coded)), settled_psnr(frames, decoded[:, : height * width].reshape(frames.shape))))
     return float(np.interp(np.log(size), *np.transpose(points)))
 
 
@@ -55,6 +58,8 @@ def ffmpeg(arguments: list[str], data: bytes) -> bytes:
 def measure(argument: str) -> dict[str, object]:
     folder, _, sigma = argument.partition(":")
     frames = read_clip(Path(folder), float(sigma or 0))
+    if len(frames) <= SETTLED:
+        sys.exit(f"{folder} needs more than {SETTLED} frames")
     streams = [msdec.encode(frame, frame=number) for number, frame in enumerate(frames)]
     size = sum(map(len, streams))
     row: dict[str, object] = {"clip": Path(folder).name, "bpp": 8 * size / frames.size}
