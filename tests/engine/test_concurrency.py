@@ -10,6 +10,8 @@ from torch.utils.data import DataLoader
 
 import msdec
 
+pytestmark = pytest.mark.slow
+
 STREAMS = [msdec.encode(scene(40 + seed, 50, 1 + 2 * (seed % 2), seed)) for seed in range(8)]
 
 
@@ -73,8 +75,6 @@ def test_the_kernels_are_right_as_plain_python():
     code = """
 import kernel_checks, support, msdec
 from msdec.kernels.cpu import OPERATIONS
-
-pytestmark = pytest.mark.slow
 kernel_checks.check_kernels(OPERATIONS, support.scene(9, 18), 3, 3, "clamp", 7)
 print(*msdec.decode(msdec.encode(support.scene(9, 18), coder="golomb")).shape)
 """

@@ -4,10 +4,13 @@ import re
 import subprocess
 
 import numpy as np
+import pytest
 from pictures import saved
 from support import MSDEC, ROOT, python, scene
 
 from msdec.jit import cache, kernel
+
+pytestmark = pytest.mark.slow
 
 
 def test_kernels_compile_where_nothing_can_be_cached(monkeypatch):
@@ -75,8 +78,6 @@ sys.dont_write_bytecode = True
 from msdec.jit import cache
 cache._KERNEL_SOURCES.append(pathlib.Path({str(tmp_path)!r}))
 import outer
-
-pytestmark = pytest.mark.slow
 print(outer.answer())
 """
     for value in (1, 2):

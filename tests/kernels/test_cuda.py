@@ -25,6 +25,8 @@ import msdec
 from msdec.kernels import cpu, select
 from msdec.reconstruct.observation import Observation
 
+pytestmark = pytest.mark.slow
+
 
 def interpreted(code):
     code = f"import launches; launches.quicken_interpreter()\n{code}"
@@ -86,8 +88,6 @@ import os, warnings, msdec
 from fuzz import assemble
 from reference_decoder import records
 from support import scene, gap
-
-pytestmark = pytest.mark.slow
 warnings.simplefilter("error", msdec.MsdecWarning)
 streams = [msdec.encode(scene(*shape), coder="ans") for shape in [(8, 9), (5, 12)]] + [msdec.encode(scene(9, 4))]
 header, *payloads = records(streams[0])

@@ -19,6 +19,8 @@ from msdec.pipeline.executors import ray_start
 from msdec.pipeline.executors.cluster import task_needs, workers_in
 from msdec.pipeline.items import Item
 
+pytestmark = pytest.mark.slow
+
 STREAMS = [msdec.encode(scene(12 + seed % 2, 15, seed=seed), coder=("range", "ans")[seed % 2]) for seed in range(4)]
 
 
@@ -110,8 +112,6 @@ def test_a_member_that_kills_its_worker_fails_alone(cli, output):
 import os, sys
 from msdec.cli import main
 from msdec.pipeline import decoding
-
-pytestmark = pytest.mark.slow
 
 class Deadly(decoding.Decode):
     def _file(self, job):
