@@ -16,10 +16,11 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import intrinsic, overload
+from numba.core import cgutils, types
 
 from msdec.jit.cache import cache_for
-from msdec.jit.parts import PartCompiler
+from msdec.jit.compiling import KernelCompiler, Part
+from msdec.jit.vector_type import Code, natively
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -39,7 +40,7 @@ _OPTIONS = {
 
 def kernel(function: F) -> F:
     """Compile an entry point, cached on disk where there is a writable place for it."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         dispatcher._cache = cache_for(function)
     return cast(F, dispatcher)
@@ -47,24 +48,31 @@ def kernel(function: F) -> F:
 
 def inline(function: F) -> F:
     """Compile a part of a kernel, to be merged into its callers. Python cannot call the result."""
-    return cast(
-        F, numba.njit(forceinline=True, no_cpython_wrapper=True, pipeline_class=PartCompiler, **_OPTIONS)(function)
-    )
+    return function if numba.config.DISABLE_JIT else cast(F, Part(function, _OPTIONS | {"forceinline": True}))
+
+
+def subroutine(function: F) -> F:
+    """Compile a part that stays a function of its own, so that it takes no registers from its caller's loops."""
+    return function if numba.config.DISABLE_JIT else cast(F, Part(function, _OPTIONS | {"forceinline": False}))
 
 
 def prefer_wide_vectors() -> None:
     """Called in a kernel, lets it use AVX-512 where there is any. LLVM otherwise stops at 256 bits."""
 
 
-@intrinsic
-def _mark_function(_typing: Any) -> tuple[Any, Any]:
-    def generate(context: Any, builder: Any, *_: Any) -> Any:
-        set.add(builder.function.attributes, '"prefer-vector-width"="512"')  # llvmlite's own `add` knows only keywords
-        return context.get_dummy_value()
-
-    return numba.void(), generate
+@natively(prefer_wide_vectors, lambda: types.none)
+def _mark_function(code: Code) -> Any:
+    set.add(code.builder.function.attributes, '"prefer-vector-width"="512"')  # llvmlite's own `add` knows only keywords
+    return code.context.get_dummy_value()
 
 
-@overload(prefer_wide_vectors, inline="always")
-def _compiled_preference() -> Any:
-    return lambda: _mark_function()
+def clear(array: np.ndarray) -> None:
+    """Fill a contiguous array with zeros. Numba's `fill` would compile a nest of loops for each kind of array."""
+    array.fill(0)
+
+
+@natively(clear, lambda array: types.none if array.layout == "C" else None)
+def _clear(code: Code, array: Any) -> Any:
+    parts = code.context.make_array(array.type)(code.context, code.builder, array.value)
+    cgutils.memset(code.builder, parts.data, code.builder.mul(parts.nitems, parts.itemsize), 0)
+    return code.context.get_dummy_value()

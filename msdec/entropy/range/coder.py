@@ -26,7 +26,7 @@ from msdec.entropy.range.model import (
 )
 from msdec.entropy.subimages import LEFT, RIGHT, TOP, SubimageReader, Subimages
 from msdec.format.header import Header, payload_limit, quantiser_of
-from msdec.jit import inline, kernel, wide
+from msdec.jit import clear, inline, kernel, wide
 
 _WHOLE, _LEAST = 1 << 48, 1 << 32  # the range stays between these, and moves by 16-bit words
 _ADAPTATION = 7  # a probability moves by 1/128 of the way towards each outcome
@@ -119,7 +119,7 @@ def _copy_stored(work: _Work, subimage: int, buffer: np.ndarray) -> int:
 def _code_rows(work: _Work, subimage: int, buffer: np.ndarray, state: State, decoding: bool) -> State:
     model, store, shapes = model_of(work.models, subimage), work.store, work.shapes[subimage]
     odds, scratch = work.odds, work.scratch
-    scratch.fill(0)
+    clear(scratch)
     for plane in range(len(odds)):
         for slot in range(odds.shape[1]):
             odds[plane, slot] = model.odds[plane, slot]
@@ -154,7 +154,7 @@ def _code_row(
         for x in range(len(levels)):
             levels[x] = nearest[x]
     for x in range(len(levels)):
-        found, state = _code_answer(nearest[x] == levels[x], odds, contexts[x], buffer, state, decoding)
+        found, state = _code_answer(nearest[x] == levels[x], odds, wide(contexts[x]), buffer, state, decoding)
         if not found:
             level, state = _code_miss(
                 model, wide(levels[x]), nearest[x], sides[x], contexts[x], odds, buffer, state, decoding

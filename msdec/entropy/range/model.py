@@ -19,7 +19,7 @@ import numpy as np
 from msdec.entropy.subimages import ABSENT, LEFT, RIGHT, TOP, causal_offsets, tap_at
 from msdec.entropy.tables import load_table
 from msdec.format.settings import BITS, BLOCKS, Coder, Layout, Overflow, Quantiser
-from msdec.jit import inline, kernel, narrow, prefer_wide_vectors
+from msdec.jit import inline, narrow, prefer_wide_vectors, subroutine
 
 TICKS, HALF = 64, 32
 TAPS = 8
@@ -126,7 +126,7 @@ def _eight(weights: np.ndarray) -> tuple[int, ...]:
     return weights[0], weights[1], weights[2], weights[3], weights[4], weights[5], weights[6], weights[7]
 
 
-@kernel
+@subroutine
 def predict_row(model: RangeModel, store: np.ndarray, plane: int, row: int, scratch: np.ndarray) -> None:
     """Fill a plane's lines up to CONTEXT, for the store's whole width."""
     lines, columns = scratch[plane], store.shape[-1] - LEFT - RIGHT
@@ -149,9 +149,9 @@ def predict_row(model: RangeModel, store: np.ndarray, plane: int, row: int, scra
 @inline
 def remember_row(model: RangeModel, levels: np.ndarray, lines: np.ndarray, columns: int) -> None:
     """After a row is coded, fill the HERE and MISS lines for the later planes."""
-    _offsets(levels, 0, model.mask, lines[ANCHOR], lines[HERE], columns)
+    _offsets(levels, narrow(0), model.mask, lines[ANCHOR], lines[HERE], columns)
     misses = lines[MISS]
-    _offsets(levels, 0, model.mask, lines[EXPECTED], misses, columns)
+    _offsets(levels, narrow(0), model.mask, lines[EXPECTED], misses, columns)
     for x in range(columns):
         misses[x] = _excess(misses[x])
 
@@ -167,7 +167,7 @@ def _start(model: RangeModel, levels: np.ndarray, least_spread: int, lines: np.n
         lines[SPREAD, x] = least_spread
 
 
-@inline
+@subroutine
 def _offsets(levels: np.ndarray, shift: int, mask: int, origin: np.ndarray, offsets: np.ndarray, columns: int) -> None:
     prefer_wide_vectors()
     for x in range(columns):

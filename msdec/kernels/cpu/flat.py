@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from msdec.jit import inline, kernel
+from msdec.jit import clear, inline, kernel
 from msdec.jit.simd import loader, maximum, store
 from msdec.kernels.cpu.observation import nearest_within, project
 from msdec.kernels.cpu.planes import planes, shaped_as
@@ -55,7 +55,7 @@ def _finish(
     results: np.ndarray,
 ) -> None:
     count, height, width = lows.shape
-    scale, limit = np.float32(1 / block**2), np.int32(255 + slack)
+    scale, limit = np.float32(1 / (block * block)), np.int32(255 + slack)
     for plane in range(count):
         for y in range(height):
             first, end = max(y - before, 0), min(y - before + block + 2, height)
@@ -72,7 +72,7 @@ def _finish(
 @inline
 def _bound(lows: np.ndarray, highs: np.ndarray, side: int, before: int, lines: _Lines) -> None:
     rows, width = lows.shape
-    lines.down.fill(0)
+    clear(lines.down)
     greatest_low, room_above = lines.down[0, before:], lines.down[1, before:]
     for y in range(rows):
         for x in range(width):
@@ -101,8 +101,10 @@ def window_sums(image: np.ndarray, y: int, side: int, sums: np.ndarray) -> None:
     _add_lines(down, down[1:], total[before:], inner)
     for offset in range(2, side):
         _add_line(down[offset:], total[before:], inner)
-    total[:before] = total[before]
-    total[before + inner :] = total[before + inner - 1]
+    for x in range(before):
+        total[x] = total[before]
+    for x in range(before + inner, len(total)):
+        total[x] = total[before + inner - 1]
 
 
 @inline

@@ -90,8 +90,10 @@ def bin_of(low: np.float32, high: np.float32, reach: np.float32) -> tuple[np.flo
 
 @inline
 def nearest_within(value: np.float32, low: np.uint8, high: np.uint8) -> np.int32:
-    """`Observation.project` for one pixel."""
-    return np.int32(np.rint(min(max(value, np.float32(low)), np.float32(high))))
+    """Do `Observation.project` for one pixel. Floats are compared as integers, so that even a NaN lands within."""
+    least, most = np.float32(low).view(np.int32), np.float32(high).view(np.int32)
+    bits = np.int32(min(max(np.float32(value).view(np.int32), least), most))
+    return np.int32(np.rint(bits.view(np.float32)))
 
 
 def project(seen: Observation, estimate: Tensor) -> Tensor:

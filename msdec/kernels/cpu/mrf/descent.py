@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from torch import Tensor
 
-from msdec.jit import kernel
+from msdec.jit import clear, kernel
 from msdec.jit.aligned import aligned_empty, aligned_zeros
 from msdec.kernels.cpu.mrf.rows import (
     PAD,
@@ -91,7 +91,7 @@ def _descend(
     channels, height, width = start.shape
     ring, steps = scratch.ring, len(constants.momenta)
     lag = 2 * steps + 1
-    scratch.contrasts[-1].fill(0)
+    clear(scratch.contrasts[-1])
     for front in range(height + lag):
         if front < height:
             load_row(low, high, start, front, constants, ring[front % len(ring)])
