@@ -1,5 +1,6 @@
 """Everything that msdec raises or warns about on purpose."""
 
+import re
 from typing import ClassVar, Self
 
 
@@ -47,6 +48,10 @@ class LimitError(MsdecError):
     code = "over_limit"
 
 
+class NoMemoryError(LimitError):
+    """Memory ran out, which says nothing about the input. Another try may succeed."""
+
+
 class SettingsError(MsdecError, ValueError):
     """An argument is impossible, or asks for something that this machine lacks."""
 
@@ -81,6 +86,10 @@ class UnreachableError(ArchiveError):
     code = "unreachable"
 
 
+class ChangedInputError(UnreachableError):
+    """An input changed while it was being read, so what was made of its earlier bytes is void too."""
+
+
 class MsdecWarning(UserWarning):
     """The work was done, but something was dropped or looks mistaken."""
 
@@ -92,6 +101,12 @@ def describe(error: BaseException) -> str:
     return " ".join(str(error).split()) or type(error).__name__
 
 
+def printable(text: str) -> str:
+    """Escape whatever a terminal would obey, or would take for the end of a line. A file's name can hold any of it."""
+    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 _OUT_OF_MEMORY_PHRASES = (
     "out of memory",  # CUDA, pinned memory, MPS and Triton
     "allocate memory",  # the CPU

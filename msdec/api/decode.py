@@ -1,10 +1,10 @@
 """`msdec.decode`, `msdec.Decoder` and `msdec.observe`."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, TypeAlias, overload
+from typing import Any, SupportsFloat, TypeAlias, TypeVar, overload
 
 import torch
 import torch.nn.functional as F
@@ -13,7 +13,7 @@ from torch import Tensor
 from msdec.engine.devices import find_device
 from msdec.engine.engine import Engine, engine_for
 from msdec.engine.job import Job, prepare
-from msdec.engine.request import Request
+from msdec.engine.request import Region, Request, checked_region
 from msdec.engine.threads import spread, thread_count
 from msdec.entropy.frame import read_frame
 from msdec.errors import MsdecError, SettingsError
@@ -27,6 +27,8 @@ from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.observation import Observation, without_margins
 
 Sources: TypeAlias = list[Any] | tuple[Source, ...]  # of `Source`; a list's type is invariant
+Regions: TypeAlias = Region | Sequence[Region | None] | Tensor | None
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Decoder:
@@ -81,31 +83,69 @@ class Decoder:
         return engine_for(self.device)
 
     @overload
-    def decode(self, source: Source, subimages: int | None = None, allow_partial: bool = False) -> Tensor: ...
-    @overload
-    def decode(self, source: Sources, subimages: int | None = None, allow_partial: bool = False) -> list[Tensor]: ...
     def decode(
-        self, source: Source | Sources, subimages: int | None = None, allow_partial: bool = False
+        self, source: Source, subimages: int | None = None, allow_partial: bool = False, *, region: Region | None = None
+    ) -> Tensor: ...
+    @overload
+    def decode(
+        self, source: Sources, subimages: int | None = None, allow_partial: bool = False, *, region: Regions = None
+    ) -> list[Tensor]: ...
+    def decode(
+        self,
+        source: Source | Sources,
+        subimages: int | None = None,
+        allow_partial: bool = False,
+        *,
+        region: Regions = None,
     ) -> Tensor | list[Tensor]:
         """Decode a stream or a list of them, as `msdec.decode` does."""
-        jobs = self._prepared(source, subimages, allow_partial)
+        if torch.compiler.is_compiling():
+            return untraced(Decoder.decode)(self, source, subimages, allow_partial, region=region)
+        jobs = self._prepared(source, subimages, allow_partial, region)
         self._engine.decode(jobs, self._threads)
         return pictures_of(jobs, source)
 
-    def _prepared(self, source: Source | Sources, subimages: int | None, allow_partial: bool) -> list[Job]:
+    def _prepared(
+        self, source: Source | Sources, subimages: int | None, allow_partial: bool, region: Any = None
+    ) -> list[Job]:
         request = self._request
         if subimages is not None or allow_partial:
             request = replace(request, subimages=subimages, allow_partial=allow_partial)
         if not isinstance(source, list | tuple):
-            return [prepare(source, request)]
+            return [prepare(source, _within(request, region))]
+        regions = _one_for_each(region, len(source))
 
         def prepare_item(index: int) -> Job:
             with blaming_item(index):
-                return prepare(source[index], request)
+                return prepare(source[index], _within(request, regions[index]))
 
         return spread(prepare_item, range(len(source)), self._threads)
 
     __call__ = decode
+
+
+def untraced(function: Function) -> Function:
+    """Return the function as `torch.compile` must call it: outside its graph, since streams are bytes and not tensors.
+
+    As a decorator this would import the compiler into every program, which takes a second.
+    """
+    return torch.compiler.disable(function)
+
+
+def _within(request: Request, region: Region | None) -> Request:
+    return request if region is None else replace(request, region=checked_region(region))
+
+
+def _one_for_each(region: Any, count: int) -> list[Any]:
+    """Take one region for all streams, or as many as there are streams, perhaps as the rows of a tensor."""
+    regions = region.tolist() if hasattr(region, "tolist") else region
+    if not isinstance(regions, list | tuple) or (
+        regions and all(getattr(it, "ndim", 0) == 0 and isinstance(it, SupportsFloat) for it in regions)
+    ):
+        return [regions] * count
+    if len(regions) != count:
+        raise SettingsError(f"there are {count} streams and {len(regions)} regions; give one for each, or one for all")
+    return list(regions)
 
 
 def pictures_of(jobs: list[Job], source: Source | Sources) -> Tensor | list[Tensor]:
@@ -137,6 +177,8 @@ def decode(
     device: str | torch.device | None = ...,
     subimages: int | None = ...,
     allow_partial: bool = ...,
+    *,
+    region: Region | None = ...,
     **options: Any,
 ) -> Tensor: ...
 @overload
@@ -146,6 +188,8 @@ def decode(
     device: str | torch.device | None = ...,
     subimages: int | None = ...,
     allow_partial: bool = ...,
+    *,
+    region: Regions = ...,
     **options: Any,
 ) -> list[Tensor]: ...
 def decode(
@@ -154,6 +198,8 @@ def decode(
     device: str | torch.device | None = None,
     subimages: int | None = None,
     allow_partial: bool = False,
+    *,
+    region: Regions = None,
     **options: Any,
 ) -> Tensor | list[Tensor]:
     """Decode a stream to a uint8 C×H×W tensor on `device`, or a list of them to a list, in batches.
@@ -164,12 +210,16 @@ def decode(
         device: By default CUDA, where there is one.
         subimages: Use only the first so many. What follows them need not be there.
         allow_partial: For a cut or damaged stream, use the subimages before the fault.
+        region: Decode only this part: top, left, height and width, as in torchvision. For a list of streams, it may
+            be a list with one region for each.
         **options: Any keyword-only argument of `Decoder`.
 
     Raises:
         MsdecError: Its kind tells the fault, and its message names the file, and in a list the item's index.
     """
-    return Decoder(method, device, **options).decode(source, subimages, allow_partial)
+    if torch.compiler.is_compiling():
+        return untraced(decode)(source, method, device, subimages, allow_partial, region=region, **options)
+    return Decoder(method, device, **options).decode(source, subimages, allow_partial, region=region)
 
 
 def observe(
@@ -185,6 +235,8 @@ def observe(
     A Bayer frame, whose sides must be even, becomes four half-size channels in reading order. A 4:2:0
     stream becomes a batch of three grey pictures, Y, Cb and Cr. The last two fill only the top left of their slots.
     """
+    if torch.compiler.is_compiling():
+        return untraced(observe)(source, device, subimages, allow_partial, max_pixels=max_pixels)
     frame = read_frame(source, subimages, allow_partial, max_pixels)
     header, levels = padded(frame.header), torch.from_numpy(frame.levels)[None].to(find_device(device))
     extents = None

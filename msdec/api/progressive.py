@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from msdec.api.decode import Decoder
+from msdec.api.decode import Decoder, untraced
 from msdec.engine.job import Job
 from msdec.entropy.frame import Levels
 from msdec.format.container import Parser
@@ -35,6 +35,8 @@ class ProgressiveDecoder:
         Raises:
             MsdecError: The bytes are damaged. `image` still gives the picture from the subimages before the damage.
         """
+        if torch.compiler.is_compiling():
+            return untraced(ProgressiveDecoder.feed)(self, chunk)
         self._parser.feed(chunk)
         self._levels.catch_up()
         if self._levels.damage:
@@ -43,6 +45,8 @@ class ProgressiveDecoder:
 
     def image(self) -> Tensor:
         """Return the picture so far, as `decode` would. Raises `TruncatedError` before the first subimage."""
+        if torch.compiler.is_compiling():
+            return untraced(ProgressiveDecoder.image)(self)
         job = Job(self._levels.frame(), self._decoder._request)
         self._decoder._engine.decode([job], self._decoder._threads)
         return job.picture()

@@ -8,7 +8,7 @@ from typing import Any, overload
 import torch
 from torch import Tensor
 
-from msdec.api.decode import Decoder, Sources, pictures_of
+from msdec.api.decode import Decoder, Sources, pictures_of, untraced
 from msdec.engine.request import WeightsFile
 from msdec.engine.sequence import Past, decode_sequence
 from msdec.errors import MsdecWarning
@@ -55,6 +55,8 @@ class SequenceDecoder:
         self, source: Source | Sources, subimages: int | None = None, allow_partial: bool = False
     ) -> Tensor | list[Tensor]:
         """Decode the next frame, or a list of the next ones. If it raises, the memory is as it was before the call."""
+        if torch.compiler.is_compiling():
+            return untraced(SequenceDecoder.decode)(self, source, subimages, allow_partial)
         jobs = self._decoder._prepared(source, subimages, allow_partial)
         past = decode_sequence(self._decoder._engine, jobs, self._past, self._decoder._threads)
         pictures = pictures_of(jobs, source)

@@ -30,6 +30,12 @@ class Tile(NamedTuple):
         bottom, right = (-(-(end + reach) // period) * period for end in (kept.bottom, kept.right))
         return cls(Rectangle(top, bottom, left, right).within(bounds), kept)
 
+    @classmethod
+    def window(cls, kept: Rectangle, bounds: Rectangle, reach: int, period: int) -> Self:
+        """Do as `around`, but read the same size wherever `kept` lies, so that such tiles can share a batch."""
+        rows = _window(kept.top, kept.bottom, bounds.top, bounds.bottom, reach, period)
+        return cls(Rectangle(*rows, *_window(kept.left, kept.right, bounds.left, bounds.right, reach, period)), kept)
+
     @property
     def pixels(self) -> int:
         return self.read.height * self.read.width
@@ -44,6 +50,14 @@ class Tile(NamedTuple):
         rows = _spans(kept.top, kept.bottom, None if tall == read.height else tall - 2 * overlap, overlap, period)
         columns = _spans(kept.left, kept.right, None if wide >= read.width else wide - 2 * overlap, overlap, period)
         return [Tile.around(Rectangle(*row, *column), read, reach, period) for row, column in product(rows, columns)]
+
+
+def _window(start: int, end: int, least: int, most: int, reach: int, period: int) -> tuple[int, int]:
+    """Place a span around another. Its length lets it end at `most`, and still start on a multiple of `period`."""
+    length = end - start + 2 * reach + period - 1
+    length += (most - length) % period
+    first = max(min((start - reach) // period * period, most - length), least)
+    return first, min(first + length, most)
 
 
 def _spans(start: int, end: int, longest: int | None, shortest: int, period: int) -> list[tuple[int, int]]:
@@ -64,7 +78,17 @@ class Piece(NamedTuple):
         """Cover all that is wanted of a job with one piece."""
         whole = padded(job.header)
         bounds = Rectangle(0, whole.height, 0, whole.width)
-        return cls(job, Tile.around(job.area, bounds, job.solver.reach, job.solver.period))
+        around = Tile.window if job.request.region else Tile.around
+        return cls(job, around(job.area, bounds, job.solver.reach, job.solver.period))
+
+    @property
+    def solved(self) -> Rectangle:
+        """What the solver's result covers: all that is read, except that in 4:2:0 luma needs less than chroma."""
+        job, (read, kept) = self
+        if job.header.layout is not Layout.YCBCR420:
+            return read
+        around = Tile.window if job.request.region else Tile.around
+        return around(kept, read, job.solver.luma_reach, job.solver.period).read
 
     @property
     def is_whole(self) -> bool:
@@ -73,7 +97,8 @@ class Piece(NamedTuple):
     @property
     def source(self) -> tuple[slice, slice, slice]:
         """Where its pixels lie in the solver's result."""
-        return self.tile.kept.moved(-self.tile.read.top, -self.tile.read.left).slices
+        top, _, left, _ = self.solved
+        return self.tile.kept.moved(-top, -left).slices
 
     @property
     def target(self) -> tuple[slice, slice, slice]:
@@ -99,15 +124,21 @@ def most_pixels(job: Job) -> int:
 
 def cuts_of(batch: Batch) -> list[list[Cut]]:
     """Return the cuts for each tensor that the solver takes: one, or in 4:2:0, luma and then each one's Cb and Cr."""
-    cuts = [Cut(job, tile.read) for job, tile in batch]
+    cuts = [Cut(piece.job, piece.solved) for piece in batch]
     if cuts[0].job.header.layout is not Layout.YCBCR420:
         return [cuts]
     chroma = []
-    for job, read in cuts:
+    for job, (read, _) in batch:
         whole = padded(job.header)
         _, *planes = places_on_canvas(whole.height, whole.width, whole.block)
         chroma += [Cut(job, chroma_of(read).moved(plane.top, plane.left)) for plane in planes]
     return [cuts, chroma]
+
+
+def luma_corners(batch: Batch) -> np.ndarray | None:
+    """Return `Slots.corners` for the chroma of a batch in 4:2:0, unless all of them are zero."""
+    corners = [(it.solved.top - it.tile.read.top, it.solved.left - it.tile.read.left) for it in batch]
+    return np.array(corners, np.int32) // 2 if any(map(any, corners)) else None
 
 
 def grouped(things: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:

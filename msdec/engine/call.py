@@ -12,7 +12,7 @@ from msdec.engine.batching import Batch, Piece, halves, most_pixels
 from msdec.engine.devices import CPU, torch_threads
 from msdec.engine.job import Job
 from msdec.entropy.frame import decode_frame
-from msdec.errors import LimitError, MsdecError, is_out_of_memory
+from msdec.errors import MsdecError, NoMemoryError, is_out_of_memory
 
 
 @dataclass
@@ -51,7 +51,7 @@ class Call(ABC):
             return
         smaller = halves(batch) if len(batch) > 1 else [[it] for it in self._tiled(batch[0], batch[0].tile.pixels // 2)]
         if len(smaller) == 1:
-            batch[0].job.error = LimitError(
+            batch[0].job.error = NoMemoryError(
                 f"{self.device} is out of memory even for the smallest tile; free some, or use another device"
             )
         for part in smaller:

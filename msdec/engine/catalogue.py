@@ -56,8 +56,8 @@ class Catalogue:
         return self.solver_for(request, Task.of(header.layout, quantiser_of(header), request.demosaic, request.mode))
 
     def solver_for(self, request: Request, task: Task) -> Solver:
-        if request.subimages or request.allow_partial:  # which must not keep pictures out of each other's batches
-            request = replace(request, subimages=None, allow_partial=False)
+        if request.subimages or request.allow_partial or request.region:  # which must not keep batches apart
+            request = replace(request, subimages=None, allow_partial=False, region=None)
         return self._solvers(request, task)
 
     def payload_decoder(self, request: Request) -> "DecodePayloads | None":

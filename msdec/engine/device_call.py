@@ -4,6 +4,7 @@
 be, to fill the device. Each batch of reconstruction then cuts its slots from them.
 """
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from msdec.engine.batch_size import FEWEST_STRIPES, suits_device
-from msdec.engine.batching import Batch, Cut, Piece, cuts_of, grouped, halves, most_pixels
+from msdec.engine.batching import Batch, Cut, Piece, cuts_of, grouped, halves, luma_corners, most_pixels
 from msdec.engine.call import Call, share_out_on_host
 from msdec.engine.catalogue import Catalogue
 from msdec.engine.job import Job
@@ -21,13 +22,19 @@ from msdec.engine.threads import spread
 from msdec.engine.transfer import Download, Event, Link, upload_with
 from msdec.entropy.ans.model import PASSES
 from msdec.entropy.ans.stripes import stripes_of
+from msdec.errors import MsdecWarning
 from msdec.format.header import as_coded, quantiser_of
+from msdec.format.rectangle import Rectangle
 from msdec.kernels.payloads import DecodePayloads, lay_out
 from msdec.reconstruct.solvers import Slots
 
 _SLOT_MULTIPLE = 24  # of every pattern's side, in a mosaic or in chroma too
 _MOST_PADDING = 3  # a batch's slots have at most so many times its pictures' pixels,
 _FREE_PADDING = 1 << 22  # and so many more, which cost a GPU less than another batch would
+_WRONGLY_REFUSED = (
+    "the ans kernel on {} refuses streams that are sound, so the CPU decodes them again; the pictures are right, "
+    "but come slowly. Please report this, with the GPU's name and the version of Triton"
+)
 
 
 class _Queued(NamedTuple):
@@ -46,6 +53,7 @@ class DeviceCall(Call):
     catalogue: Catalogue
     link: Link
     _queued: list[_Queued] = field(default_factory=list)
+    _refused: list[tuple[Job, int]] = field(default_factory=list)  # with the subimages that each had then
 
     def complete(self, jobs: Sequence[Job]) -> None:
         entropy_batches = self._entropy_batches(jobs)
@@ -58,6 +66,8 @@ class DeviceCall(Call):
             for job in leftovers:
                 job.pixels = job.error = None
             self._solve_from_host(leftovers)
+            if any(job.error is None and job.header.subimages == count for job, count in self._refused):
+                warnings.warn(_WRONGLY_REFUSED.format(self.device), MsdecWarning, stacklevel=2)
         self._wait_for(self._queued, only_downloads=True)
         ready = None if self.to_host else self.link.mark()
         for job in jobs:
@@ -90,7 +100,9 @@ class DeviceCall(Call):
         self._solve(jobs)
         for job in jobs:
             job.on_device = None
-        return [job for job, is_faulty in zip(jobs, faults.wait().tolist(), strict=True) if is_faulty]
+        faulty = [job for job, is_faulty in zip(jobs, faults.wait().tolist(), strict=True) if is_faulty]
+        self._refused += [(job, job.header.subimages) for job in faulty]
+        return faulty
 
     def _queue_payloads(self, decode: DecodePayloads, jobs: list[Job]) -> Download:
         stripes, data = lay_out([job.frame for job in jobs])
@@ -111,27 +123,31 @@ class DeviceCall(Call):
                 self._wait_for(earlier)
 
     def _queue(self, batch: Batch) -> None:
-        height, width = _slot(batch)
-        slots = [self._slots(cuts, height >> half, width >> half) for half, cuts in enumerate(cuts_of(batch))]
+        first, *chroma = cuts_of(batch)
+        slots = [self._slots(first, *_slot([cut.place for cut in first]))]
+        if chroma:
+            height, width = _slot([piece.tile.read for piece in batch])
+            slots.append(self._slots(chroma[0], height // 2, width // 2, luma_corners(batch)))
         pictures = batch[0].job.solver(slots, max(job.header.subimages for job, _ in batch))
         download = self.link.download(pictures.flatten()) if self.to_host or pictures.device.type == "cpu" else None
         if download is None:
             _share_out_on_device(batch, pictures)
         self._queued.append(_Queued(batch, pictures.shape, download, self.link.mark()))
 
-    def _slots(self, cuts: list[Cut], height: int, width: int) -> Slots:
+    def _slots(self, cuts: list[Cut], height: int, width: int, corners: np.ndarray | None = None) -> Slots:
         first = cuts[0].job
         shape = len(cuts), as_coded(first.header).channels, height, width
         sizes = np.array([(place.height, place.width, job.header.subimages) for job, place in cuts], np.int32)
+        tables = [sizes] if corners is None else [sizes, corners]
         if first.on_device:
-            corners = [(job.on_device[1], place.top, place.left) for job, place in cuts if job.on_device]
-            origins, extents, _ = upload_with(self.link, [np.array(corners, np.int32), sizes], (0,)).send()
-            return Slots(first.on_device[0].cut(origins, extents, shape), extents)
-        upload = upload_with(self.link, [sizes], shape)
+            places = [(job.on_device[1], place.top, place.left) for job, place in cuts if job.on_device]
+            origins, *sent, _ = upload_with(self.link, [np.array(places, np.int32), *tables], (0,)).send()
+            return Slots(first.on_device[0].cut(origins, sent[0], shape), *sent)
+        upload = upload_with(self.link, tables, shape)
         for slot, (job, place) in zip(upload.body, cuts, strict=True):
             slot[:, : place.height, : place.width] = job.frame.levels[place.slices]
-        extents, levels = upload.send()
-        return Slots(levels, extents)
+        *sent, levels = upload.send()
+        return Slots(levels, *sent)
 
     @staticmethod
     def _wait_for(queued: list[_Queued], only_downloads: bool = False) -> None:
@@ -161,14 +177,14 @@ def _kind(piece: Piece) -> tuple[object, ...]:
     return piece.job.solver, piece.job.header.complete
 
 
-def _slot(batch: Batch) -> tuple[int, int]:
-    """Return the height and width that each piece gets."""
-    height, width = max(piece.tile.read.height for piece in batch), max(piece.tile.read.width for piece in batch)
+def _slot(places: list[Rectangle]) -> tuple[int, int]:
+    """Return the height and width that each of them gets."""
+    height, width = max(it.height for it in places), max(it.width for it in places)
     return height + -height % _SLOT_MULTIPLE, width + -width % _SLOT_MULTIPLE
 
 
 def _packed(batch: Batch) -> list[Batch]:
-    height, width = _slot(batch)
+    height, width = _slot([piece.tile.read for piece in batch])
     worthwhile = _MOST_PADDING * sum(piece.tile.pixels for piece in batch) + _FREE_PADDING
     if len(batch) == 1 or len(batch) * height * width <= min(most_pixels(batch[0].job), worthwhile):
         return [batch]

@@ -4,11 +4,12 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 
 import torch
 
 from msdec.engine.batch_size import CPU_MEMORY, DEVICE_MEMORY
-from msdec.engine.batching import grouped
+from msdec.engine.batching import Piece, cuts_of, grouped
 from msdec.engine.catalogue import Catalogue
 from msdec.engine.device_call import DeviceCall
 from msdec.engine.devices import CPU, describe_device, fault_of
@@ -16,7 +17,8 @@ from msdec.engine.host_call import HostCall
 from msdec.engine.job import Job
 from msdec.engine.request import Request
 from msdec.engine.transfer import Link, link_to
-from msdec.errors import LimitError, MsdecError, is_out_of_memory
+from msdec.errors import MsdecError, NoMemoryError, is_out_of_memory
+from msdec.format.settings import Overflow
 
 
 class Engine:
@@ -76,12 +78,15 @@ class Engine:
         job.memory = job.request.memory or (CPU_MEMORY if self.device == CPU else DEVICE_MEMORY)
         try:
             job.solver = self.catalogue.solver(job.request, job.header)
+            if job.request.region and job.header.overflow is not Overflow.WRAP:  # unwrapping takes the whole picture
+                wanted = [cut.place for cuts in cuts_of([Piece.of(job)]) for cut in cuts]
+                job.frame = replace(job.frame, wanted=wanted)
         except MsdecError as error:
             job.error = error.detached()
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
-            job.error = LimitError(f"{self.device} is out of memory; free some, or use another device")
+            job.error = NoMemoryError(f"{self.device} is out of memory; free some, or use another device")
 
 
 _engines: dict[torch.device, Engine] = {}

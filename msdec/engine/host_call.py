@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from msdec.engine.batch_size import HOST_BATCH
-from msdec.engine.batching import Batch, Cut, Piece, cuts_of, grouped, most_pixels
+from msdec.engine.batching import Batch, Cut, Piece, cuts_of, grouped, luma_corners, most_pixels
 from msdec.engine.call import Call, share_out_on_host
 from msdec.engine.job import Job
 from msdec.engine.threads import spread
@@ -29,13 +29,15 @@ class HostCall(Call):
 
     def _queue(self, batch: Batch) -> None:
         first = batch[0].job
-        pictures = first.solver([_stacked(cuts) for cuts in cuts_of(batch)], first.header.subimages)
-        share_out_on_host(batch, pictures.numpy())
+        slots = [_stacked(cuts) for cuts in cuts_of(batch)]
+        if len(slots) > 1 and (corners := luma_corners(batch)) is not None:
+            slots[1] = slots[1]._replace(corners=torch.from_numpy(corners))
+        share_out_on_host(batch, first.solver(slots, first.header.subimages).numpy())
 
 
 def _kind(piece: Piece) -> tuple[object, ...]:
-    job, (read, _) = piece
-    return job.solver, job.header.subimages, read.height, read.width
+    job, read, solved = piece.job, piece.tile.read, piece.solved
+    return job.solver, job.header.subimages, read.height, read.width, solved.height, solved.width
 
 
 def _stacked(cuts: list[Cut]) -> Slots:

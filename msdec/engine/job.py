@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from msdec.engine.request import Request
-from msdec.errors import LimitError, MsdecError
+from msdec.errors import MsdecError, NoMemoryError, SettingsError
 from msdec.format.header import Header
 from msdec.format.rectangle import Rectangle
-from msdec.format.source import Frame, Source, read_payloads
+from msdec.format.source import Frame, Source, blaming, read_payloads
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -49,10 +49,12 @@ class Job:
     @property
     def area(self) -> Rectangle:
         """The pixels that are wanted, counted from the corner of the margin."""
-        return Rectangle(0, self.header.height, 0, self.header.width).moved(*self.header.margin or (0, 0))
+        wanted = self.request.region or Rectangle(0, self.header.height, 0, self.header.width)
+        return wanted.moved(*self.header.margin or (0, 0))
 
     def fail_for_memory(self) -> None:
-        self.error = LimitError(f"out of memory for a picture of {self.header.width}×{self.header.height}; free some")
+        size = f"{self.header.width}×{self.header.height}"
+        self.error = NoMemoryError(f"out of memory for a picture of {size}; free some")
 
     def picture(self) -> "Tensor":
         """Return the pixels, or raise the error."""
@@ -67,7 +69,15 @@ class Job:
 
 def prepare(source: Source, request: Request) -> Job:
     """Verify a stream. Raises an `MsdecError` that names the file, if it is bad."""
-    return Job(read_payloads(source, request.subimages, request.allow_partial, request.max_pixels), request)
+    frame = read_payloads(source, request.subimages, request.allow_partial, request.max_pixels)
+    region, header = request.region, frame.header
+    if region and (region.bottom > header.height or region.right > header.width):
+        with blaming(source):
+            raise SettingsError(
+                f"the region {region.top, region.left, region.height, region.width} (top, left, height, width) "
+                f"does not fit in a picture that is {header.height} high and {header.width} wide"
+            )
+    return Job(frame, request)
 
 
 def as_image(pixels: "Tensor") -> np.ndarray:

@@ -1,16 +1,21 @@
 """What a caller asks of the engine, as plain data. Never imports torch."""
 
 import hashlib
+import operator
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 from msdec.engine.methods import Method
 from msdec.errors import SettingsError, WeightsError, describe
 from msdec.format.limits import pixel_limit
+from msdec.format.rectangle import Rectangle
 from msdec.format.settings import Mode, choose, whole_number
 from msdec.reconstruct.mrf.params import MrfParams, load_params
+
+Region: TypeAlias = Sequence[int]  # top, left, height and width, as a user gives them
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Request:
 
     Attributes:
         params: One set of constants for every M, or pairs of an M and its set.
+        region: The part of the picture that is wanted, if not all is.
         sequence_weights: For a sequence, in place of the shipped joiner.
         kernels: The code that `MSDEC_KERNELS` names, in place of the fastest.
     """
@@ -59,6 +65,7 @@ class Request:
     mode: Mode = Mode.UNCHANGED
     subimages: int | None = None
     allow_partial: bool = False
+    region: Rectangle | None = None
     max_pixels: int | None = None
     memory: int | None = None
     sequence_weights: WeightsFile | None = None
@@ -75,6 +82,7 @@ class Request:
         mode: str | None = None,
         subimages: int | None = None,
         allow_partial: bool = False,
+        region: Region | None = None,
         max_pixels: int | None = None,
         memory: int | None = None,
         sequence_weights: str | os.PathLike[str] | None = None,
@@ -95,6 +103,7 @@ class Request:
             mode=Mode.of(mode),
             subimages=subimages,
             allow_partial=allow_partial,
+            region=checked_region(region),
             max_pixels=pixel_limit(max_pixels),
             memory=None if memory is None else whole_number(memory, range(1, 1 << 63), "memory"),
             sequence_weights=None if sequence_weights is None else WeightsFile.read(sequence_weights),
@@ -108,6 +117,18 @@ class Request:
         if bits not in by_bits:
             raise SettingsError(f"the params file has no constants for M = {bits}; run `msdec train mrf --bits {bits}`")
         return by_bits[bits]
+
+
+def checked_region(region: Region | None) -> Rectangle | None:
+    if region is None:
+        return None
+    try:
+        top, left, height, width = map(operator.index, region)
+    except (TypeError, ValueError):
+        raise SettingsError(f"a region is four whole numbers: top, left, height and width; not {region!r}") from None
+    if min(top, left) < 0 or min(height, width) < 1:
+        raise SettingsError(f"the region {top, left, height, width} starts outside the picture, or has no pixels")
+    return Rectangle(top, top + height, left, left + width)
 
 
 def requests_by_method(

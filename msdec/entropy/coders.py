@@ -8,6 +8,7 @@ from typing import Protocol, cast
 import numpy as np
 
 from msdec.format.header import Header, as_coded, padded
+from msdec.format.rectangle import Rectangle
 from msdec.format.settings import Coder
 
 _MODULES = {
@@ -31,7 +32,7 @@ class Reader(Protocol):
 class _Implementation(Protocol):
     def encode(self, header: Header, picture: np.ndarray, tables: np.ndarray, count: int) -> list[bytes]: ...
 
-    def reader(self, header: Header) -> Reader: ...
+    def reader(self, header: Header, wanted: Sequence[Rectangle] = ...) -> Reader: ...
 
 
 @cache
@@ -55,5 +56,7 @@ def encode_levels(header: Header, levels: np.ndarray, count: int) -> list[bytes]
     return _implementation(header.coder).encode(_as_taken(header), levels, unchanged, count)
 
 
-def reader_for(header: Header) -> Reader:
-    return _implementation(header.coder).reader(_as_taken(header))
+def reader_for(header: Header, wanted: Sequence[Rectangle] = ()) -> Reader:
+    """See `Frame.wanted`. Only `ans` can leave anything out, since its stripes decode apart."""
+    reader = _implementation(header.coder).reader
+    return reader(_as_taken(header), wanted) if header.coder is Coder.ANS else reader(_as_taken(header))

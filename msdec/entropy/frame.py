@@ -32,7 +32,7 @@ def decode_frame(frame: Frame, allow_partial: bool) -> Frame:
 def coded_levels(frame: Frame, allow_partial: bool = False) -> Frame:
     """Give the frame its levels as the sensor had them, wrapped or not."""
     header, problem = frame.header, frame.problem
-    reader = reader_for(header)
+    reader = reader_for(header, frame.wanted)
     count = reader.decode(0, frame.segments)
     if count < header.subimages:
         header, problem = replace(header, subimages=count), _invalid(header, count)

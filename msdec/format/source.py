@@ -14,6 +14,7 @@ from msdec.errors import MsdecError, SettingsError
 from msdec.format.container import Parser
 from msdec.format.header import Header
 from msdec.format.limits import pixel_limit
+from msdec.format.rectangle import Rectangle
 from msdec.format.settings import whole_number
 
 
@@ -101,12 +102,14 @@ class Frame:
         problem: Why there are no more, if the stream is cut or damaged.
         segments: Their payloads, until they have been decoded.
         levels: After that, uint8 of shape (C, H, W), with the margin. For 4:2:0 they are those of the canvas.
+        wanted: If only some parts of the levels will be read, those. The others may then be left undecoded.
     """
 
     header: Header
     problem: MsdecError | None = None
     segments: Sequence[bytes] = ()
     levels: np.ndarray = field(default_factory=lambda: _NOT_DECODED)
+    wanted: Sequence[Rectangle] = ()
 
 
 def read_payloads(

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 from PIL import Image
 
-from msdec.errors import ImageError, LimitError, MsdecError, describe
+from msdec.errors import ImageError, LimitError, MsdecError, NoMemoryError, describe
 from msdec.extras import require
 from msdec.format.header import MAGIC
 from msdec.format.limits import check_size
@@ -178,7 +178,7 @@ def reading_as(kind: str) -> Iterator[None]:
     except Image.DecompressionBombError as error:  # its reader of GIF has a limit of its own, for frames that it clears
         raise LimitError(f"{error} If you trust it, convert it to PNG, or raise PIL.Image.MAX_IMAGE_PIXELS") from None
     except MemoryError:
-        raise LimitError("there is not enough memory for it") from None
+        raise NoMemoryError("there is not enough memory for it") from None
     except Exception as error:  # parsers raise almost anything on a malformed file
         raise ImageError(f"cannot read this {kind} file: {describe(error)}") from error
 

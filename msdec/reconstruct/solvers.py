@@ -11,7 +11,7 @@ from torch import Tensor
 
 from msdec.format.settings import Layout, Mode, Quantiser
 from msdec.reconstruct import colour, demosaic, flat, methods, wls, ycbcr
-from msdec.reconstruct.extents import rescaled
+from msdec.reconstruct.extents import axes, column, rescaled
 from msdec.reconstruct.methods import Solution
 from msdec.reconstruct.mosaic import PLANES, interleave_planes, plane_extents
 from msdec.reconstruct.mrf.field import Field, field_for, kind_of
@@ -25,10 +25,15 @@ _BYTES_PER_SAMPLE = 96  # about the peak of the PyTorch definitions; the fused k
 
 
 class Slots(NamedTuple):
-    """A batch's levels, uint8 (B, C, H, W). With `extents`, H and W are even."""
+    """A batch's levels, uint8 (B, C, H, W). With `extents`, H and W are even.
+
+    Attributes:
+        corners: For chroma that starts before its luma, where in it each picture's luma starts; int32 (B / 2, 2).
+    """
 
     levels: Tensor
     extents: Tensor | None = None
+    corners: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -86,20 +91,25 @@ class Solver:
         )
 
     @property
+    def luma_reach(self) -> int:
+        """In 4:2:0, the reach of luma, which is not halved."""
+        return self.plane_reach + 2 * (ycbcr.REACH + 1)
+
+    @property
     def _has_halved_planes(self) -> bool:
         return self.task.layout.is_bayer or self.task.layout is Layout.YCBCR420
 
     def __call__(self, slots: Sequence[Slots], subimages: int) -> Tensor:
         """uint8 pictures of shape (B, C, H, W). In 4:2:0, `slots` are the luma and then each picture's Cb and Cr."""
-        levels, extents = slots[0]
+        levels, extents, _ = slots[0]
         if self.task.layout.is_bayer:
             pictures = self._mosaics(levels, subimages, extents)
         else:
             pictures = self._solve(levels, subimages, extents).picture
         if self.task.layout is Layout.YCBCR420 and self.channels == 3:
             chroma = self._solve(slots[1].levels, subimages, slots[1].extents).picture
-            sharpening = ycbcr.SHARPENING[self.task.quantiser.bits]
-            pictures = self.operations.to_rgb(pictures, chroma.view(-1, 2, *chroma.shape[2:]), sharpening, extents)
+            chroma = _under(pictures, chroma.view(-1, 2, *chroma.shape[2:]), slots[1].corners)
+            pictures = self.operations.to_rgb(pictures, chroma, ycbcr.SHARPENING[self.task.quantiser.bits], extents)
         return with_channels(pictures, self.channels)
 
     def _mosaics(self, levels: Tensor, subimages: int, extents: Tensor | None) -> Tensor:
@@ -129,6 +139,16 @@ class Solver:
             if (plane := levels[..., rows, columns]).numel():
                 mosaic[..., rows, columns] = self._solve(plane, subimages, None).picture
         return mosaic
+
+
+def _under(luma: Tensor, chroma: Tensor, corners: Tensor | None) -> Tensor:
+    """Cut the chroma down to the part that the luma covers."""
+    height, width = (-(-side // 2) for side in luma.shape[2:])
+    if corners is None:
+        return chroma if chroma.shape[2:] == (height, width) else chroma[..., :height, :width].contiguous()
+    for index, (axis, length) in enumerate(zip(axes(chroma, None), (height, width), strict=True)):
+        chroma = axis.take(chroma, axis.places(length) + column(corners, index))
+    return chroma
 
 
 def with_channels(pictures: Tensor, channels: int) -> Tensor:

@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import nn
 
 from msdec.engine.devices import find_device
+from msdec.errors import SettingsError
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,22 @@ class Ranks:
         return shared.tolist()
 
 
+def _has_other_ranks() -> bool:
+    """Raises if the environment promises other processes, and does not say how to meet them."""
+    size = os.environ.get("WORLD_SIZE") or "1"
+    if not size.isdecimal():
+        raise SettingsError(f"WORLD_SIZE must be a whole number, not {size!r}")
+    if int(size) > 1 and (missing := [it for it in ("RANK", "MASTER_ADDR", "MASTER_PORT") if not os.environ.get(it)]):
+        raise SettingsError(
+            f"WORLD_SIZE is {size}, but there is no {' or '.join(missing)}; "
+            "start the job with torchrun, or unset WORLD_SIZE to train alone"
+        )
+    return int(size) > 1
+
+
 @contextmanager
 def join_ranks(device_name: str | None) -> Iterator[Ranks]:
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+    if not _has_other_ranks():
         yield Ranks(find_device(device_name))
         return
     # Finding a device runs a kernel on it, so a rank must ask for its own GPU first.

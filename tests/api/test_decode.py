@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
-from support import CLASSICAL, METHODS, NEURAL, PATTERNS, cases, decoded, gap, photograph, scene, shared
+from support import CLASSICAL, METHODS, NEURAL, PATTERNS, cases, decoded, gap, photograph, python, scene, shared
 
 import msdec
 from msdec.entropy.range import coder
@@ -174,3 +174,21 @@ def test_a_progressive_decoder_stops_at_the_subimages_that_it_is_given():
     stream = msdec.ProgressiveDecoder("fast", "cpu", subimages=3)
     assert stream.feed(data := msdec.encode(scene(20, 20))) == 3
     assert torch.equal(stream.image(), msdec.decode(data, "fast", "cpu", 3))
+
+
+@pytest.mark.slow
+def test_every_decoder_can_be_called_in_a_compiled_step():
+    code = """
+import msdec, torch
+from support import scene
+stream, decoder = msdec.encode(scene(20, 22, 3)), msdec.Decoder("neural-lite", "cpu")
+
+def step(data):
+    progressive = msdec.ProgressiveDecoder("fast", "cpu")
+    progressive.feed(data)
+    pictures = decoder([data])[0], msdec.decode(data, device="cpu"), msdec.SequenceDecoder("mrf", "cpu")(data)
+    return torch.stack([*pictures, progressive.image(), msdec.observe(data, "cpu").low[0]]) / 255
+
+print(torch.compile(step, backend="eager")(stream).equal(step(stream)))
+"""
+    assert python(code).split() == ["True"]

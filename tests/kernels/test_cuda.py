@@ -8,6 +8,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -44,7 +45,7 @@ def variant(name, folder, old="", new=""):
     """A kernel's module, loaded from a copy with one edit."""
     source = (ROOT / f"msdec/kernels/cuda/{name}.py").read_text()
     assert old in source
-    (path := folder / f"variant_{name}.py").write_text(source.replace(old, new))
+    (path := folder / f"variant_{Path(name).name}.py").write_text(source.replace(old, new))
     spec = importlib.util.spec_from_file_location(path.stem, path)
     sys.modules[path.stem] = module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
@@ -80,6 +81,22 @@ from msdec.kernels.cuda.ans.decoding import decode_payloads
 print(kernel_checks.check_payloads(decode_payloads, "cpu"))
 """
     assert int(interpreted(code)) > 0
+
+
+def test_the_probe_of_ans_catches_lanes_in_the_wrong_order(triton, tmp_path):
+    code = f"""
+import pathlib, sys, torch
+sys.path.append({str(ROOT / "tests/kernels")!r})
+import test_cuda as t
+from msdec.kernels.cuda.ans import decoding
+from msdec.kernels.payloads import sample_difference
+print(sample_difference(decoding.decode_payloads, torch.device("cpu")).max().item())
+change = "tl.where(is_low, 2, 0))", "tl.where(is_low, 2, 0), reverse=True)"
+decoding.read_coded = t.variant("ans/rans", pathlib.Path({str(tmp_path)!r}), *change).read_coded
+print(sample_difference(decoding.decode_payloads, torch.device("cpu")).max().item())
+"""
+    right, wrong = map(int, interpreted(code).split())
+    assert right == 0 < wrong
 
 
 def test_the_engine_in_the_interpreter_gives_the_cpus_pictures(triton):
@@ -148,19 +165,35 @@ def test_very_many_small_mosaics_keep_within_cudas_grid(triton):
     assert 16_384 <= max(it.programs for it in queued if isinstance(it, Launch)) < 1 << 31  # a grid of one dimension
 
 
+class Precisions(TorchDispatchMode):
+    """Notes, for each convolution and product, whether it may round to TF32."""
+
+    def __init__(self):
+        super().__init__()
+        self.allowed = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if "convolution" in str(function):
+            self.allowed.append(args[-1] if function.__name__.startswith("_convolution") else True)
+        elif function.__name__.partition(".")[0] in ("mm", "bmm", "addmm") and args[0].is_meta:
+            self.allowed.append(args[0].dtype == torch.float32)
+        return function(*args, **kwargs or {})
+
+
 def test_the_float32_fallback_does_not_use_tf32(triton):
-    allowed = []
-
-    class Watch(TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            if "convolution" in str(function):
-                allowed.append(args[-1] if function.__name__.startswith("_convolution") else True)
-            return function(*args, **kwargs or {})
-
-    with recording() as decode, Watch():
+    with recording() as decode, Precisions() as watch:
         (mix, *_) = (it for it in decode([msdec.encode(scene(9, 9))], "neural") if "mix_kernel" in repr(it)[:200])
-    assert set(allowed) == {False}
+    assert set(watch.allowed) == {False}
     assert "tf32" not in mix.compile(80).asm["ptx"]
+
+
+@pytest.mark.parametrize("method", ["mrf", "neural-lite", "neural"])
+def test_plain_pytorch_does_not_use_tf32_even_if_the_program_does(monkeypatch, method):
+    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    streams = [msdec.encode(scene(18, 18), bayer="RGGB", frame=number) for number in range(2)]
+    with Precisions() as watch:
+        msdec.SequenceDecoder(method, "meta", demosaic=True).decode(streams)
+    assert set(watch.allowed) == {False}
 
 
 def test_threads_try_the_kernels_once_and_a_lack_of_memory_is_not_held_against_them(triton, monkeypatch):
@@ -194,10 +227,10 @@ def test_a_triton_that_cannot_start_gives_one_warning_with_the_remedy(fault, rem
     assert select.describe_operations(found, "triton") == "the PyTorch fallback"
 
 
-def every_launch():
+def every_launch(precision=torch.float32):
     streams = [msdec.encode(scene(30, 30, 3), coder="ans"), msdec.encode(scene(30, 30), bayer="RGGB")]
     streams.append(msdec.encode(scene(30, 30, 3), chroma="420"))
-    with recording() as decode:
+    with recording() as decode, patch("msdec.kernels.cuda.refine.precision_for", return_value=precision):
         queued = [it for method in ("fast", "mrf", "neural-lite") for it in decode(streams, method, demosaic=True)]
         queued += decode(streams, "heuristic") + decode(streams, "neural", subimages=4)
     return {it.kernel.__name__: it for it in queued if isinstance(it, Launch)}
@@ -208,7 +241,9 @@ def test_the_kernels_compile_without_spills(triton, capability, tmp_path):
     launches = every_launch()
     sources = "".join(path.read_text() for path in (ROOT / "msdec/kernels/cuda").rglob("*.py"))
     assert len(launches) == sources.count("@kernel\n")
-    for name, launch in launches.items():
+    halved = {name: it for name, it in every_launch(torch.float16).items() if it.key() != launches[name].key()}
+    assert "mix_kernel" in halved
+    for name, launch in [*launches.items(), *halved.items()]:
         compiled = launch.compile(capability)
         assert compiled.metadata.shared <= 48 << 10, name
         assert spilled_bytes(compiled, tmp_path) == 0, name

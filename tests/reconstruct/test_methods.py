@@ -1,5 +1,7 @@
 """The classical methods against independent oracles."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
@@ -10,7 +12,9 @@ import msdec
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
 from msdec.kernels.cpu import OPERATIONS
+from msdec.reconstruct.neural.weights import read_tensors, shipped, write_tensors
 from msdec.reconstruct.operations import DEFINITIONS
+from msdec.reconstruct.sequence.weights import SHIPPED
 from msdec.reconstruct.wls import Smoothing
 from msdec.train.corpus import mosaic
 
@@ -69,3 +73,36 @@ def test_demosaicing_beats_bilinear_by_two_decibels():
     stream = msdec.encode(mosaic(pixels, Layout.RGGB), 6, bayer="RGGB")
     bilinear = cv2.cvtColor(decoded(stream), cv2.COLOR_BayerRGGB2RGB)
     assert psnr(pixels, decoded(stream, demosaic=True)) > psnr(pixels, bilinear) + 2
+
+
+def assert_within_its_intervals(stream, picture):
+    seen = msdec.observe(stream, "cpu")
+    assert ((seen.low[0] <= picture) & (picture <= seen.high[0])).all()
+
+
+@pytest.mark.parametrize("kernels", ["numba", "torch"])
+@pytest.mark.parametrize("name", ["sigma", "gamma", "threshold", "alpha", "huber"])
+def test_the_bound_holds_whatever_the_constants(monkeypatch, name, kernels):
+    monkeypatch.setenv("MSDEC_KERNELS", kernels)
+    streams = [msdec.encode(scene(20, 41, channels)) for channels in (1, 3)]
+    for usual in (msdec.MrfParams.default(), msdec.MrfParams.paper()):
+        for value in (1e20, 1e39, 1.7e308):
+            pictures = msdec.decode(streams, "mrf", "cpu", params=replace(usual, **{name: value}))
+            for pair in zip(streams, pictures, strict=True):
+                assert_within_its_intervals(*pair)
+    with pytest.raises(msdec.SettingsError, match=name):
+        replace(usual, **{name: 10**400})
+
+
+@pytest.mark.parametrize("kernels", ["numba", "torch"])
+def test_the_bound_holds_whatever_the_weights(monkeypatch, tmp_path, kernels):
+    monkeypatch.setenv("MSDEC_KERNELS", kernels)
+    for name, source in (("refiner", shipped(1, "-lite")), ("sequence", SHIPPED)):
+        facts, tensors = read_tensors(source, name, 3)
+        write_tensors(tmp_path / name, name, facts["version"], facts, {key: it * 1e30 for key, it in tensors.items()})
+    camera = msdec.SequenceDecoder(
+        "neural-lite", "cpu", weights=tmp_path / "refiner", sequence_weights=tmp_path / "sequence"
+    )
+    for frame in range(3):
+        stream = msdec.encode(scene(20, 41), frame=frame)
+        assert_within_its_intervals(stream, camera.decode(stream))

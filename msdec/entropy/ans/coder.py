@@ -12,14 +12,20 @@ from msdec.entropy.ans.predict import new_scratch, program_for
 from msdec.entropy.ans.store import ABSENT, SlabStore, copy_to, fill_from, mark_samples, new_store
 from msdec.entropy.ans.stripes import LEAST_STATE, LENGTH_BYTES, Stripe, find_parts, join_parts, stripes_of
 from msdec.format.header import Header, quantiser_of
+from msdec.format.rectangle import Rectangle
 from msdec.format.settings import Overflow
 
 _BEHIND, _DOUBT = 16, 512 << COST_BITS  # a style may trail by one part in so many, and by so many bits more
 
 
 def encode(header: Header, picture: np.ndarray, tables: np.ndarray, count: int) -> list[bytes]:
+    return encode_stripes(header, stripes_of(header), picture, tables, count)
+
+
+def encode_stripes(
+    header: Header, stripes: Sequence[Stripe], picture: np.ndarray, tables: np.ndarray, count: int
+) -> list[bytes]:
     tables = oriented(tables, quantiser_of(header)).astype(np.int8)
-    stripes = stripes_of(header)
     parts = []
     for stripe in stripes:
         store = new_store(header, stripe)
@@ -72,12 +78,15 @@ def _stored(header: Header, store: SlabStore, subimage: int) -> bytes:
 
 
 class _Reader:
-    def __init__(self, header: Header) -> None:
+    def __init__(self, header: Header, wanted: Sequence[Rectangle]) -> None:
         self._header = header
         self._stripes = stripes_of(header)
-        self._stores = [new_store(header, stripe) for stripe in self._stripes]
-        self._rans_states = [new_rans_state(stripe.lanes) for stripe in self._stripes]
-        for store in self._stores:
+        self._needed = [
+            (index, stripe, new_store(header, stripe), new_rans_state(stripe.lanes))
+            for index, stripe in enumerate(self._stripes)
+            if stripe.is_needed_for(wanted)
+        ]
+        for _, _, store, _ in self._needed:
             mark_samples(store)
 
     def decode(self, first: int, payloads: Sequence[bytes]) -> int:
@@ -87,7 +96,7 @@ class _Reader:
         data = np.frombuffer(bytearray().join(payloads), np.uint8)
         bounds = find_parts(self._stripes, payloads, first)
         valid = len(bounds)
-        for index, (stripe, store, rans) in enumerate(zip(self._stripes, self._stores, self._rans_states, strict=True)):
+        for index, stripe, store, rans in self._needed:
             own = [
                 (*row[2 * index : 2 * index + 2], stripe.samples[at]) for at, row in enumerate(bounds[:valid], first)
             ]
@@ -100,12 +109,15 @@ class _Reader:
         shape = header.channels, header.height, header.width
         flips = header.overflow is Overflow.SUBTRACT
         levels = np.empty(shape, np.uint8)
-        if count < quantiser.subimages:
-            levels.fill(quantiser.top if flips else 0)
-        for stripe, store in zip(self._stripes, self._stores, strict=True):
+        for _, stripe, store, _ in self._needed:
+            rows = levels[:, stripe.top : stripe.top + stripe.height]
+            if count < quantiser.subimages:
+                rows.fill(quantiser.top if flips else 0)
             copy_to(store, levels, stripe.top, count)
-        return np.subtract(quantiser.top, levels, out=levels) if flips else levels
+            if flips:
+                np.subtract(quantiser.top, rows, out=rows)
+        return levels
 
 
-def reader(header: Header) -> _Reader:
-    return _Reader(header)
+def reader(header: Header, wanted: Sequence[Rectangle] = ()) -> _Reader:
+    return _Reader(header, wanted)

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from msdec.format.header import Header, as_coded, subimage_samples
+from msdec.format.rectangle import Rectangle
 from msdec.format.settings import ANS_BLOCK, Layout
 
 MOST_LANES = 32
@@ -34,6 +35,10 @@ class Stripe(NamedTuple):
     pitch: int
     span: int
     samples: Sequence[int]
+
+    def is_needed_for(self, wanted: Sequence[Rectangle]) -> bool:
+        """See `Frame.wanted`."""
+        return not wanted or any(it.top < self.top + self.height and self.top < it.bottom for it in wanted)
 
 
 def stripes_of(header: Header) -> tuple[Stripe, ...]:

@@ -18,6 +18,7 @@ from msdec.reconstruct.estimate import Estimate
 from msdec.reconstruct.neural.inputs import colour_unit
 from msdec.reconstruct.neural.network import Convolution, Refiner
 from msdec.reconstruct.observation import Observation
+from msdec.reconstruct.precise import convolve
 
 _ALIGNMENT = 8  # channels; tensor cores want multiples of this
 _MOST_DRIFT = 0.25  # grey values that half precision may move the probe's estimate; others then stay within one
@@ -37,9 +38,12 @@ _prepared: WeakKeyDictionary[Refiner, dict[Layout | None, _Layers]] = WeakKeyDic
 def refine(seen: Observation, network: Refiner, guess: Tensor | None, demosaic: bool) -> Estimate:
     known = _prepared.setdefault(network, {})
     if seen.layout not in known:
-        precision = torch.float16 if seen.low.is_cuda and survives_half_precision(network) else torch.float32
-        known[seen.layout] = _prepare(network, seen.layout, precision)
+        known[seen.layout] = _prepare(network, seen.layout, precision_for(network, seen.low.device))
     return _run(seen, known[seen.layout], guess, demosaic)
+
+
+def precision_for(network: Refiner, device: torch.device) -> torch.dtype:
+    return torch.float16 if device.type == "cuda" and survives_half_precision(network) else torch.float32
 
 
 def survives_half_precision(network: Refiner) -> bool:
@@ -67,29 +71,16 @@ def _run(seen: Observation, layers: _Layers, guess: Tensor | None, demosaic: boo
     known, network = known_of(seen, guess), layers.network
     inputs, inside = network_inputs(known, layers.stem.weight)
     with torch.autocast("cuda" if seen.low.is_cuda else "cpu", enabled=False):  # whatever the caller has set
-        features = _convolved(inputs.permute(0, 3, 1, 2), *layers.stem, padding=0).mul_(inside)
+        features = convolve(inputs.permute(0, 3, 1, 2), *layers.stem).mul_(inside)
         residual: Any
         for residual in network.blocks:
-            hidden = _convolved(features, *residual.gather.parameters())
+            hidden = residual.gather(features)
             features = add_mixed(features, hidden, residual.mix.weight, residual.mix.bias, inside)
-        outputs = _convolved(features, *network.head.parameters()).permute(0, 2, 3, 1).contiguous()
-        colours = _convolved(features, *layers.colours) if demosaic and layers.colours else None
+        outputs = network.head(features).permute(0, 2, 3, 1).contiguous()
+        colours = convolve(features, *layers.colours, padding=1) if demosaic and layers.colours else None
     estimate = settle(estimate_from(known, outputs), seen, network.architecture.sight)
     if colours is None:
         return Estimate(estimate)
     height, width = estimate.shape[2:]
     correction = F.pixel_shuffle(colours, 2 * seen.quantiser.block)[..., : 2 * height, : 2 * width]
     return Estimate(estimate, correction.float() * colour_unit(seen))
-
-
-def _convolved(features: Tensor, *parameters: Tensor, padding: int = 1) -> Tensor:
-    """`F.conv2d`, which in float32 would use TF32, and so be no more precise than in half precision.
-
-    The public switch for TF32 is the whole process's, and so not ours to flip.
-    """
-    if features.dtype != torch.float32:
-        return F.conv2d(features, parameters[0], parameters[1], padding=padding)
-    cudnn = torch.backends.cudnn
-    shape = {"stride": [1, 1], "padding": [padding] * 2, "dilation": [1, 1], "output_padding": [0, 0], "groups": 1}
-    choice = {"benchmark": cudnn.benchmark, "deterministic": cudnn.deterministic, "cudnn_enabled": cudnn.enabled}
-    return torch.ops.aten._convolution(features, *parameters, **shape, **choice, transposed=False, allow_tf32=False)

@@ -1,9 +1,9 @@
 """The constants of the MRF, and the files that hold one set for each M."""
 
 import json
-import math
 import os
 import re
+import sys
 from dataclasses import asdict, dataclass, field
 from functools import cache
 from numbers import Real
@@ -49,7 +49,7 @@ class MrfParams:
         whole_number(self.steps, range(100_001), "steps")
         for name, least in (("sigma", 0.01), ("gamma", 0), ("threshold", 0), ("alpha", 0), ("huber", 0.001)):
             value = getattr(self, name)
-            if not isinstance(value, Real) or not least <= float(value) < math.inf:
+            if not isinstance(value, Real) or not least <= value <= sys.float_info.max:
                 raise SettingsError(f"{name} must be a finite number from {least}, not {value!r}")
         if self.prior is not None:
             object.__setattr__(self, "prior", built(Prior, self.prior, "prior"))

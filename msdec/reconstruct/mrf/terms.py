@@ -13,6 +13,7 @@ from msdec.reconstruct.mosaic import as_colours
 from msdec.reconstruct.mrf.field import DIRECTIONS, OPPONENTS, Constants, Field
 from msdec.reconstruct.mrf.prior import Kind
 from msdec.reconstruct.observation import Observation, is_missing
+from msdec.reconstruct.precise import matmul
 
 _AROUND = tuple(product((-1, 0, 1), (-1, 0, 1)))
 
@@ -115,4 +116,4 @@ def _in_basis(x: Tensor, basis: tuple[tuple[float, ...], ...]) -> Tensor:
 def _mixed(matrix: Tensor, lines: Tensor) -> Tensor:
     """A product at each pixel. A convolution would round to ten bits on a GPU."""
     with torch.autocast("cuda" if lines.is_cuda else "cpu", enabled=False):  # whatever the caller has set
-        return (matrix @ lines.flatten(3)).unflatten(3, lines.shape[3:])
+        return matmul(matrix, lines.flatten(3)).unflatten(3, lines.shape[3:])

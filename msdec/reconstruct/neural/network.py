@@ -15,6 +15,7 @@ from msdec.format.settings import Layout
 from msdec.reconstruct.estimate import Estimate
 from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.neural.inputs import Inputs
+from msdec.reconstruct.precise import Conv2d, convolve
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,8 @@ class Convolution(NamedTuple):
 class _Block(nn.Module):
     def __init__(self, width: int, hidden: int) -> None:
         super().__init__()
-        self.gather = nn.Conv2d(width, hidden, 3, padding=1)
-        self.mix = nn.Conv2d(hidden, width, 1)
+        self.gather = Conv2d(width, hidden, 3, padding=1)
+        self.mix = Conv2d(hidden, width, 1)
         self.mix.weight.data *= 0.3  # start near the identity
 
     def forward(self, features: Tensor, inside: Tensor | None = None) -> Tensor:
@@ -96,10 +97,10 @@ class Refiner(nn.Module):
         phases = architecture.block**2
         samples, follows = channels * phases, architecture.follows_mrf
         self.mrf: dict[int, MrfParams] = {}
-        self.centres = nn.Conv2d(2 * samples if follows else samples, width, 3)
-        self.facts = nn.Conv2d((0 if follows else samples) + channels + phases + 1, width, 1)
+        self.centres = Conv2d(2 * samples if follows else samples, width, 3)
+        self.facts = Conv2d((0 if follows else samples) + channels + phases + 1, width, 1)
         self.blocks = nn.Sequential(*(_Block(width, architecture.hidden) for _ in range(architecture.depth)))
-        self.head = nn.Conv2d(width, samples + follows, 3, padding=1)
+        self.head = Conv2d(width, samples + follows, 3, padding=1)
         self.head.weight.data *= 0.1  # start near the intervals' middles
         if follows:  # or near the MRF's estimate
             cast(Tensor, self.head.bias).data[-1] = 1
@@ -116,13 +117,13 @@ class Refiner(nn.Module):
             estimate = estimate + inputs.advice * F.interpolate(outputs[:, -1:], scale_factor=block)
         if not demosaic:
             return Estimate(estimate)
-        colours = F.conv2d(features, *self.colour_head(layout), padding=1)
+        colours = convolve(features, *self.colour_head(layout), padding=1)
         return Estimate(estimate, F.pixel_shuffle(colours.float().contiguous(), 2 * block) * inputs.unit)
 
     def features(self, centres: Tensor, facts: Tensor, inside: Tensor | None, stem: Convolution) -> Tensor:
         """The trunk's output. Outside a picture it is zero throughout, as a convolution's own padding would be."""
         features = self.facts(facts.contiguous(memory_format=torch.channels_last))
-        features = features.add_(F.conv2d(centres.contiguous(memory_format=torch.channels_last), *stem))
+        features = features.add_(convolve(centres.contiguous(memory_format=torch.channels_last), *stem))
         if inside is not None:
             inside = inside.to(features.dtype)
             features = features * inside

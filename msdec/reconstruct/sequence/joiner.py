@@ -19,6 +19,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from msdec.reconstruct.observation import widened
+from msdec.reconstruct.precise import Conv2d, matmul
 
 BLOCK = 3  # the network pools over cells of this side, each of which holds every shift once
 REACH = 5 * BLOCK  # the rest of a cell, three more for the convolutions, and a pixel for the box filters
@@ -63,8 +64,8 @@ class Joiner(nn.Module):
         self.biases = nn.Parameter(torch.zeros(len(bits), WIDTH, 1))
         self.blocks = nn.ModuleDict(
             {
-                "near": nn.Conv2d(WIDTH, WIDTH, 3, padding=1),
-                "far": nn.Conv2d(WIDTH, WIDTH, 3, padding=2, dilation=2),
+                "near": Conv2d(WIDTH, WIDTH, 3, padding=1),
+                "far": Conv2d(WIDTH, WIDTH, 3, padding=2, dilation=2),
                 "mix": nn.Linear(WIDTH, WIDTH, bias=False),
             }
         )
@@ -111,13 +112,13 @@ class Joiner(nn.Module):
         def each(weight: Tensor) -> Tensor:
             return weight.expand(count, -1, -1)
 
-        features = torch.bmm(each(self.stem.weight), inputs.flatten(2))
+        features = matmul(each(self.stem.weight), inputs.flatten(2))
         features = features.add_(self.biases[self.bits.index(bits)]).relu_()
         cells = _sum_of_three(features.view(by_cell_rows).sum(3)) / BLOCK**2
         context = self.context(cells).repeat_interleave(BLOCK, 3)
-        features = torch.bmm(each(self.blocks["mix"].get_parameter("weight")), features)
+        features = matmul(each(self.blocks["mix"].get_parameter("weight")), features)
         features = features.view(by_cell_rows).add_(context[:, :, :, None]).relu_().flatten(2)
-        outputs = torch.bmm(each(self.head.weight), features).add_(self.head.bias[:, None])
+        outputs = matmul(each(self.head.weight), features).add_(self.head.bias[:, None])
         gates, others, hidden = outputs.view(count, -1, height, width).split([CANDIDATES, 2, HIDDEN], 1)
         return gates.split(1, 1), others.split(1, 1), hidden
 
