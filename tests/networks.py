@@ -7,8 +7,13 @@ import socket
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from functools import cache
 
+from pyftpdlib.authorizers import DummyAuthorizer
+from pyftpdlib.handlers import FTPHandler
+from pyftpdlib.ioloop import IOLoop
+from pyftpdlib.servers import FTPServer
 from serving import wait_until
 
 
@@ -76,29 +81,71 @@ def bucket():
             server.kill()
 
 
+class Proxy(Quiet):
+    def do_GET(self):
+        length = int(self.headers.get("Content-Length", 0))
+        if len(body := self.rfile.read(length)) == length:
+            self.handle_body(body)
+
+    do_HEAD = do_PUT = do_POST = do_DELETE = do_GET
+
+    def parse_request(self):
+        is_sound = super().parse_request()
+        if is_sound and "Expect" in self.headers:
+            self.wfile.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        return is_sound
+
+    def ask(self, address, body):
+        with closing(http.client.HTTPConnection(address.removeprefix("http://"))) as server:
+            server.request(self.command, self.path, body, {k: v for k, v in self.headers.items() if k != "Expect"})
+            with server.getresponse() as answer:
+                return answer.status, dict(answer.headers), answer.read()
+
+
 def dropping(address, share):
     """A proxy for `address` that cuts so many of its connections, half on the way there and half on the way back."""
     chance = random.Random(0)
 
-    class Proxy(Quiet):
-        def do_GET(self):
-            luck, body = chance.random(), self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            if luck >= share / 2 and len(body) == int(self.headers.get("Content-Length", 0)):
-                server = http.client.HTTPConnection(address.removeprefix("http://"))
-                server.request(self.command, self.path, body, {k: v for k, v in self.headers.items() if k != "Expect"})
-                with server.getresponse() as answer:
-                    self.answer(answer.status, dict(answer.headers), answer.read(), luck < share)
-                server.close()
+    class Dropping(Proxy):
+        def handle_body(self, body):
+            if (luck := chance.random()) >= share / 2:
+                self.answer(*self.ask(address, body), luck < share)
 
-        do_HEAD = do_PUT = do_POST = do_DELETE = do_GET
+    return running(Dropping)
 
-        def parse_request(self):
-            is_sound = super().parse_request()
-            if is_sound and "Expect" in self.headers:
-                self.wfile.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            return is_sound
 
-    return running(Proxy)
+def forbidding(address, forbids):
+    """A proxy for an S3 server. `forbids` gets each request's method, its path, and a function that passes it on."""
+
+    class Forbidding(Proxy):
+        def handle_body(self, body):
+            ask = cache(lambda: self.ask(address, body))
+            if forbids(self.command, self.path, ask):
+                self.answer(403, {}, b"" if self.command == "HEAD" else b"<Error><Code>AccessDenied</Code></Error>")
+            else:
+                self.answer(*ask())
+
+    return running(Forbidding)
+
+
+@contextmanager
+def ftp_server(folder):
+    """The URL of `folder`, with a user and a password."""
+    handler = type("Handler", (FTPHandler,), {"authorizer": DummyAuthorizer()})
+    handler.authorizer.add_user("me", "secret", str(folder), perm="elradfmw")
+    server, has_ended = FTPServer(("127.0.0.1", 0), handler, IOLoop()), threading.Event()
+
+    def serve():
+        while not has_ended.is_set():
+            server.serve_forever(0.01, blocking=False, handle_exit=False)
+
+    (thread := threading.Thread(target=serve)).start()
+    try:
+        yield f"ftp://me:secret@127.0.0.1:{server.address[1]}"
+    finally:
+        has_ended.set()
+        thread.join()
+        server.close_all()
 
 
 def s3_variables(address):

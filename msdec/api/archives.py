@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 
 from msdec.api.decode import Decoder
+from msdec.engine.request import Region, checked_region
 from msdec.engine.transfer import hand_over
-from msdec.errors import MsdecError, MsdecWarning
+from msdec.errors import MsdecError, MsdecWarning, printable
 from msdec.files.inputs import Input, find_inputs, is_shard_name
 from msdec.files.members import Member
 from msdec.pipeline.decoding import Decode
 from msdec.pipeline.executors.threads import Threads
 from msdec.pipeline.executors.window import finished_items
 from msdec.pipeline.items import Item
-from msdec.pipeline.planning import plan
+from msdec.pipeline.planning import plan_all
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 OnError: TypeAlias = Callable[[MsdecError], object] | None
@@ -33,6 +34,7 @@ def decode_archive(
     allow_partial: bool = False,
     *,
     on_error: OnError = None,
+    region: Region | None = None,
     **options: Any,
 ) -> Iterator[tuple[str, Tensor]]:
     """Yield the name and the picture of every stream in a folder, tar or zip, or several, in order.
@@ -48,14 +50,15 @@ def decode_archive(
     The other arguments are those of `decode`.
     """
     decoder = Decoder(method, device, **options)
-    inputs, stage = existing_inputs(source), stage_for(decoder, subimages, allow_partial)
-    items = (plan(member, stage.inputs) for it in inputs for shard in it.shards() for member in members_of(shard))
-    decoded = decoded_items((item for item in items if item.is_input), stage, decoder._threads)
+    inputs, stage = existing_inputs(source), stage_for(decoder, subimages, allow_partial, region)
+    members = (member for it in inputs for shard in it.shards() for member in members_of(shard))
+    items = (item for _, item in plan_all(members, stage.inputs) if item.is_input)
+    decoded = decoded_items(items, stage, decoder._threads)
     return ((str(item.name), item.result()) for item in decoded if is_sound(item, on_error))
 
 
-def stage_for(decoder: Decoder, subimages: int | None, allow_partial: bool) -> Decode:
-    request = replace(decoder._request, subimages=subimages, allow_partial=allow_partial)
+def stage_for(decoder: Decoder, subimages: int | None, allow_partial: bool, region: Region | None) -> Decode:
+    request = replace(decoder._request, subimages=subimages, allow_partial=allow_partial, region=checked_region(region))
     return Decode(request, devices=str(decoder.device))
 
 
@@ -73,7 +76,7 @@ def members_of(shard: Input) -> Iterator[Member]:
         if member.is_fault or member.named or not is_shard_name(member.name):
             yield member
         elif not shard.is_folder:
-            warnings.warn(f"skipped {member.origin}: an archive in an archive is not read", MsdecWarning, stacklevel=2)
+            warn(f"skipped {member.origin}: an archive in an archive is not read")
 
 
 def decoded_items(items: Iterable[Item[bytes]], stage: Decode, threads: int) -> Iterator[Item[Tensor]]:
@@ -82,10 +85,14 @@ def decoded_items(items: Iterable[Item[bytes]], stage: Decode, threads: int) -> 
         yield item.then(lambda job: hand_over(job.picture(), job.ready))
 
 
+def warn(message: str) -> None:
+    warnings.warn(printable(message), MsdecWarning, stacklevel=4)
+
+
 def is_sound(item: Item[Any], on_error: OnError) -> bool:
     """Say whether the item has no error, and report one that it has."""
     if item.error and on_error:
         on_error(item.error.about(item.origin))
     elif item.error:
-        warnings.warn(f"skipped {item.origin}: {item.error}", MsdecWarning, stacklevel=3)
+        warn(f"skipped {item.origin}: {item.error}")
     return item.error is None

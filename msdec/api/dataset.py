@@ -2,7 +2,6 @@
 
 import json
 import random
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby, islice
@@ -12,17 +11,19 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from msdec.api.archives import OnError, Paths, decoded_items, existing_inputs, is_sound, members_of, stage_for
+from msdec.api.archives import OnError, Paths, decoded_items, existing_inputs, is_sound, members_of, stage_for, warn
 from msdec.api.decode import Decoder
+from msdec.api.shares import Reader, Share, by_counts, by_shards
+from msdec.engine.request import Region
 from msdec.engine.threads import thread_count
-from msdec.errors import ArchiveError, MsdecWarning, UnreachableError, describe
-from msdec.files.inputs import Input, input_at
-from msdec.files.members import Member
+from msdec.errors import ArchiveError, SettingsError, UnreachableError, describe
+from msdec.files.inputs import input_at
+from msdec.files.members import Member, in_samples
 from msdec.files.names import name_key, sample_of
 from msdec.format.settings import whole_number
 from msdec.format.source import read_payloads
 from msdec.pipeline.items import Item
-from msdec.pipeline.planning import plan
+from msdec.pipeline.planning import plan_all
 
 Group: TypeAlias = list[Item[Any]]  # what is yielded together: a sample's members, or a lone stream
 
@@ -40,6 +41,10 @@ _LABEL_READERS: dict[str, Callable[[bytes], object]] = {
 }
 
 
+class _Unsaid(int):
+    """A default that can be told from the same number when a caller gives it."""
+
+
 class ArchiveDataset(IterableDataset[Any]):
     """`decode_archive` for a `DataLoader`, whose workers yield each sample exactly once between them.
 
@@ -55,6 +60,10 @@ class ArchiveDataset(IterableDataset[Any]):
         shuffle: Shuffle the shards, and then the samples in a buffer of 1,000, or of this many.
         seed: With the epoch, decides the order; see `set_epoch`. Every rank must have the same.
         rank: Which of `world_size` processes this is. Their shares do not overlap, and may differ in length.
+        equal_shares: Give every rank as many samples, and batches, as DDP needs. True first reads the shards once to
+            count them; fewer than `world_size` samples then come twice. A number is each rank's samples in an epoch:
+            nothing is counted, and a rank cuts its share short or repeats it. A bad sample is made up for by another.
+        transform: Is given each picture, in the worker, and returns what to yield in its place.
     """
 
     def __init__(
@@ -70,12 +79,18 @@ class ArchiveDataset(IterableDataset[Any]):
         decode: bool = True,
         shuffle: bool | int = False,
         seed: int = 0,
-        rank: int = 0,
-        world_size: int = 1,
+        rank: int = _Unsaid(0),
+        world_size: int = _Unsaid(1),
+        equal_shares: bool | int = False,
+        transform: Callable[[Tensor], Any] | None = None,
+        region: Region | None = None,
         **options: Any,
     ) -> None:
+        if not decode and (transform or region is not None):
+            raise SettingsError("with decode=False there is no picture for a transform or a region; use a Decoder")
+        self._transform = transform
         self._shards = [shard.location for it in existing_inputs(source) for shard in it.shards()]
-        self._stage = stage_for(Decoder(method, device, **options), subimages, allow_partial)
+        self._stage = stage_for(Decoder(method, device, **options), subimages, allow_partial, region)
         self._threads = options.get("threads")
         self._on_error = on_error
         self._yields_samples = samples
@@ -84,56 +99,116 @@ class ArchiveDataset(IterableDataset[Any]):
         self._seed = seed
         self._world_size = whole_number(world_size, range(1, 1 << 31), "world_size")
         self._rank = whole_number(rank, range(world_size), "rank")
+        self._knows_its_rank = not isinstance(world_size, _Unsaid)
+        self._check_rank()
+        self._counts: dict[str, int] | None = None
+        self._per_rank: int | None = None
+        if equal_shares is True:
+            self._counts = {it: sum(1 for _ in self._groups(Share([(it, None)]))) for it in set(self._shards)}
+            self._per_rank = -(-sum(self._counts[it] for it in self._shards) // world_size)
+        elif equal_shares is not False:
+            self._per_rank = whole_number(equal_shares, range(1, 1 << 63), "equal_shares")
         self._epoch = torch.zeros((), dtype=torch.int64, device="cpu")
+        self._share_epoch()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._check_rank()  # a spawned worker is in no process group, and could not tell
+        return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._share_epoch()
+
+    def _share_epoch(self) -> None:
         if self._buffer:
             self._epoch.share_memory_()  # so that persistent workers see it change
+
+    def _check_rank(self) -> None:
+        dist = torch.distributed
+        if not self._knows_its_rank and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
+            self._knows_its_rank = True
+            warn(
+                f"each of the {dist.get_world_size()} processes will read every sample; give ArchiveDataset "
+                "rank=dist.get_rank() and world_size=dist.get_world_size(), or world_size=1 if that is meant"
+            )
 
     def set_epoch(self, epoch: int) -> None:
         """Call before each pass, as for a `DistributedSampler`, to get a new order."""
         self._epoch.fill_(epoch)
 
     def __iter__(self) -> Iterator[Any]:
+        self._check_rank()
         worker = get_worker_info()
-        index, count = (worker.id, worker.num_workers) if worker else (0, 1)
+        reader = Reader(self._rank, self._world_size, *((worker.id, worker.num_workers) if worker else (0, 1)))
         seed = f"{self._seed} {int(self._epoch)}"
         shards = random.Random(seed).sample(self._shards, len(self._shards)) if self._buffer else self._shards
-        share = _Share(shards)
-        share.divide(self._rank, self._world_size)
-        share.divide(index, count)
-        groups = self._groups(share)
+        order = random.Random(f"{seed} {reader.rank} {reader.worker}")
+        if self._per_rank is None:
+            return self._results(by_shards(shards, reader), order)
+        part = reader.part_of(self._per_rank)
+        if self._counts is None:
+            own = by_shards(shards, reader)
+        else:
+            own = by_counts(shards, self._counts, reader.rank * self._per_rank + part.start, len(part))
+        return islice(self._without_end(own, Share([(it, None) for it in shards]), order), len(part))
+
+    def _without_end(self, own: Share, whole: Share, order: random.Random) -> Iterator[Any]:
+        """Yield a share again and again; or if it has nothing sound, the whole data set."""
+        for share in (own, whole):
+            has_results = True
+            while has_results:
+                has_results = False
+                for result in self._results(share, order):
+                    has_results = True
+                    yield result
+        raise ArchiveError(f"{_listed(self._shards)} has no sound sample to fill this rank's share with")
+
+    def _results(self, share: Share, order: random.Random) -> Iterator[Any]:
+        groups: Iterable[Group] = ([self._ready(item) for item in group] for group in self._groups(share))
         if self._buffer:
-            groups = _shuffled(groups, self._buffer, random.Random(f"{seed} {self._rank} {index}"))
+            groups = _shuffled(groups, self._buffer, order)
         if self._decodes:
-            groups = self._decoded(groups, thread_count(self._threads or (1 if worker else None)))
+            groups = self._decoded(groups, thread_count(self._threads or (1 if get_worker_info() else None)))
         for group in groups:
             if all([is_sound(item, self._on_error) for item in group]):  # noqa: C419  # a list, to report every one
+                for item in group:
+                    if self._transform and item.is_input:
+                        item.content = self._transform(item.result())
                 yield _as_sample(group) if self._yields_samples else (group[0].name, group[0].content)
 
-    def _groups(self, share: "_Share") -> Iterator[Group]:
-        has_streams = False
-        orphans: list[str] = []
-        for shard in share.shards:
-            for members in _samples_in(input_at(shard), minds_order=self._yields_samples):
-                items = [self._ready(plan(member, self._stage.inputs)) for member in members if share.has(member)]
-                for item in items:
-                    if isinstance(item.error, UnreachableError):  # an epoch must not be short for that
-                        raise item.error.about(item.origin)
-                inputs = [item for item in items if item.is_input]
-                has_streams |= bool(inputs)
-                if self._yields_samples and not inputs and any(_is_label(str(item.name)) for item in items):
-                    orphans.append(items[0].origin)
-                    del orphans[1:]
-                if inputs:
-                    yield from [items] if self._yields_samples else ([item] for item in inputs)
+    def _groups(self, share: Share) -> Iterator[Group]:
+        has_streams, orphans = False, list[str]()
+
+        def is_own(member: Member) -> bool:
+            nonlocal has_streams
+            has_streams |= member.name.lower().endswith(".msh")  # if only for another reader
+            return share.has(member)
+
+        for shard, span in share.shards:
+            members = in_samples(members_of(input_at(shard)))
+            members = filter(is_own, _minding_order(members) if self._yields_samples else members)
+            for group in islice(self._grouped(members, orphans), *((span.start, span.stop) if span else [None])):
+                has_streams = True
+                yield group
         if orphans:
             advice = (
                 "a sample's members must share their folder and stem, and be adjacent, as `tar --sort=name` has them"
             )
-            warnings.warn(
-                f"left out {orphans[0]}, and any like it: it has no stream; {advice}", MsdecWarning, stacklevel=2
-            )
-        if share.shards and not (has_streams or share.has_left_a_stream):
-            warnings.warn(f"found no .msh stream in {_listed(share.shards)}", MsdecWarning, stacklevel=2)
+            warn(f"left out {orphans[0]}, and any like it: it has no stream; {advice}")
+        if share.shards and not has_streams:
+            warn(f"found no .msh stream in {_listed([shard for shard, _ in share.shards])}")
+
+    def _grouped(self, members: Iterable[Member], orphans: list[str]) -> Iterator[Group]:
+        """Read one shard's members. The first label that has no stream is added to `orphans`."""
+        for _, sample in groupby(plan_all(members, self._stage.inputs), lambda it: it[0].sample):
+            items = [item for _, item in sample]
+            for item in items:
+                if isinstance(item.error, UnreachableError):  # an epoch must not be short for that
+                    raise item.error.about(item.origin)
+            if inputs := [item for item in items if item.is_input]:
+                yield from [items] if self._yields_samples else ([item] for item in inputs)
+            elif self._yields_samples and not orphans and any(_is_label(str(item.name)) for item in items):
+                orphans.append(items[0].origin)
 
     def _ready(self, item: Item[bytes]) -> Item[Any]:
         """Check what no later stage will."""
@@ -158,55 +233,19 @@ class ArchiveDataset(IterableDataset[Any]):
             yield [first, *islice(items, sizes.popleft() - 1)]
 
 
-class _Share:
-    """One reader's part of a data set: whole shards where there are enough, and otherwise some of their samples."""
-
-    def __init__(self, shards: list[str]) -> None:
-        self.shards = shards
-        self.has_left_a_stream = False
-        self._remainder = 0
-        self._divisor = 1
-
-    def divide(self, index: int, count: int) -> None:
-        if len(self.shards) >= count:
-            self.shards = self.shards[index::count]
-        else:
-            self._remainder += self._divisor * index
-            self._divisor *= count
-
-    def has(self, member: Member) -> bool:
-        """Say whether the member is this reader's. Samples are dealt by name, which needs no reading."""
-        if (
-            member.is_fault
-            or self._divisor == 1
-            or name_key(sample_of(member.name)[0]) % self._divisor == self._remainder
-        ):
-            return True
-        self.has_left_a_stream |= member.name.lower().endswith(".msh")
-        return False
-
-
-def _samples_in(shard: Input, minds_order: bool) -> Iterator[Iterator[Member]]:
-    """Yield runs of members with one sample's name. An extension that comes again begins another sample."""
-    current, extensions, number = None, set[str](), 0
-    earlier: set[int] = set()
-    has_warned = not minds_order
-
-    def sample_number(member: Member) -> int:
-        nonlocal current, extensions, number, has_warned
-        name, extension = sample_of(member.name)
-        if name != current or extension in extensions:
-            current, extensions, number = name, set(), number + 1
-            if not has_warned and name_key(name) in earlier:
-                has_warned = True
-                message = f"{member.origin}: its sample's name has come before, so it is taken as another sample"
-                warnings.warn(message, MsdecWarning, stacklevel=2)
-            if not has_warned:
-                earlier.add(name_key(name))
-        extensions.add(extension)
-        return number
-
-    return (members for _, members in groupby(members_of(shard), sample_number))
+def _minding_order(members: Iterable[Member]) -> Iterator[Member]:
+    """Pass the members on, and warn of the first sample whose name has come before."""
+    earlier: set[int] | None = set()
+    number = -1
+    for member in members:
+        if earlier is not None and member.sample != number:
+            number, key = member.sample, name_key(sample_of(member.name)[0])
+            if key in earlier:
+                warn(f"{member.origin}: its sample's name has come before, so it is taken as another sample")
+                earlier = None
+            else:
+                earlier.add(key)
+        yield member
 
 
 def _is_label(name: str) -> bool:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, SupportsFloat, TypeAlias, TypeVar, overload
+from typing import Any, SupportsFloat, TypeAlias, overload
 
 import torch
 import torch.nn.functional as F
@@ -28,7 +28,6 @@ from msdec.reconstruct.observation import Observation, without_margins
 
 Sources: TypeAlias = list[Any] | tuple[Source, ...]  # of `Source`; a list's type is invariant
 Regions: TypeAlias = Region | Sequence[Region | None] | Tensor | None
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Decoder:
@@ -124,7 +123,7 @@ class Decoder:
     __call__ = decode
 
 
-def untraced(function: Function) -> Function:
+def untraced(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return the function as `torch.compile` must call it: outside its graph, since streams are bytes and not tensors.
 
     As a decorator this would import the compiler into every program, which takes a second.
@@ -219,7 +218,8 @@ def decode(
     """
     if torch.compiler.is_compiling():
         return untraced(decode)(source, method, device, subimages, allow_partial, region=region, **options)
-    return Decoder(method, device, **options).decode(source, subimages, allow_partial, region=region)
+    decoder: Any = Decoder(method, device, **options)  # mypy gives up on so many unions
+    return decoder.decode(source, subimages, allow_partial, region=region)
 
 
 def observe(

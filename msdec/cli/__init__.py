@@ -2,6 +2,8 @@
 
 import gc
 import io
+import re
+import signal
 import sys
 import warnings
 from typing import Annotated, NoReturn
@@ -11,7 +13,8 @@ import typer
 import msdec
 from msdec.cli import codec, inspect, measure, sensor, serve, train
 from msdec.cli.help import Command
-from msdec.errors import MsdecError, SettingsError, describe
+from msdec.errors import MsdecError, SettingsError, describe, printable
+from msdec.files.places import at_home
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
 _INTERRUPTED = 130  # which is also what Typer returns for Ctrl-C
@@ -50,21 +53,34 @@ def _root(
 
 
 def _leave(message: str, status: int) -> NoReturn:
-    print(message if message.startswith("Usage:") else f"msdec: {message}", file=sys.stderr)
+    print(message if message.startswith("Usage:") else f"msdec: {printable(message)}", file=sys.stderr)
     sys.exit(status)
+
+
+def _arguments(words: list[str]) -> list[str]:
+    """Expand each `~/` that the shell has left, and join the numbers of a region that come as four words."""
+    at = words.index("--region") + 1 if "--region" in words else len(words)
+    if sum(map(str.isdecimal, words[at : at + 4])) == 4:
+        words = [*words[:at], ",".join(words[at : at + 4]), *words[at + 4 :]]
+    return [re.sub(r"^(--[\w-]+=|-o)?(~/.*)", lambda it: (it[1] or "") + at_home(it[2]), word) for word in words]
+
+
+def _interrupt(*_: object) -> NoReturn:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C ends it at once, as a kill would, which is safe
+    raise KeyboardInterrupt
 
 
 def main() -> None:
     """Run a command, and turn every expected failure into one line and an exit status."""
-    warnings.formatwarning = lambda message, *_, **__: f"msdec: warning: {message}\n"
+    warnings.formatwarning = lambda message, *_, **__: f"msdec: warning: {printable(str(message))}\n"
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names need not be text
     try:
-        status = app(prog_name="msdec", standalone_mode=False)
+        status = app(_arguments(sys.argv[1:]), prog_name="msdec", standalone_mode=False)
         if status == _INTERRUPTED:
             raise typer.Abort
         sys.exit(status)
-    except typer.Abort:
+    except (typer.Abort, KeyboardInterrupt):
         _leave("interrupted", _INTERRUPTED)
     except typer.TyperException as error:
         _leave(error.format_message(), error.exit_code)
@@ -77,7 +93,12 @@ def main() -> None:
 def run() -> None:
     """Run `main` as a whole process. Collecting garbage among torch's objects would slow its start and its exit."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    is_heeded = signal.getsignal(signal.SIGINT) is signal.default_int_handler  # a shell's background job ignores it
+    if is_heeded:
+        signal.signal(signal.SIGINT, _interrupt)
     try:
         main()
     finally:
+        if is_heeded:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
         gc.freeze()

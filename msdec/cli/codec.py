@@ -42,6 +42,9 @@ Include = Annotated[
 ]
 Exclude = Annotated[list[str] | None, Option(metavar="GLOB", help="Copy such members as they are; repeatable.")]
 KeepTimes = Annotated[bool, Option("--keep-times", help="Give outputs their inputs' modification times.")]
+ShardSize = Annotated[
+    int | None, Option(min=1, help="Write numbered archives of so many samples; OUT is then like 'shards/%05d.tar'.")
+]
 
 
 class Executor(StrEnum):
@@ -64,6 +67,9 @@ def encode(
     bayer: opt.Mosaic = None,
     grey: opt.Grey = False,
     sequence: opt.Sequence = False,
+    labels: Annotated[
+        bool, Option("--labels", help="The input has a folder for each class: add .cls labels, and mix the samples.")
+    ] = False,
     icc: Annotated[bool, Option(help="Keep the ICC profile, or the gamma and chromaticities.")] = True,
     metadata: Annotated[bool, Option("--metadata", help="Keep EXIF, XMP and resolution too.")] = False,
     input_bits: opt.InputBits = None,
@@ -75,6 +81,7 @@ def encode(
     include: Include = None,
     exclude: Exclude = None,
     keep_times: KeepTimes = False,
+    shard_size: ShardSize = None,
     threads: opt.Threads = None,
     resume: Resume = False,
     report: Report = None,
@@ -88,9 +95,10 @@ def encode(
 
     Examples:
         msdec encode photo.png -o photo.msh
-        msdec encode photos/ -o photos.tar --coder ans --chroma 420
+        msdec encode photos/ -o 'shards/%05d.tar' --shard-size 1000 --labels --coder ans --chroma 420
     """
     from msdec.encoder.encode import Encoding
+    from msdec.pipeline.itinerary import RunOptions
     from msdec.pipeline.run import Run
     from msdec.pipeline.stages import Encode
 
@@ -111,16 +119,17 @@ def encode(
         raw_video_range=raw_video_range,
         chroma=chroma,
     )
-    run = Run(
-        inputs,
-        output,
-        resume,
-        report,
+    options = RunOptions(
+        resume=resume,
+        report=report,
         include=include,
         exclude=exclude,
         keep_times=keep_times,
+        shard_size=shard_size,
+        labels=labels,
         sequence=".msh" if sequence else None,
     )
+    run = Run(inputs, output, options)
     if run.file and format_of(run.file):
         opt.tell(f"warning: {run.file} will hold a .msh stream, though its name says otherwise")
     _start(run, Encode(encoding, minds_masks=not run.single), threads, engine, ray_address)
@@ -150,6 +159,9 @@ def decode(
     device: opt.Devices = None,
     subimages: Annotated[int | None, Option(min=1, max=16, help="Use only the first so many.")] = None,
     allow_partial: opt.AllowPartial = False,
+    region: Annotated[
+        str | None, Option(metavar="TOP,LEFT,HEIGHT,WIDTH", help="Decode only this part of each picture.")
+    ] = None,
     format: Annotated[
         Format | None, Option(case_sensitive=False, help="Of the images.  [default: OUT's suffix, or png]")
     ] = None,
@@ -165,6 +177,7 @@ def decode(
     include: Include = None,
     exclude: Exclude = None,
     keep_times: KeepTimes = False,
+    shard_size: ShardSize = None,
     threads: opt.Threads = None,
     resume: Resume = False,
     report: Report = None,
@@ -180,26 +193,28 @@ def decode(
         msdec decode shards/*.tar -o 'out/{name}.tar' --method neural --resume
     """
     from msdec.pipeline.decoding import Decode, DecodeSequences
+    from msdec.pipeline.itinerary import RunOptions
     from msdec.pipeline.run import Run
 
-    if sequence_weights and not sequence:
-        raise SettingsError("--sequence-weights needs --sequence")
+    opt.check_sequence_weights(sequence_weights, sequence)
+    if sequence and region:
+        raise SettingsError("a sequence is decoded whole; leave out --region")
     if sequence and engine is Executor.RAY:
         raise SettingsError("a sequence is decoded in turn, on one machine; leave out --engine ray")
     is_video = sequence and (output.lower().endswith(".y4m") or (output == "-" and format in (None, Format.Y4M)))
     joined = ".y4m" if is_video else "" if sequence else None
     read = [weights, params, sequence_weights]
-    run = Run(
-        inputs,
-        output,
-        resume,
-        report,
+    options = RunOptions(
+        resume=resume,
+        report=report,
         include=include,
         exclude=exclude,
         keep_times=keep_times,
+        shard_size=shard_size,
         also_read=read,
         sequence=joined,
     )
+    run = Run(inputs, output, options)
     request = Request.checked(
         method,
         weights=weights,
@@ -207,6 +222,7 @@ def decode(
         demosaic=demosaic,
         subimages=subimages,
         allow_partial=allow_partial,
+        region=None if region is None else opt.parse_region(region),
         max_pixels=max_pixels,
         memory=memory and memory << 20,
         sequence_weights=sequence_weights,
@@ -216,10 +232,11 @@ def decode(
     )
     stage = (DecodeSequences if sequence else Decode)(request, chosen, device, is_alone=run.single)
     is_local_batch = engine is Executor.LOCAL and not run.single
-    decoder = f", on {stage.describe()}" if is_local_batch else ""  # bad options must not disturb an unfinished archive
+    devices = [stage.describe()] if is_local_batch else []  # bad options must not disturb an unfinished archive
     _start(run, stage, threads, engine, ray_address, device)
     if not run.single:
-        opt.tell(f"{run.account.tally}{decoder}")
+        devices += sorted(run.account.tally.devices)
+        opt.tell(f"{run.account.tally}{', on ' * bool(devices)}{', and '.join(devices)}")
     return run.status
 
 
@@ -231,6 +248,7 @@ def repack(
     include: Include = None,
     exclude: Exclude = None,
     keep_times: KeepTimes = False,
+    shard_size: ShardSize = None,
     threads: opt.Threads = None,
     resume: Resume = False,
     report: Report = None,
@@ -245,10 +263,14 @@ def repack(
         msdec repack frames/ -o frames.tar
         msdec repack 's3://raw/shard-{000..999}.tar' -o 's3://packed/{name}.tar' --resume
     """
+    from msdec.pipeline.itinerary import RunOptions
     from msdec.pipeline.run import Run
     from msdec.pipeline.stages import Repack
 
-    run = Run(inputs, output, resume, report, include=include, exclude=exclude, keep_times=keep_times)
+    options = RunOptions(
+        resume=resume, report=report, include=include, exclude=exclude, keep_times=keep_times, shard_size=shard_size
+    )
+    run = Run(inputs, output, options)
     _start(run, Repack(coder, max_pixels), threads, engine, ray_address)
     tally = run.account.tally
     if not run.single:

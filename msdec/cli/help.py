@@ -10,8 +10,8 @@ from typer.core import TyperCommand
 _GROUPS = {
     "Quality and size": "bits block overflow coder chroma grey icc metadata",
     "Reading images": "bayer input_bits raw_size raw_packing raw_stride raw_video_range",
-    "The decoded picture": "method methods subimages allow_partial format demosaic weights params",
-    "Many inputs": "include exclude keep_times resume report engine ray_address",
+    "The decoded picture": "method methods subimages allow_partial region format demosaic weights params",
+    "Many inputs": "include exclude keep_times shard_size labels resume report engine ray_address",
     "Devices and limits": "device threads memory max_pixels sensor_memory max_body queue_pixels max_sensors timeout",
 }
 _GROUP_OF = {name: heading for heading, names in _GROUPS.items() for name in names.split()}

@@ -8,6 +8,7 @@ from typer import Option
 
 from msdec.cli import options as opt
 from msdec.cli.codec import Inputs
+from msdec.errors import printable
 
 
 def info(
@@ -23,16 +24,15 @@ def info(
         msdec info photo.msh
         msdec info frames/ --verify --json
     """
-    from msdec.files.inputs import find_inputs
-    from msdec.pipeline.planning import Streams, plan
+    from msdec.files.inputs import find_inputs, members_in
+    from msdec.pipeline.planning import Streams, plan_all
 
     status = 0
-    members = (member for source in find_inputs(inputs) for member in source.members())
-    for item in (plan(member, Streams(max_pixels)) for member in members):
+    for _, item in plan_all(members_in(find_inputs(inputs)), Streams(max_pixels)):
         if item.content is not None:
             with item.isolated():
                 facts = {"file": item.origin, **_examine(item.content, verify, allow_partial, max_pixels)}
-                print(json.dumps(facts) if as_json else _sentence(facts))
+                print(json.dumps(facts) if as_json else printable(_sentence(facts)))
         if item.error:
             opt.tell(f"{item.origin}: {item.error}")
             status = 1

@@ -75,8 +75,7 @@ def evaluate(
         input_bits=input_bits,
         max_pixels=max_pixels,
     )
-    if sequence_weights and not sequence:
-        raise SettingsError("--sequence-weights needs --sequence")
+    opt.check_sequence_weights(sequence_weights, sequence)
     evaluator = Evaluator(encoding, methods, device, weights, params, opt.tell, sequence_weights)
     paths = find_images(images)
     if sequence:

@@ -60,6 +60,17 @@ def parse_size(text: str, flag: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
+def parse_region(text: str) -> list[int]:
+    if not re.fullmatch(r"\s*\d{1,9}([\s,]+\d{1,9}){3}\s*", text):
+        raise SettingsError(f"--region is top, left, height and width, such as 100,150,224,224, not {text!r}")
+    return [int(it) for it in re.findall(r"\d+", text)]
+
+
+def check_sequence_weights(weights: Path | None, sequence: bool) -> None:
+    if weights and not sequence:
+        raise SettingsError("--sequence-weights needs --sequence")
+
+
 def tell(message: str) -> None:
     """Print a message on standard error. The pipeline is imported only if there is one."""
     from msdec.pipeline import account

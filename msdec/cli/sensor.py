@@ -90,6 +90,7 @@ def import_chip(
     from msdec.chip import import_frame
     from msdec.chip.files import read_predictor
     from msdec.pipeline.items import Item
+    from msdec.pipeline.itinerary import RunOptions
     from msdec.pipeline.run import Run
 
     sides, predictor = opt.parse_size(size, "--size"), read_predictor(table)
@@ -107,7 +108,7 @@ def import_chip(
             yield item
 
     sources = [table, *(file for folder in folders for file in folder.glob("*.dat"))]
-    run = Run(folders, output, also_read=sources, single=len(folders) == 1)
+    run = Run(folders, output, RunOptions(also_read=sources, single=len(folders) == 1))
     run.of_items(items())
     if not run.single:
         opt.tell(str(run.account.tally))

@@ -19,9 +19,9 @@ THREAD_NAME = "msdec-pool"
 
 
 @cache
-def pool_of(threads: int) -> ThreadPoolExecutor:
+def pool_of(threads: int, name: str = THREAD_NAME) -> ThreadPoolExecutor:
     """Return the pool that all callers of this width share, so that nested work never multiplies the threads."""
-    return ThreadPoolExecutor(threads, THREAD_NAME)
+    return ThreadPoolExecutor(threads, name)
 
 
 if hasattr(os, "register_at_fork"):  # a child inherits the pools but not their threads

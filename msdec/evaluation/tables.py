@@ -4,6 +4,8 @@ import csv
 import io
 from typing import Any
 
+from msdec.errors import printable
+
 Rows = list[dict[str, Any]]
 _DECIMALS = {"bpp": 3, "ssim": 4}  # two otherwise
 
@@ -14,7 +16,7 @@ def aligned(rows: Rows) -> str:
     def cell(name: str, value: Any) -> str:
         if isinstance(value, float):
             return f"{value:.{_DECIMALS.get(name, 2)}f}"
-        return "-" if value is None else str(value)
+        return "-" if value is None else printable(str(value))
 
     columns = []
     for name, first in rows[0].items():

@@ -9,16 +9,17 @@ import tarfile
 import time
 import zipfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import IO
 
 from msdec.errors import MsdecError
-from msdec.files.atomic import atomic_file, is_device, naming, partial_path
+from msdec.files.atomic import atomic_file, is_device, lock_on, naming, partial_path
+from msdec.files.claims import another_run, is_at
 from msdec.files.inputs import STANDARD, Input, input_at
 from msdec.files.names import name_key
-from msdec.files.sinks import is_listed
+from msdec.files.sinks import Ending, is_listed
 from msdec.files.tars import open_zstd, tar_entries
 from msdec.files.zips import TIMESTAMP_FIELD
 
@@ -43,31 +44,48 @@ class ArchiveSink:
 
     At the end that is renamed, or repacked as a zip or a compressed tar. A pipe gets the tar as it grows.
     A resumed run ends with its members in the inputs' order, so that a mended picture rejoins its sample.
+
+    It locks the archive. Where locks do not work, it finds out that another run has the journal, and gives up.
+
+    Args:
+        resume: Go on with the journal, if there is one.
+        reopens: Failing that, go on with the archive that an earlier run finished.
     """
 
-    def __init__(self, path: Path, resume: bool) -> None:
+    def __init__(self, path: Path, resume: bool, reopens: bool = False) -> None:
         self._path = path
         self._journal = partial_path(path.with_name(path.name + ".tar"))
         self._finished: dict[int, Span] = {}
         self._order: list[Span] = []
+        self._length = 0
         self._is_streamed = path == STANDARD or (is_device(path) and path.suffix.lower() == ".tar")
         if self._is_streamed:
             self._file: IO[bytes] = sys.stdout.buffer if path == STANDARD else path.open("wb")
             return
-        with naming(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if resume and not self._journal.exists() and (earlier := self._earlier()):
+        with naming(self._label), ExitStack() as stack:
+            stack.enter_context(lock_on(path))
+            if not resume:
+                self._discard()
+            elif not self._journal.exists() and (earlier := self._earlier(reopens)):
                 self._reopen(earlier)
-            if resume and self._journal.exists():
+            if self._journal.exists():
                 self._finished = _whole_members(self._journal)
-            length = max((end for _, end in self._finished.values()), default=0)
+            self._length = max((end for _, end in self._finished.values()), default=0)
             self._file = self._journal.open("ab")
-            self._file.truncate(length)
-            self._file.seek(length)
+            self._file.truncate(self._length)
+            self._status = os.fstat(self._file.fileno())
+            self._lock = stack.pop_all()
 
-    def _earlier(self) -> Input | None:
-        """The archive that an earlier run finished, if there is one."""
-        return input_at(self._path) if self._path.is_file() else None
+    @property
+    def _label(self) -> str:
+        return str(self._path)
+
+    def _discard(self) -> None:
+        self._journal.unlink(missing_ok=True)
+
+    def _earlier(self, reopens: bool) -> Input | None:
+        """Return the archive to go on with, if there is one."""
+        return input_at(self._path) if reopens and self._path.is_file() else None
 
     def _reopen(self, earlier: Input) -> None:
         with atomic_file(self._journal) as file:
@@ -78,16 +96,28 @@ class ArchiveSink:
                 except MsdecError as error:
                     raise error.about(f"cannot resume {member.origin}") from None
 
-    def finished(self, *, portable: bool = False) -> Callable[[str], bool]:
-        return partial(is_listed, set(self._finished) if portable else self._finished)
+    def finished(self) -> Callable[[str], bool]:
+        return partial(is_listed, self._finished)
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
         record = tar_record(name, data, modified)
-        with naming(self._path):
-            self._file.writelines(record)
-            self._file.flush()
+        start = self._length
+        with naming(self._label):
+            self._append(record)
         if self._finished:
-            self._order.append((self._file.tell() - sum(map(len, record)), self._file.tell()))
+            self._order.append((start, self._length))
+
+    def _append(self, pieces: list[bytes]) -> None:
+        self._file.writelines(pieces)
+        self._file.flush()
+        self._length += sum(map(len, pieces))
+        if not self._is_streamed and self._file.tell() != self._length:
+            self._discard()
+            raise another_run()
+
+    def _check_journal(self) -> None:
+        if not is_at(self._journal, self._status) or self._journal.stat().st_size != self._length:
+            raise another_run()
 
     def keep(self, name: str) -> None:
         self._order.append(self._finished[name_key(name)])
@@ -95,23 +125,22 @@ class ArchiveSink:
     def ignores_case(self) -> bool:
         return False
 
-    def close(self, *, publish: bool) -> None:
+    def close(self, ending: Ending) -> None:
         if self._is_streamed:
-            self._file.write(TAR_END * publish)
+            self._file.write(TAR_END * (ending is Ending.PUBLISH))
             self._file.flush() if self._path == STANDARD else self._file.close()
-        elif publish:
-            with naming(self._path):
-                with self._file:
-                    self._file.write(TAR_END)
-                    self._file.flush()
+            return
+        with self._lock:
+            if ending is Ending.PUBLISH:
+                with naming(self._label), self._file:
+                    self._append([TAR_END])
                     os.fsync(self._file.fileno())
-                self._restore_order()
-            self._publish()
-        else:
+                self._publish()
+                return
             with suppress(OSError):  # the full disk that ended the run
                 self._file.close()
-            if not self._journal.stat().st_size:
-                self._journal.unlink()
+            if is_at(self._journal, self._status) and (ending is Ending.DISCARD or not self._length):
+                self._discard()
 
     def _restore_order(self) -> None:
         if self._order == sorted(self._order):
@@ -122,21 +151,27 @@ class ArchiveSink:
                 journal.seek(start)
                 ordered.write(journal.read(end - start))
             ordered.write(TAR_END)
+            self._check_journal()
+            self._status, self._length = os.fstat(ordered.fileno()), ordered.tell()
 
     def _publish(self) -> None:
         suffix = self._path.suffix.lower()
-        if suffix == ".tar":
-            with naming(self._path):
+        with naming(self._label):
+            self._restore_order()
+            self._check_journal()
+            if suffix == ".tar":
                 self._journal.replace(self._path)
-            return
-        with atomic_file(self._path, durable=True) as file:
-            if suffix == ".zip":
-                _write_zip(self._journal, file)
-            else:
-                packer = open_zstd(file, "wb") if suffix.endswith("zst") else gzip.GzipFile("", "wb", 1, file, mtime=0)
-                with packer as compressed, self._journal.open("rb") as plain:
-                    shutil.copyfileobj(plain, compressed)
-        self._journal.unlink()
+                return
+            with atomic_file(self._path, durable=True) as file:
+                _write_zip(self._journal, file) if suffix == ".zip" else _compress(self._journal, file, suffix)
+                self._check_journal()
+            self._journal.unlink()
+
+
+def _compress(journal: Path, file: IO[bytes], suffix: str) -> None:
+    packer = open_zstd(file, "wb") if suffix.endswith("zst") else gzip.GzipFile("", "wb", 1, file, mtime=0)
+    with packer as compressed, journal.open("rb") as plain:
+        shutil.copyfileobj(plain, compressed)
 
 
 def _write_zip(journal: Path, file: IO[bytes]) -> None:

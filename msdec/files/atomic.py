@@ -6,7 +6,9 @@ import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO
+
+from msdec.files.claims import Claim
 
 PARTIAL_SUFFIX = ".msdec-partial"
 
@@ -17,7 +19,7 @@ def partial_path(path: Path) -> Path:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming(path: Path | str) -> Iterator[None]:
     """Blame `path`, which the user knows, for any `OSError` on the way to it."""
     try:
         yield
@@ -44,27 +46,27 @@ def is_device(path: Path) -> bool:
 
 
 @contextmanager
-def atomic_file(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
+def atomic_file(path: Path, *, durable: bool = False) -> Iterator[IO[bytes]]:
     """Open a file that takes the name `path` when the block succeeds, and with `durable` is on disk by then."""
     if is_device(path):  # such as /dev/null, which a rename would destroy
         with naming(path), path.open("wb") as device:
             yield device
         return
-    partial = partial_path(path)
-    with naming(path):
-        try:
-            partial.unlink(missing_ok=True)
-            with partial.open("xb") as file:
-                yield file
-                if durable:
-                    file.flush()
-                    os.fsync(file.fileno())
-            partial.replace(path)
-        except BaseException:
-            partial.unlink(missing_ok=True)
-            raise
+    with naming(path), Claim(partial_path(path)) as claim:
+        yield claim.file
+        if durable:
+            claim.file.flush()
+            os.fsync(claim.file.fileno())
+        claim.rename(path)
         if durable:
             sync_folder(path.parent)
+
+
+def lock_on(path: Path) -> Claim:
+    """Keep other runs from a file that is written bit by bit, until the result is released."""
+    with naming(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return Claim(partial_path(path.with_name(f"{path.name}.lock")))
 
 
 def write_atomically(path: Path, data: bytes, *, durable: bool = False) -> None:

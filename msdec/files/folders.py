@@ -1,7 +1,7 @@
 """Finding files in folders."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 
 from msdec.errors import ImageError
@@ -11,20 +11,18 @@ from msdec.images.raster import ReadOptions
 
 
 def is_clutter(name: str) -> bool:
-    """Whether a path within a folder or archive is litter from macOS, or from an interrupted msdec."""
+    """Say whether a path within a folder or archive is litter from macOS, Jupyter or an interrupted msdec."""
     parts = name.split("/")
-    return (
-        "__MACOSX" in parts or parts[-1] == ".DS_Store" or parts[-1].startswith("._") or name.endswith(PARTIAL_SUFFIX)
-    )
+    is_litter = parts[-1] == ".DS_Store" or parts[-1].startswith("._") or name.endswith(PARTIAL_SUFFIX)
+    return is_litter or "__MACOSX" in parts or ".ipynb_checkpoints" in parts
 
 
-def walk(folder: Path, skip: Iterable[Path] = ()) -> Iterator[tuple[str, Path]]:
-    """The relative name and the path of everything below `folder`, sorted, less clutter and the paths in `skip`.
+def walk(folder: Path, skipped: Container[str] = ()) -> Iterator[tuple[str, Path]]:
+    """Yield the relative name and the path of everything below `folder`, sorted, less clutter and `skipped` places.
 
     Links are followed, except back up the tree. A folder that cannot be listed is yielded itself, so that the attempt
     to read it reports the fault.
     """
-    skipped = {str(path.resolve()) for path in skip}
 
     def visit(path: Path, prefix: str, above: tuple[str, ...]) -> Iterator[tuple[str, Path]]:
         real = os.path.realpath(path)
@@ -50,10 +48,10 @@ def walk(folder: Path, skip: Iterable[Path] = ()) -> Iterator[tuple[str, Path]]:
 def find_images(paths: Sequence[Path], reading: ReadOptions | None = None, skip: Sequence[Path] = ()) -> list[Path]:
     """The files that are named, and the images, by suffix or content, in the folders that are, less those in `skip`."""
     reading = reading or ReadOptions()
-    found = []
+    found, skipped = [], {str(path.resolve()) for path in skip}
     for path in paths:
         path.stat()
-        found += [it for _, it in walk(path, skip) if _looks_like_image(it, reading)] if path.is_dir() else [path]
+        found += [it for _, it in walk(path, skipped) if _looks_like_image(it, reading)] if path.is_dir() else [path]
     if not found:
         raise ImageError(f"there are no images in {', '.join(map(str, paths))}")
     return found

@@ -4,22 +4,27 @@ import io
 import os
 import sys
 import tarfile
+import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, Any
 
-from msdec.errors import CutInputError, UnreachableError, describe
+from msdec.errors import ChangedInputError, CutInputError, UnreachableError, describe
 from msdec.files import remote, tars, zips
 from msdec.files.folders import is_clutter, walk
 from msdec.files.members import FAULTS, Member, file_member, read_whole, refuse
-from msdec.files.network import Unreachable
+from msdec.files.network import Changed, Forbidden, Unreachable
+from msdec.files.order import spooled
 from msdec.files.patterns import expanded
-from msdec.files.streams import Rewound
+from msdec.files.places import lineage, place_of
+from msdec.files.streams import Rewound, Unchanging
 from msdec.format.header import MAGIC
 from msdec.format.source import is_url
-from msdec.images.opening import is_image
+from msdec.images.opening import IMAGE_SUFFIXES, is_image
 
 STANDARD = Path("-")
 _SHARD_SUFFIXES = (".tar", ".zip", ".tgz", ".tzst", ".tar.gz", ".tar.bz2", ".tar.xz", ".tar.zst")
@@ -32,16 +37,19 @@ class Input(ABC):
         location: What makes the same input again.
         label: How to name it to the user.
         progress: How much of it the members so far have taken up, from 0 to 1, if that is known.
+        folders: The relative names of some of its folders, once its members are known: all that hold no file.
     """
 
     url: str | None = None
     is_pipe = False
+    _raw: Any = None  # what it is being read from, if that keeps its `fault`
 
     def __init__(self, location: str, label: str) -> None:
         self.location = location
         self.label = label
         self.path = Path(label)
         self.progress: float | None = None
+        self.folders: set[str] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return input_at, (self.location,)
@@ -60,11 +68,11 @@ class Input(ABC):
     def is_folder(self) -> bool:
         return False
 
-    def _files(self, skip: Iterable[Path] = ()) -> Iterable[tuple[str, Any]]:
+    def _files(self, skip: Container[str] = ()) -> Iterable[tuple[str, Any]]:
         """Return the relative name and the location of each file in a folder."""
         return ()
 
-    def _folder_members(self, skip: Iterable[Path]) -> Iterator[Member]:
+    def _folder_members(self, skip: Container[str]) -> Iterator[Member]:
         return iter(())
 
     @property
@@ -108,10 +116,11 @@ class Input(ABC):
                 archives.append(input_at(location))
         return [*archives, self] if has_streams or not archives else archives
 
-    def members(self, skip: Iterable[Path] = (), measures: bool = False) -> Iterator[Member]:
+    def members(self, skip: Container[str] = (), measures: bool = False) -> Iterator[Member]:
         """Yield its members. It never raises: a fault in the input as a whole is a last member that cannot be read.
 
         Args:
+            skip: Places in a folder that are to be passed over.
             measures: Count a folder's files first, for the sake of `progress`.
         """
         try:
@@ -121,36 +130,54 @@ class Input(ABC):
                     self.progress = min(number / count, 1) if count else None
                     yield member
             elif self.is_archive:
-                yield from self._archive_members()
+                with ExitStack() as stack:
+                    yield from self._archive_members(stack)
             else:
                 self.progress = 1
                 yield self._as_member()
         finally:
             self.close()
 
+    def members_at_hand(self, skip: Container[str], stack: ExitStack) -> list[Member]:
+        """Return members that can be read in any order, until `stack` closes. A tar's wait in a temporary file."""
+        if self.is_folder:
+            return list(self.members(skip))
+        if self._is_zip:
+            stack.callback(self.close)
+            return [replace(it, is_fleeting=False) for it in self._archive_members(stack)]
+        spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        return [spooled(member, spool) for member in self.members()]
+
     def close(self) -> None:  # noqa: B027
         """Let go of anything that it holds open."""
 
-    def _archive_members(self) -> Iterator[Member]:
-        is_zip = self.start.startswith(zips.SIGNATURES) and not tars.is_plain_tar(self.start)
+    @property
+    def _is_zip(self) -> bool:
+        return self.start.startswith(zips.SIGNATURES) and not tars.is_plain_tar(self.start)
+
+    def _archive_members(self, stack: ExitStack) -> Iterator[Member]:
+        is_zip = self._is_zip
         try:
-            with self.open() as file:
-                members = (
-                    zips.zip_members(file, self.label) if is_zip else tars.tar_members(file, self.start, self.label)
-                )
-                for member in members:
-                    if not is_clutter(member.name):
-                        self.progress = None if is_zip else self._share_read(file)
-                        yield member
-        except FAULTS as error:
-            yield self._fault_member(error)
+            file = stack.enter_context(self.open())
+            if is_zip:
+                members = stack.enter_context(zips.zip_members(file, self.label, self.folders))
+            else:
+                members = tars.tar_members(file, self.start, self.label)
+            for member in members:
+                if not is_clutter(member.name):
+                    self.progress = None if is_zip else self._share_read(file)
+                    yield member
+                if self._raw and self._raw.fault:
+                    raise self._raw.fault
+        except FAULTS as error:  # a parser may have taken the file's fault for the archive's
+            yield self._fault_member((self._raw and self._raw.fault) or error)
 
     def _share_read(self, file: IO[bytes]) -> float | None:
         return None
 
     def _fault_member(self, error: Exception) -> Member:
         if reason := getattr(error, "strerror", None):
-            read = partial(refuse, reason, UnreachableError)
+            read = partial(refuse, reason, ChangedInputError if isinstance(error, Changed) else UnreachableError)
         else:
             read = partial(refuse, f"the archive is cut or damaged: {describe(error)}", CutInputError)
         return Member(self.path.name or "input", self.label, read, is_fault=True)
@@ -164,9 +191,8 @@ class LocalInput(Input):
         return os.path.isdir(self.path)  # noqa: PTH112  # unlike Path's, never raises
 
     def open(self) -> IO[bytes]:
-        file = self.path.open("rb")
-        self._size = os.fstat(file.fileno()).st_size
-        return file
+        self._raw = Unchanging(self.path)
+        return io.BufferedReader(self._raw, 1 << 16)
 
     def _read_start(self) -> bytes:
         with self.path.open("rb") as file:
@@ -175,14 +201,20 @@ class LocalInput(Input):
     def _as_member(self) -> Member:
         return file_member(self.path.name, self.path, named=True)
 
-    def _files(self, skip: Iterable[Path] = ()) -> Iterable[tuple[str, Path]]:
+    def _files(self, skip: Container[str] = ()) -> Iterable[tuple[str, Path]]:
         return walk(self.path, skip) if self.is_folder else ()
 
-    def _folder_members(self, skip: Iterable[Path]) -> Iterator[Member]:
+    def _folder_members(self, skip: Container[str]) -> Iterator[Member]:
         return (file_member(name, path) for name, path in self._files(skip))
 
+    def members_at_hand(self, skip: Container[str], stack: ExitStack) -> list[Member]:
+        with suppress(OSError):  # it is no folder, or its members say what is wrong
+            empty = [it for it in self.path.iterdir() if it.is_dir() and not any(walk(it))]
+            self.folders |= {it.name for it in empty if place_of(it) not in skip}
+        return super().members_at_hand(skip, stack)
+
     def _share_read(self, file: IO[bytes]) -> float | None:
-        return file.tell() / self._size if self._size else None
+        return file.tell() / self._raw.size if self._raw.size else None
 
 
 class _ReadOnce(Input):
@@ -214,7 +246,7 @@ class _ReadOnce(Input):
 
     def _as_member(self) -> Member:
         name = "stdin" if self.path == STANDARD else self.path.name
-        return Member(name, self.label, partial(read_whole, self.open), named=True)
+        return Member(name, self.label, partial(read_whole, self.open), named=True, is_fleeting=True)
 
     def close(self) -> None:
         if self._stream and self.path != STANDARD:
@@ -252,38 +284,59 @@ class RemoteInput(_ReadOnce):
         self.url = url
 
     @property
+    def _has_pictures_name(self) -> bool:
+        """Such an object is taken at its word, so that thousands of them need not be asked what they are."""
+        return not self.location.endswith("/") and self.path.suffix.lower() in (".msh", *IMAGE_SUFFIXES)
+
+    @property
     def is_folder(self) -> bool:
-        return self._listing is not None
+        return not self._has_pictures_name and self._listing is not None
+
+    @property
+    def is_archive(self) -> bool:
+        return not self._has_pictures_name and super().is_archive
 
     @cached_property
-    def _listing(self) -> list[tuple[str, str]] | None:
+    def _listing(self) -> dict[str, remote.Facts] | None:
         try:
             return remote.files_below(self.location)
         except Unreachable as error:
-            if self.location.endswith("/") or not isinstance(error.__cause__, PermissionError):
+            if self.location.endswith("/") or not isinstance(error, Forbidden):
                 self._fault = error  # a lone object may be readable though its folder is not
             return None
 
     def _connect(self) -> IO[bytes]:
-        return remote.open_url(self.location)
+        file = remote.open_url(self.location)
+        self._raw = file.raw
+        return file
 
     def _as_member(self) -> Member:
+        if self._has_pictures_name:
+            return replace(_object(self.path.name, self.location), named=True)
         return self._fault_member(self._fault) if self._fault else super()._as_member()
 
-    def _files(self, skip: Iterable[Path] = ()) -> list[tuple[str, str]]:
-        return [(name, url) for name, url in self._listing or () if not is_clutter(name)]
+    def _files(self, skip: Container[str] = ()) -> list[tuple[str, str]]:
+        folder, names = self.location.removesuffix("/"), (self.is_folder and self._listing) or ()
+        files = [(name, f"{folder}/{name}") for name in names if not is_clutter(name)]
+        if not skip:
+            return files
+        # A folder that holds this one is no reason to pass anything over.
+        above = set(lineage(place_of(folder)))
+        return [
+            it for it in files if not any(place in skip and place not in above for place in lineage(place_of(it[1])))
+        ]
 
-    def _folder_members(self, skip: Iterable[Path]) -> Iterator[Member]:
-        for name, url in self._files(skip):
-            yield Member(name, remote.without_secrets(url), partial(read_whole, partial(remote.open_url, url)))
+    def _folder_members(self, skip: Container[str]) -> Iterator[Member]:
+        listing = self._listing or {}
+        return (_object(name, url, listing[name].size) for name, url in self._files(skip))
 
     def _share_read(self, file: IO[bytes]) -> float | None:
-        download = self._stream.raw
-        return download.position / download.size if download.size else None
+        return self._raw.position / self._raw.size if self._raw.size else None
 
-    def _fault_member(self, error: Exception) -> Member:
-        """Ask the download itself, since a parser may have taken a network's fault for the archive's."""
-        return super()._fault_member((self._stream and self._stream.raw.fault) or error)
+
+def _object(name: str, url: str, size: int = 0) -> Member:
+    read = partial(read_whole, partial(remote.open_url, url), size)
+    return Member(name, remote.without_secrets(url), read, size=size, overlaps=remote.overlaps(url))
 
 
 def input_at(place: str | os.PathLike[str]) -> Input:
@@ -304,3 +357,11 @@ def is_shard_name(name: str) -> bool:
 def find_inputs(names: Iterable[str | os.PathLike[str]]) -> list[Input]:
     """Return the inputs that the names stand for, once their braces and globs are expanded."""
     return [input_at(location) for name in names for location in expanded(os.fspath(name))]
+
+
+def members_in(inputs: Sequence[Input], skip: Container[str] = (), measures: bool = False) -> Iterator[Member]:
+    """Yield the members of all the inputs. If it `measures`, each has its `progress` through them."""
+    for index, source in enumerate(inputs):
+        for member in source.members(skip, measures):
+            has_progress = measures and source.progress
+            yield replace(member, progress=(index + (source.progress or 0)) / len(inputs)) if has_progress else member

@@ -10,7 +10,7 @@ from typing import IO
 from msdec.errors import ArchiveError
 from msdec.files.atomic import atomic_file
 from msdec.files.inputs import STANDARD
-from msdec.files.sinks import is_listed
+from msdec.files.sinks import Ending, is_listed
 from msdec.images import y4m
 
 
@@ -32,7 +32,7 @@ class JoinedSink:
         self._file: IO[bytes] | None = None
         self._y4m_header = b""
 
-    def finished(self, *, portable: bool = False) -> Callable[[str], bool]:
+    def finished(self) -> Callable[[str], bool]:
         return partial(is_listed, ())
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
@@ -55,7 +55,7 @@ class JoinedSink:
     def ignores_case(self) -> bool:
         return False
 
-    def close(self, *, publish: bool) -> None:
+    def close(self, ending: Ending) -> None:
         with suppress(_AbandonedError), self._stack:
-            if not (publish or self._is_live):
+            if not (ending is Ending.PUBLISH or self._is_live):
                 raise _AbandonedError

@@ -24,6 +24,19 @@ class Unreachable(OSError):
         self.pause = pause
 
 
+class Missing(Unreachable):
+    pass
+
+
+class Forbidden(Unreachable):
+    pass
+
+
+class Changed(Unreachable):
+    def __init__(self, reason: str = "it changed while it was being read") -> None:
+        super().__init__(reason)
+
+
 def patiently(attempt: Callable[[], T]) -> T:
     """The result of `attempt`, which is repeated for as long as it meets a passing fault, up to `ATTEMPTS` times."""
     import tenacity
@@ -83,7 +96,8 @@ class ResumingFile(io.RawIOBase):
         try:
             data = patiently(lambda: self._read(len(buffer)))
         except Unreachable as error:
-            self.fault = Unreachable(f"the transfer failed at byte {self.position:,}: {describe(error)}")
+            kind = Changed if isinstance(error, Changed) else Unreachable
+            self.fault = kind(f"the transfer failed at byte {self.position:,}: {describe(error)}")
             raise self.fault from error
         buffer[: len(data)] = data
         self.position, self._checksum = self.position + len(data), crc32(data, self._checksum)
@@ -98,13 +112,14 @@ class ResumingFile(io.RawIOBase):
             return b""
         try:
             self._connection = self._connection or self._reconnected()
-            data = self._connection.file.read(most)
+            data = b"" if self.position == self.size else self._connection.file.read(most)
         except Unreachable:
+            self._disconnect()
             raise
-        except Exception as error:  # each back end has its own kinds
+        except Exception as error:  # of the standard library's HTTP
             self._disconnect()
             raise Unreachable(describe(error), is_passing=True) from error
-        if not data and self.size is not None:
+        if not data and self.size not in (None, self.position):
             self._disconnect()
             raise Unreachable("the connection was dropped", is_passing=True)
         return data
@@ -113,12 +128,14 @@ class ResumingFile(io.RawIOBase):
         """Without a version, only its first bytes can show that the object is unchanged, so they are read again."""
         connection = self._connect(self.position if self._version else 0)
         try:
-            is_same = (connection.size, connection.version) == (self.size, self._version)
+            sizes = {connection.size, self.size} - {None}  # an answer that comes in chunks has none
+            is_same = len(sizes) < 2 and connection.version == self._version
             if not is_same or (connection.start != self.position and not self._begins_the_same(connection.file)):
-                raise Unreachable("the object changed while it was being read")
+                raise Changed
         except BaseException:
             connection.file.close()
             raise
+        self.size = min(filter(None, sizes), default=self.size)
         return connection
 
     def _begins_the_same(self, file: IO[bytes]) -> bool:

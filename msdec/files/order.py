@@ -1,5 +1,6 @@
 """Members in the natural order of their names, in which 2 comes before 10."""
 
+import os
 import re
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -30,17 +31,18 @@ def in_natural_order(members: Iterable[Member]) -> list[Member]:
 def spooled_in_natural_order(members: Iterable[Member]) -> Iterator[Member]:
     """Sort an archive's members, which can be read only in its own order. They wait in a temporary file."""
     with tempfile.TemporaryFile() as spool:
-        yield from in_natural_order(_spooled(member, spool) for member in members)
+        yield from in_natural_order(spooled(member, spool) for member in members)
 
 
-def _spooled(member: Member, spool: IO[bytes]) -> Member:
+def spooled(member: Member, spool: IO[bytes]) -> Member:
+    """Return a member that can be read at any time."""
     try:
         data = member.read()
     except MsdecError as error:
         return replace(member, read=partial(_raise, error.detached()))
-    place = spool.tell()
+    place = spool.seek(0, os.SEEK_END)
     spool.write(data)
-    return replace(member, read=partial(_read_back, spool, place, len(data)))
+    return replace(member, read=partial(_read_back, spool, place, len(data)), is_fleeting=False)
 
 
 def _read_back(spool: IO[bytes], place: int, size: int) -> bytes:

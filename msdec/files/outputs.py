@@ -1,19 +1,23 @@
 """What a command's OUT means: a file, a folder or an archive, on this machine or at a URL."""
 
 import os
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from pathlib import Path
 from typing import Self
 
 from msdec.errors import SettingsError
-from msdec.files import remote
+from msdec.files import marks, remote
 from msdec.files.archive_sink import ARCHIVE_SUFFIXES, ArchiveSink
 from msdec.files.inputs import STANDARD, Input
 from msdec.files.joined_sink import JoinedSink
-from msdec.files.remote_sinks import ObjectSink, RemoteArchiveSink
+from msdec.files.network import Forbidden
+from msdec.files.places import place_of
+from msdec.files.remote_sinks import ObjectSink, RemoteArchiveSink, staging_folder
 from msdec.files.sinks import FileSink, FolderSink, Sink, refuse_to_overwrite
 from msdec.format.source import is_url
 from msdec.images.writing import format_of
@@ -30,16 +34,21 @@ class Shape(Enum):
 
 @dataclass(frozen=True)
 class Output:
-    """`location` is a path, or if `is_remote`, a URL."""
+    """`location` is a path, or if `is_remote`, a URL.
+
+    Attributes:
+        mark: Where it is marked while it is to be replaced, if it can be resumed; see Note [Unfinished outputs].
+    """
 
     location: str
     shape: Shape
     is_remote: bool
+    mark: str | None = None
 
     @classmethod
     def named(cls, name: str, is_single: bool, joined: str | None = None) -> Self:
         """`is_single` says whether there will be exactly one result. Several share a file of the suffix `joined`."""
-        name = name.removeprefix("file://")
+        name = re.sub(r"^(file|local)://", "", name)
         is_remote, path = is_url(name), Path(name)
         if remote.is_web(name):
             raise SettingsError("an output cannot be an http URL; use s3:// or the like, or pipe - to your uploader")
@@ -70,30 +79,73 @@ class Output:
         return remote.without_secrets(self.location) if self.is_remote else self.location
 
     def absolute(self) -> Self:
-        """The same, for a process with another working folder."""
-        return self if self.is_remote else replace(self, location=str(self.path.absolute()))
+        """Return the same output for a process with another working folder."""
+        if self.is_remote:
+            return self
+        return replace(self, location=str(self.path.absolute()), mark=self.mark and str(Path(self.mark).absolute()))
 
-    def is_whole(self) -> bool:
-        """Whether an earlier run has left a file or an archive here."""
-        if self.shape is Shape.FOLDER:
-            return False
-        return remote.is_file(self.location) if self.is_remote else self.path != STANDARD and self.path.is_file()
+    def within(self, name: str) -> str:
+        """Return the location of a file in this folder."""
+        return f"{self.location.removesuffix('/')}/{name}"
 
-    def refuse_to_overwrite(self, inputs: Sequence[Input]) -> None:
+    def resumable(self, inputs: Sequence[Input], is_lone: bool = False) -> Self:
+        """Return the output with a place for its mark. A lone file's lies apart, so that a failure leaves no litter."""
+        if self.location == "-" or self.shape is Shape.JOINED:
+            return self
+        if self.shape is Shape.FOLDER:  # which runs with other inputs may share
+            subject = "\n".join(place_of(it.location) for it in inputs)
+            return replace(self, mark=self.within(marks.mark_name(subject)))
+        if is_lone and self.shape is Shape.FILE:
+            with suppress(OSError, SettingsError):
+                return replace(self, mark=str(staging_folder() / marks.mark_name(place_of(self.location))))
+            return self
+        name = self.path.name
+        return replace(self, mark=self.location.removesuffix(name) + marks.mark_name(name))
+
+    def may_exist(self) -> bool:
+        """Say whether an earlier run can have left anything here. A bucket may forbid us to know."""
         if not self.is_remote:
-            refuse_to_overwrite(self.path, [Path(it.location.removeprefix("file://")) for it in inputs])
-        elif any(it.location.rstrip("/") == self.location.rstrip("/") for it in inputs):
+            return any(self.path.iterdir()) if self.path.is_dir() else self.path != STANDARD and self.path.is_file()
+        with suppress(Forbidden):
+            return remote.exists(self.location)
+        return True
+
+    def is_marked(self) -> bool:
+        return self.mark is not None and marks.is_set(self.mark)
+
+    def is_finished(self) -> bool:
+        """Say whether an earlier run has left a file or an archive here, which no later one set out to replace."""
+        return self.shape is not Shape.FOLDER and bool(marks.facts_of(self.location)) and not self.is_marked()
+
+    def set_out_to_replace(self) -> None:
+        if self.mark and (self.may_exist() if self.shape is Shape.FOLDER else marks.facts_of(self.location)):
+            marks.set_mark(self.mark)
+
+    def has_been_replaced(self) -> None:
+        if self.mark:
+            marks.remove_mark(self.mark)
+
+    def refuse_to_overwrite(self, inputs: Collection[str]) -> None:
+        """Raise if it is at one of these places. A file on this machine may have other names too."""
+        if not self.is_remote:
+            refuse_to_overwrite(self.path, [Path(it) for it in inputs])
+        elif place_of(self.location) in inputs:
             raise SettingsError(
                 f"{self.label} is also an input, and inputs are never overwritten; choose another output"
             )
 
-    def open(self, resume: bool, inputs: Sequence[Input]) -> Sink:
-        if self.shape is Shape.ARCHIVE:
-            return RemoteArchiveSink(self.location, resume) if self.is_remote else ArchiveSink(self.path, resume)
+    def open(self, resume: bool, inputs: Collection[str], is_live: bool) -> Sink:
+        """Start writing, clear of the places in `inputs`. `is_live` says that they cannot be read again."""
         if self.shape is Shape.JOINED:
-            return JoinedSink(self.path, any(source.is_pipe for source in inputs))
+            return JoinedSink(self.path, is_live)
+        trusts = resume and (self.shape is Shape.FOLDER or not self.is_marked())  # what it finds there
+        if self.shape is Shape.ARCHIVE:
+            return (
+                RemoteArchiveSink(self.location, resume, trusts)
+                if self.is_remote
+                else ArchiveSink(self.path, resume, trusts)
+            )
         if self.is_remote:
-            return ObjectSink(self.location.rstrip("/") + "/" * (self.shape is Shape.FOLDER), resume)
-        if self.shape is Shape.FOLDER:
-            return FolderSink(self.path, resume, [source.path for source in inputs])
-        return FileSink(self.path, resume)
+            url = self.within("") if self.shape is Shape.FOLDER else self.location
+            return ObjectSink(url, trusts, inputs, self.mark or self.within(marks.mark_name("")))
+        return FolderSink(self.path, trusts, inputs) if self.shape is Shape.FOLDER else FileSink(self.path, trusts)

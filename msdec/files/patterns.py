@@ -8,6 +8,7 @@ from itertools import islice
 from msdec.errors import SettingsError, UnreachableError, describe
 from msdec.files import remote
 from msdec.files.network import Unreachable
+from msdec.files.places import at_home
 from msdec.format.source import is_url
 
 _MOST_EXPANSIONS = 1_000_000
@@ -18,6 +19,7 @@ def expanded(name: str) -> list[str]:
     if remote.is_web(name):  # which has no globs, and whose query may be signed
         path, mark, query = name.partition("?")
         return [it + mark + query for it in _without_braces(path)]
+    name = at_home(name)
     if not (glob.has_magic(name) or "{" in name) or _exists(name):
         return [name]
     return [match for pattern in _without_braces(name) for match in _matching(pattern) or [pattern]]
@@ -25,7 +27,7 @@ def expanded(name: str) -> list[str]:
 
 def _exists(name: str) -> bool:
     try:
-        return remote.is_file(name) if is_url(name) else os.path.lexists(name)
+        return bool(remote.facts_of(name)) if is_url(name) else os.path.lexists(name)
     except Unreachable:  # opening it reports the fault
         return False
 

@@ -4,7 +4,7 @@ import getpass
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
@@ -12,25 +12,50 @@ from msdec.errors import SettingsError
 from msdec.files import remote
 from msdec.files.archive_sink import ArchiveSink
 from msdec.files.inputs import Input, input_at
+from msdec.files.marks import MARK_SUFFIX, Cutoff, facts_of
 from msdec.files.names import name_key
-from msdec.files.sinks import is_listed
+from msdec.files.network import Forbidden
+from msdec.files.places import place_of
+from msdec.files.sinks import Ending, Protected, is_listed
 
 
 class ObjectSink:
-    """The one result at `url`; or if that ends in a slash, each result below it."""
+    """The one result at `url`; or if that ends in a slash, each result below it. Any thread may write.
 
-    def __init__(self, url: str, resume: bool) -> None:
+    Args:
+        inputs: The places that it must keep clear of.
+        mark: That of a folder, for when it cannot be listed to find all; see Note [Unfinished outputs].
+    """
+
+    def __init__(self, url: str, resume: bool, inputs: Iterable[str], mark: str) -> None:
         self._url = url
         self._resumes = resume
+        self._inputs = Protected(place_of(url), inputs)
+        self._mark = mark
 
-    def finished(self, *, portable: bool = False) -> Callable[[str], bool]:
+    def finished(self) -> Callable[[str], bool]:
+        if not self._resumes:
+            return partial(is_listed, ())
         if not self._url.endswith("/"):
-            return bool if self._resumes and remote.is_file(self._url) else partial(is_listed, ())
-        files = remote.files_below(self._url) if self._resumes else None
-        return partial(is_listed, {name_key(name) for name, _ in files or ()})
+            return bool if facts_of(self._url) else partial(is_listed, ())
+        try:
+            files = remote.files_below(self._url) or {}
+        except Forbidden:
+            return partial(self._is_finished, Cutoff([facts_of(self._mark)]))
+        cutoff = Cutoff(facts for name, facts in files.items() if name.endswith(MARK_SUFFIX) and "/" not in name)
+        return partial(is_listed, {name_key(name) for name, facts in files.items() if cutoff.is_finished(facts)})
+
+    def _is_finished(self, cutoff: Cutoff, name: str) -> bool:
+        remote.check_name(self._url + name)
+        return cutoff.is_finished(facts_of(self._url + name))
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
-        remote.upload(data, self._url + name if self._url.endswith("/") else self._url)
+        url = self._url + name if self._url.endswith("/") else self._url
+        remote.check_name(url)
+        folder = url.rpartition("/")[0]
+        self._inputs.check_file(place_of(url), remote.without_secrets(url))
+        self._inputs.check_folder(place_of(folder), remote.without_secrets(folder))
+        remote.upload(data, url)
 
     def keep(self, name: str) -> None:
         pass
@@ -38,21 +63,29 @@ class ObjectSink:
     def ignores_case(self) -> bool:
         return False
 
-    def close(self, *, publish: bool) -> None:
+    def close(self, ending: Ending) -> None:
         pass
 
 
 class RemoteArchiveSink(ArchiveSink):
     """The archive grows in the temporary folder, under a name that a resumed run finds again."""
 
-    def __init__(self, url: str, resume: bool) -> None:
+    def __init__(self, url: str, resume: bool, reopens: bool) -> None:
         self._url = url
         digest = hashlib.sha256(os.fsencode(url)).hexdigest()[:16]
-        super().__init__(_staging_folder() / f"{digest}-{url.rpartition('/')[2][-40:]}", resume)
+        super().__init__(staging_folder() / f"{digest}-{url.rpartition('/')[2][-40:]}", resume, reopens)
 
-    def _earlier(self) -> Input | None:
+    @property
+    def _label(self) -> str:
+        return f"{remote.without_secrets(self._url)}, which is made in {self._path.parent}"
+
+    def _discard(self) -> None:
+        super()._discard()
+        self._path.unlink(missing_ok=True)
+
+    def _earlier(self, reopens: bool) -> Input | None:
         """One that was finished but not uploaded comes first."""
-        return super()._earlier() or (input_at(self._url) if remote.is_file(self._url) else None)
+        return super()._earlier(True) or (input_at(self._url) if reopens and facts_of(self._url) else None)
 
     def _publish(self) -> None:
         super()._publish()
@@ -60,7 +93,7 @@ class RemoteArchiveSink(ArchiveSink):
         self._path.unlink()
 
 
-def _staging_folder() -> Path:
+def staging_folder() -> Path:
     owner = os.getuid() if hasattr(os, "getuid") else None
     folder = Path(tempfile.gettempdir(), f"msdec-{getpass.getuser() if owner is None else owner}")
     folder.mkdir(0o700, exist_ok=True)

@@ -4,17 +4,19 @@ import errno
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from contextlib import suppress
+from enum import Enum, auto
 from functools import partial
 from pathlib import Path
 from typing import Protocol
 
 from msdec.errors import ArchiveError, SettingsError
 from msdec.files.atomic import PARTIAL_SUFFIX, atomic_file, write_atomically
-from msdec.files.folders import walk
 from msdec.files.inputs import STANDARD
+from msdec.files.marks import MARK_SUFFIX, Cutoff, facts_of
 from msdec.files.names import name_key
+from msdec.files.places import lineage, place_of
 
 _ERRORS_OF_ONE_NAME = (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST, errno.EINVAL, errno.EILSEQ)
 
@@ -24,11 +26,19 @@ def refuse_to_overwrite(output: Path, inputs: Sequence[Path | None]) -> None:
         raise SettingsError(f"{output} is also an input, and inputs are never overwritten; choose another output")
 
 
+class Ending(Enum):
+    """What becomes of an archive that has been written."""
+
+    PUBLISH = auto()
+    KEEP = auto()  # unfinished, for `--resume`
+    DISCARD = auto()
+
+
 class Sink(Protocol):
     """Where results go."""
 
-    def finished(self, *, portable: bool = False) -> Callable[[str], bool]:
-        """Tells whether a name was finished by the run that is being resumed. If `portable`, on any machine."""
+    def finished(self) -> Callable[[str], bool]:
+        """Tells whether a name was finished by the run that is being resumed."""
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
         """Raises `ArchiveError` for a fault of this one name, and `OSError` for one that ends the run."""
@@ -38,16 +48,26 @@ class Sink(Protocol):
 
     def ignores_case(self) -> bool: ...
 
-    def close(self, *, publish: bool) -> None:
-        """End the run. Without `publish`, an archive stays unfinished, for `--resume`."""
+    def close(self, ending: Ending) -> None: ...
 
 
 def is_listed(keys: Container[int], name: str) -> bool:
     return bool(keys) and name_key(name) in keys
 
 
-def _exists(root: Path, name: str) -> bool:
-    return os.path.isfile(root / name)  # noqa: PTH113  # unlike Path's, never raises
+class Protected:
+    """The inputs that a folder's results must keep clear of. One that holds the folder is read around it instead."""
+
+    def __init__(self, folder: str, inputs: Iterable[str]) -> None:
+        self._places = set(inputs) - set(lineage(folder))
+
+    def check_file(self, place: str, label: object) -> None:
+        if place in self._places:
+            raise ArchiveError(f"its output {label} is an input, and inputs are never overwritten")
+
+    def check_folder(self, place: str, label: object) -> None:
+        if not self._places.isdisjoint(lineage(place)):
+            raise ArchiveError(f"its output would land in {label}, among the inputs")
 
 
 def _set_time(path: Path, modified: float | None) -> None:
@@ -63,7 +83,7 @@ class FileSink:
         self._path = path
         self._is_finished = resume and path != STANDARD and path.is_file()
 
-    def finished(self, *, portable: bool = False) -> Callable[[str], bool]:
+    def finished(self) -> Callable[[str], bool]:
         return bool if self._is_finished else partial(is_listed, ())
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
@@ -81,35 +101,33 @@ class FileSink:
     def ignores_case(self) -> bool:
         return False
 
-    def close(self, *, publish: bool) -> None:
+    def close(self, ending: Ending) -> None:
         pass
 
 
 class FolderSink:
-    def __init__(self, root: Path, resume: bool, inputs: Sequence[Path]) -> None:
+    """Each result as a file below `root`. `inputs` are the places that it must keep clear of."""
+
+    def __init__(self, root: Path, resume: bool, inputs: Iterable[str]) -> None:
         if root.exists() and not root.is_dir():
             raise SettingsError(f"{root} is a file, but these inputs need a folder, a .tar or a .zip as their output")
         self._root = root
         self._resumes = resume
-        # A folder that holds the output is read around it, so writing there cannot touch its inputs.
-        real_root = root.resolve()
-        self._inputs = {str(real) for path in inputs if not real_root.is_relative_to(real := path.resolve())}
+        self._inputs = Protected(place_of(root), inputs)
         self._places: dict[Path, Path] = {}
 
-    def finished(self, *, portable: bool = False) -> Callable[[str], bool]:
+    def finished(self) -> Callable[[str], bool]:
         if not self._resumes:
             return partial(is_listed, ())
-        if portable:
-            return partial(is_listed, {name_key(name) for name, path in walk(self._root) if path.is_file()})
-        return partial(_exists, self._root)
+        cutoff = Cutoff(facts_of(str(mark)) for mark in self._root.glob(f".*{MARK_SUFFIX}"))
+        return lambda name: cutoff.is_finished(facts_of(str(self._root / name)))
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
         target = self._root / name
         try:
             if target.parent not in self._places:
                 self._places = {target.parent: self._prepare(target.parent)}
-            if str(self._places[target.parent] / target.name) in self._inputs:
-                raise ArchiveError(f"its output {target} is an input, and inputs are never overwritten")
+            self._inputs.check_file(str(self._places[target.parent] / target.name), target)
             with atomic_file(target) as file:
                 file.write(data)
             _set_time(target, modified)
@@ -130,11 +148,10 @@ class FolderSink:
         real = folder.resolve()
         if not real.is_relative_to(self._root.resolve()):
             raise ArchiveError(f"{folder} is a link that leads out of the output")
-        if any(str(it) in self._inputs for it in (real, *real.parents)):
-            raise ArchiveError(f"its output would land in {folder}, among the inputs")
+        self._inputs.check_folder(str(real), folder)
         folder.mkdir(parents=True, exist_ok=True)
         return real
 
-    def close(self, *, publish: bool) -> None:
-        if publish:
+    def close(self, ending: Ending) -> None:
+        if ending is Ending.PUBLISH:
             self._root.mkdir(parents=True, exist_ok=True)

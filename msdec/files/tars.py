@@ -137,6 +137,6 @@ def tar_members(file: IO[bytes], start: bytes, label: str, most_bytes: int | Non
                 yield Member(f"damage at byte {place}", label, partial(refuse, reason))
             if entry.isfile():
                 read = partial(read_whole, partial(archive.extractfile, entry), entry.size, most_bytes)
-                yield Member(entry.name, f"{label}:{entry.name}", read, modified=entry.mtime)
+                yield Member(entry.name, f"{label}:{entry.name}", read, modified=entry.mtime, is_fleeting=True)
             elif not entry.isdir():
                 yield Member(entry.name, f"{label}:{entry.name}", partial(refuse, NOT_FOLLOWED))

@@ -20,6 +20,8 @@ def connect(url: str, start: int) -> Connection:
         answer = urllib.request.build_opener().open(_request(url, start), timeout=IDLE_SECONDS)
     except urllib.error.HTTPError as error:
         with error:
+            if start and error.code == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+                return connect(url, 0)  # the connection dropped after the last byte, or the object has shrunk
             pause = error.headers.get("Retry-After", "")
             is_passing = error.code in (408, 429) or error.code >= 500
             raise Unreachable(

@@ -11,10 +11,11 @@ import unicodedata
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import IO
 
+from msdec.files.code_pages import code_page_of
 from msdec.files.members import NOT_FOLLOWED, Member, read_whole, refuse
 from msdec.format.limits import most_inflated
 
@@ -26,20 +27,27 @@ _DEFLATE64 = 9
 _DEFLATE64_PIECE = 1 << 10  # bytes; its inflater has no limit of its own, and this many can grow to 30 MB
 
 
-def zip_members(file: IO[bytes], label: str) -> Iterator[Member]:
+@contextmanager
+def zip_members(file: IO[bytes], label: str, folders: set[str] | None = None) -> Iterator[Iterator[Member]]:
+    """Open a zip, whose members can then be read in any order. The names of its folders are added to `folders`."""
     with ExitStack() as stack:
         if not file.seekable():  # a zip's index is at its end
             pipe, file = file, stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(pipe, file)
-        archive = stack.enter_context(zipfile.ZipFile(file))
-        for entry in archive.infolist():
-            name = _name(entry).replace("\\", "/")  # as some Windows tools write it
-            if stat.S_ISLNK(entry.external_attr >> 16):
-                yield Member(name, f"{label}:{name}", partial(refuse, NOT_FOLLOWED))
-            elif not name.endswith("/"):
-                opener = partial(_inflate64, archive) if entry.compress_type == _DEFLATE64 else archive.open
-                read = partial(read_whole, partial(opener, entry), entry.file_size)
-                yield Member(name, f"{label}:{name}", read, modified=_modified(entry))
+        yield _members(stack.enter_context(zipfile.ZipFile(file)), label, set() if folders is None else folders)
+
+
+def _members(archive: zipfile.ZipFile, label: str, folders: set[str]) -> Iterator[Member]:
+    for entry, stored in zip(archive.infolist(), _names(archive.infolist()), strict=True):
+        name = stored.replace("\\", "/")  # as some Windows tools write it
+        if stat.S_ISLNK(entry.external_attr >> 16):
+            yield Member(name, f"{label}:{name}", partial(refuse, NOT_FOLLOWED))
+        elif name.endswith("/"):
+            folders.add(name.rstrip("/"))
+        else:
+            opener = partial(_inflate64, archive) if entry.compress_type == _DEFLATE64 else archive.open
+            read = partial(read_whole, partial(opener, entry), entry.file_size)
+            yield Member(name, f"{label}:{name}", read, modified=_modified(entry), is_fleeting=True)
 
 
 def _extra_field(entry: zipfile.ZipInfo, wanted: int) -> bytes:
@@ -52,7 +60,13 @@ def _extra_field(entry: zipfile.ZipInfo, wanted: int) -> bytes:
     return b""
 
 
-def _name(entry: zipfile.ZipInfo) -> str:
+def _names(entries: list[zipfile.ZipInfo]) -> list[str]:
+    names = [_name(entry) for entry in entries]
+    page = code_page_of([it for it in names if isinstance(it, bytes)])
+    return [it.decode(page) if isinstance(it, bytes) else it for it in names]
+
+
+def _name(entry: zipfile.ZipInfo) -> str | bytes:
     """Without the flag, a name is UTF-8 from macOS, or in a code page of Windows, with UTF-8 perhaps beside it."""
     if entry.flag_bits & _NAME_IS_UTF8:
         return entry.filename
@@ -62,7 +76,7 @@ def _name(entry: zipfile.ZipInfo) -> str:
     try:
         return unicodedata.normalize("NFC", raw.decode())  # macOS writes an accent apart from its letter
     except UnicodeDecodeError:
-        return entry.filename
+        return raw
 
 
 def _modified(entry: zipfile.ZipInfo) -> float | None:

@@ -7,7 +7,9 @@ for each constant that it is called with, though LLVM folds those constants anyw
 
 from typing import Any
 
-from numba.core import codegen, compiler, registry, types
+from numba.core import codegen, compiler, registry
+from numba.core.types.containers import Tuple
+from numba.core.types.misc import unliteral
 
 # Numba's passes for closures, `with` and whole-array expressions, which no kernel has; and one that LLVM repeats.
 _IDLE_PASSES = ("inline_closure_likes", "with_lifting", "nopython_rewrites", "dead_branch_prune")
@@ -82,6 +84,6 @@ class Part(registry.CPUDispatcher):
 
 
 def _without_constants(kind: Any) -> Any:
-    if type(kind) is types.Tuple:
-        return types.Tuple([_without_constants(it) for it in kind])
-    return types.unliteral(kind)
+    if type(kind) is Tuple:
+        return Tuple([_without_constants(it) for it in kind])
+    return unliteral(kind)

@@ -4,14 +4,18 @@ import json
 import sys
 import time
 from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeAlias
+from typing import IO, TypeAlias
 
 from tqdm import tqdm
 
-from msdec.files.names import sample_of
+from msdec.errors import printable
+from msdec.files.atomic import is_device, lock_on
 from msdec.pipeline.items import Item, Status
+from msdec.pipeline.report import Line, report_line
 
 Note: TypeAlias = Item[bytes] | str  # a member that has been delivered, or a message
 
@@ -26,6 +30,7 @@ class Tally:
     Attributes:
         sums: Of "pixels"; of the "bytes" written for them; of the "input_bytes" and "output_bytes" of the members whose
             stage gives the former; and of the samples that are "repackable".
+        devices: Those that a cluster's workers decoded on.
         skipped_outputs: Shards that an earlier run finished.
     """
 
@@ -33,7 +38,7 @@ class Tally:
     sums: Counter[str] = field(default_factory=Counter)
     codes: set[str] = field(default_factory=set)
     hints: set[str] = field(default_factory=set)
-    outputs: int = 1
+    devices: set[str] = field(default_factory=set)
     skipped_outputs: int = 0
     began: float = field(default_factory=time.monotonic)
 
@@ -52,11 +57,11 @@ class Tally:
 
 def tell(message: str) -> None:
     """Print a message on standard error, above any progress bar."""
-    tqdm.write(f"msdec: {message}", sys.stderr)
+    tqdm.write(f"msdec: {printable(message)}", sys.stderr)
 
 
 class Account:
-    """Takes notes while it is entered as a context manager.
+    """Takes notes: messages at any time, and items while it is `opened`.
 
     Args:
         report: The file for a line about each input, if one is wanted.
@@ -67,19 +72,32 @@ class Account:
         self.tally = Tally()
         self.shows_progress = has_bar and sys.stderr.isatty()
         self._report_path = report
+        self._report: IO[str] | None = None
 
-    def __enter__(self) -> None:
+    def reserved(self) -> AbstractContextManager[object]:
+        """Keep other runs from the report, unless it is a terminal or the like, or its folder is not ours."""
+        path = self._report_path
+        if path and not (is_device(path) or path.is_symlink()):
+            with suppress(PermissionError):
+                return lock_on(path)
+        return nullcontext()
+
+    @contextmanager
+    def opened(self, earlier_failures: Sequence[Line]) -> Iterator[None]:
+        """Start the clock, the bar and the report, which keeps the failures that this run will not try again."""
         self.tally = Tally()
-        self._report = None
-        if self._report_path:
-            self._report_path.parent.mkdir(parents=True, exist_ok=True)
-            self._report = self._report_path.open("w", buffering=1, encoding="utf-8")
-        self._bar = tqdm(unit=" images", disable=not self.shows_progress, leave=False)
-
-    def __exit__(self, *_: object) -> None:
-        self._bar.close()
-        if self._report:
-            self._report.close()
+        with ExitStack() as stack:
+            if self._report_path:
+                self._report = stack.enter_context(self._report_path.open("w", buffering=1, encoding="utf-8"))
+            for line in earlier_failures:
+                print(json.dumps(line), file=self._report)
+                tell(f"{line['input']}: failed in an earlier run: {line['error']}")
+                self.tally.statuses[Status.FAILED] += 1
+                self.tally.codes.add(line["code"])
+            if earlier_failures:
+                tell("--resume does not make those shards again; to mend one, delete it first")
+            self._bar = stack.enter_context(tqdm(unit=" images", disable=not self.shows_progress, leave=False))
+            yield
 
     def note(self, item: Note) -> None:
         if isinstance(item, str):
@@ -87,6 +105,8 @@ class Account:
             return
         tally = self.tally
         tally.statuses[item.status] += 1
+        if item.device:
+            tally.devices.add(item.device)
         for note in item.notes:
             tell(f"{item.origin}: warning: {note}")
         if item.error:
@@ -110,21 +130,7 @@ class Account:
 
     def _advance(self, item: Item[bytes]) -> None:
         """Move the bar. An archive does not say how many members it has, so the total is an estimate."""
-        if progress := (item.route + (item.progress or 0)) / max(self.tally.outputs - self.tally.skipped_outputs, 1):
-            self._bar.total = round((self._bar.n + 1) / progress)
+        if item.progress:
+            self._bar.total = round((self._bar.n + 1) / item.progress)
         self._bar.set_postfix_str(f"{self.tally.sums['pixels'] / self.tally.seconds / 1e6:.1f} MP/s", refresh=False)
         self._bar.update()
-
-
-def report_line(item: Item[bytes]) -> dict[str, object]:
-    """Describe a member for the report. `docs/cli.md` lists the fields."""
-    line: dict[str, object] = {"input": item.origin, "status": item.status}
-    if item.error:
-        line |= {"code": item.error.code, "error": str(item.error)}
-        if item.name is not None:
-            line["sample"] = sample_of(item.name)[0]
-    else:
-        line |= {"output": item.name, **item.facts}
-    if item.notes:
-        line["warnings"] = item.notes
-    return line

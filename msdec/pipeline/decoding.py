@@ -13,6 +13,7 @@ from msdec.engine.threads import spread
 from msdec.format.header import claimed_header, sample_count
 from msdec.images.metadata import Metadata
 from msdec.images.writing import Format, image_bytes
+from msdec.pipeline.executors.cluster import given_gpu
 from msdec.pipeline.items import Chunk, Item, Status
 from msdec.pipeline.planning import Streams
 from msdec.pipeline.stages import Stage
@@ -36,12 +37,14 @@ class Decode(Stage):
     Attributes:
         devices: As `--device` has them.
         is_alone: There will be only one stream, so one device is enough, and none is started to size a batch.
+        is_on_cluster: It runs in Ray's tasks, each on the device that it is given, and its items say which.
     """
 
     request: Request
     format: Format | None = None
     devices: str | None = None
     is_alone: bool = False
+    is_on_cluster: bool = False
 
     @property
     def inputs(self) -> Streams:
@@ -49,7 +52,8 @@ class Decode(Stage):
 
     @property
     def fleet(self) -> "Fleet":
-        return _fleet(self.devices, 1 if self.is_alone else None)
+        devices = given_gpu() if self.is_on_cluster and self.devices == "cuda" else self.devices
+        return _fleet(devices, 1 if self.is_alone else None)
 
     @property
     def survives_fork(self) -> bool:
@@ -72,7 +76,7 @@ class Decode(Stage):
         if request.weights:
             request = replace(request, weights=replace(request.weights, path=request.weights.path.absolute()))
         _fleet("cpu", None).check(replace(request, kernels=None))
-        return replace(self, request=request, devices=device)
+        return replace(self, request=request, devices=device, is_on_cluster=True)
 
     def __call__(
         self, chunk: Chunk[bytes], cores: int = 1, between_units: Callable[[], object] = lambda: None
@@ -90,6 +94,8 @@ class Decode(Stage):
         if sound := [item for item in items if item.content is not None]:
             self.fleet.check(self.request)
             self._decode(sound, cores, between_units)
+            if self.is_on_cluster:
+                sound[0].device = self.fleet.describe(self.request)
         for item in items:
             if item.content is not None:
                 self._describe(item, item.content)
@@ -104,7 +110,7 @@ class Decode(Stage):
             item.fail(job.error)
             return
         header, total = job.header, job.header.block**2
-        item.facts = {"width": header.width, "height": header.height, "subimages": header.subimages, "of": total}
+        item.facts = {"width": job.area.width, "height": job.area.height, "subimages": header.subimages, "of": total}
         item.hints += [job.hint] if job.hint else []
         if job.frame.problem:
             item.notes.append(f"decoded {header.subimages} of {total} subimages: {job.frame.problem}")

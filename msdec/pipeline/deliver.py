@@ -1,16 +1,27 @@
 """The end of the pipeline: results go to the sink in order, and are accounted for."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
 
-from msdec.errors import ArchiveError, CutInputError, UnreachableError
+from msdec.errors import ArchiveError, ChangedInputError, CutInputError, MsdecError, NoMemoryError, UnreachableError
+from msdec.files import marks, remote
 from msdec.files.names import name_key
-from msdec.files.outputs import Shape
-from msdec.files.sinks import Sink
+from msdec.files.outputs import Output, Shape
+from msdec.files.sinks import Ending, Sink
 from msdec.pipeline.account import Note
-from msdec.pipeline.items import Item, Status
+from msdec.pipeline.executors.threads import TRANSFERS
+from msdec.pipeline.executors.window import in_order
+from msdec.pipeline.items import Item, Status, share_of_room
 from msdec.pipeline.routes import Route
 
 _ADVICE = "once that is mended, repeat the command with --resume"
+# Faults that are no member's own, from the gravest on, and why each holds an archive back.
+_HOLDS_BACK = {
+    ChangedInputError: "an input changed while it was being read",
+    UnreachableError: "an input was not read to its end",
+    CutInputError: "an input was not read to its end",
+    NoMemoryError: "memory ran out",
+}
 
 
 class _Names:
@@ -38,36 +49,108 @@ class _Names:
             self._folded.add(folded_key)
 
 
+class _Outcome:
+    """How a route's items have fared, which decides what becomes of its output."""
+
+    def __init__(self, route: Route) -> None:
+        self._route = route
+        self._statuses: set[Status] = set()
+        self._faults: set[type] = set()
+        self._leaves_earlier_file = False
+
+    def note(self, item: Item[bytes]) -> None:
+        self._statuses.add(item.status)
+        self._faults.add(type(item.error))
+        output = self._route.output
+        if item.error and output.shape is Shape.FOLDER and not self._leaves_earlier_file:
+            self._leaves_earlier_file = item.name is not None and _has_file(output, item.name)
+
+    @property
+    def fault(self) -> type[MsdecError] | None:
+        return next((it for it in _HOLDS_BACK if it in self._faults), None)
+
+    def is_held_back(self) -> bool:
+        """What is left of a cut input is still worth having, except as a shard or in place of a whole archive."""
+        output = self._route.output
+        if self.fault is None or output.shape is not Shape.ARCHIVE or output.location == "-":
+            return False
+        return self._route.shard is not None or issubclass(self.fault, UnreachableError) or output.may_exist()
+
+    @property
+    def is_empty(self) -> bool:
+        """If everything failed, an earlier archive of that name is worth more than an empty one."""
+        return self._statuses == {Status.FAILED}
+
+    @property
+    def replaces_all(self) -> bool:
+        return self._route.output.shape is not Shape.FOLDER or not (self.fault or self._leaves_earlier_file)
+
+
+def _has_file(folder: Output, name: str) -> bool:
+    try:
+        return marks.facts_of(folder.within(name)) is not None
+    except OSError:  # such as for a name that no object can have
+        return False
+
+
 def deliver(items: Iterable[Item[bytes]], route: Route, tell: Callable[[Note], object]) -> None:
     """Write every item, and close the route. Only a fault of the output as a whole raises."""
-    sink, output = route.open(), route.output
-    names, statuses, faults = _Names(sink), set(), set()
-    publish = False
+    sink, output, outcome, ending = route.open(), route.output, _Outcome(route), Ending.KEEP
     try:
-        for item in items:
-            _write(item, sink, names, route.keep_times)
-            tell(item)
-            statuses.add(item.status)
-            faults.add(type(item.error))
-        # If everything failed, an earlier archive of that name is worth more than an empty one.
-        publish = statuses != {Status.FAILED}
-        if output.shape is Shape.ARCHIVE and output.location != "-" and faults & {CutInputError, UnreachableError}:
-            # What is left of a cut input is still worth having, except as a shard or in place of a whole archive.
-            publish = publish and not (route.is_shard or UnreachableError in faults or output.is_whole())
-            if not publish:
-                tell(f"{output.label} was not written, since an input was not read to its end; {_ADVICE}")
-        elif UnreachableError in faults and output.shape is Shape.FOLDER:
+        with closing(_written(_named(items, _Names(sink)), sink, route)) as written:
+            for item in written:
+                item.shard = route.shard
+                tell(item)
+                outcome.note(item)
+        if outcome.fault and outcome.is_held_back():
+            tell(f"{output.label} was not written, since {_HOLDS_BACK[outcome.fault]}; {_ADVICE}")
+        elif outcome.fault in (ChangedInputError, UnreachableError) and output.shape is Shape.FOLDER:
             tell(f"{output.label} lacks what could not be read; {_ADVICE}")
+        elif not outcome.is_empty and outcome.fault is not ChangedInputError:
+            ending = Ending.PUBLISH
     finally:
-        route.close(publish=publish)
+        if outcome.fault is ChangedInputError:  # what came of its earlier bytes must not be resumed
+            ending = Ending.DISCARD
+            for void in (*route.earlier, output):
+                void.set_out_to_replace()
+        route.close(ending)
+    if ending is Ending.PUBLISH and outcome.replaces_all:
+        output.has_been_replaced()
 
 
-def _write(item: Item[bytes], sink: Sink, names: _Names, keep_times: bool) -> None:
+def _named(items: Iterable[Item[bytes]], names: _Names) -> Iterator[Item[bytes]]:
+    """Fail each item whose name is taken, and drop the labels of pictures that have failed."""
+    has_failed = False
+    for item in items:
+        if item.is_label and has_failed:
+            continue
+        if item.name is not None:
+            earlier_error = item.error
+            with item.isolated():
+                names.take(item.name)
+            item.error = earlier_error or item.error
+        has_failed = not item.is_label and item.status is Status.FAILED
+        yield item
+
+
+def _written(items: Iterable[Item[bytes]], sink: Sink, route: Route) -> Generator[Item[bytes], None, None]:
+    """Yield each item once it is written. Uploads to a folder overlap."""
+    if not (remote.overlaps(route.output.location) and route.output.shape is Shape.FOLDER):
+        for item in items:
+            _write(item, sink, route.keep_times)
+            yield item
+        return
+    uploads = in_order(TRANSFERS, lambda item, _: _write(item, sink, False), items, lambda it: share_of_room([it]))
+    with closing(uploads):
+        for item, upload in uploads:
+            upload.result()
+            yield item
+
+
+def _write(item: Item[bytes], sink: Sink, keep_times: bool) -> None:
     if item.name is None:
         return
-    earlier_error = item.error
     with item.isolated():
-        names.take(item.name)
         data = item.verbatim if item.content is None else item.content
         if data is not None:
             sink.write(item.name, data, item.modified if keep_times else None)
@@ -75,4 +158,3 @@ def _write(item: Item[bytes], sink: Sink, names: _Names, keep_times: bool) -> No
             item.content = item.verbatim = None
         elif item.status is Status.SKIPPED:
             sink.keep(item.name)
-    item.error = earlier_error or item.error

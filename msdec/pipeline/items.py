@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Generic, TypeAlias, TypeVar
 
-from msdec.errors import LimitError, MsdecError
+from msdec.errors import MsdecError, NoMemoryError, is_out_of_memory
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -36,7 +36,10 @@ class Item(Generic[T]):
         hints: Advice that a run gives once, however many members call for it.
         facts: What the report says of it.
         route: The number of its route, among those of the run.
-        progress: The share of that route that is done with it, if that is known.
+        shard: That route's name or number, if it has one.
+        progress: The share of the run that is done with it, or 0 if that is not known.
+        device: The one that decoded it, with its kernels, if that was on a cluster.
+        is_label: See `Member`.
         repackable: Its samples, if a GPU would have decoded them had they been `ans`.
         sequence: With `--sequence`, what it shares with the other frames of its own. `frame` is its place among them.
         is_live: The next item may be long in coming, so this one must not wait for it.
@@ -55,11 +58,18 @@ class Item(Generic[T]):
     hints: list[str] = field(default_factory=list)
     facts: dict[str, int] = field(default_factory=dict)
     route: int = 0
-    progress: float | None = None
+    shard: str | None = None
+    progress: float = 0
+    device: str | None = None
+    is_label: bool = False
     repackable: int = 0
     sequence: tuple[int, str] | None = None
     frame: int | None = None
     is_live: bool = False
+
+    @staticmethod
+    def failure(origin: str, error: MsdecError) -> "Item[bytes]":
+        return Item(origin, status=Status.FAILED, error=error.detached())
 
     def then(self, stage: Callable[[T], R | None]) -> "Item[R]":
         """Return the item after a stage, which takes its content over. A fault in the stage is this item's alone."""
@@ -97,12 +107,18 @@ class Item(Generic[T]):
             yield
         except MsdecError as error:
             self.fail(error)
-        except MemoryError:
-            self.fail(LimitError("there is not enough memory for it"))
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            self.fail(NoMemoryError("there is not enough memory for it"))
 
 
 Chunk: TypeAlias = list[Item[T]]
 
 
 def share_of_room(chunk: Chunk[bytes]) -> float:
-    return sum(item.weight for item in chunk) / _ROOM
+    return room_for(sum(item.weight for item in chunk))
+
+
+def room_for(weight: int) -> float:
+    return weight / _ROOM

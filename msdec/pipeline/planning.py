@@ -1,8 +1,9 @@
 """The start of the pipeline: deciding whether a member is converted, copied or skipped."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from itertools import groupby
 from pathlib import PurePosixPath
 from typing import Protocol, TypeAlias
 
@@ -11,7 +12,9 @@ from msdec.files.names import safe_name
 from msdec.format.header import MAGIC, claimed_header, sample_count
 from msdec.format.incoming import Found, Incoming, split_streams
 from msdec.format.limits import pixel_limit
-from msdec.pipeline.items import Item, Status
+from msdec.pipeline.executors.threads import TRANSFERS
+from msdec.pipeline.executors.window import in_order
+from msdec.pipeline.items import Item, Status, room_for
 
 IsDone: TypeAlias = Callable[[str], bool]
 
@@ -78,11 +81,11 @@ def plan(
     member: Member, conversion: Conversion, is_done: IsDone | None = None, selection: Selection = EVERYTHING
 ) -> Item[bytes]:
     """Decide what becomes of a member, and read it unless it is finished already."""
-    item: Item[bytes] = Item(member.origin, modified=member.modified)
+    item: Item[bytes] = Item(member.origin, modified=member.modified, is_label=member.is_label)
     with item.isolated():
         path = PurePosixPath(member.name if member.named else safe_name(member.name))
         data = None
-        if not selection.allows(str(path)):
+        if member.is_label or not selection.allows(str(path)):
             item.is_input = False
         elif not member.named and not conversion.takes_suffix(path.suffix.lower(), bool(selection.include)):
             data = member.read()
@@ -99,3 +102,20 @@ def plan(
             item.keep_as(data)
             item.weight = len(data)
     return item
+
+
+def plan_all(
+    members: Iterable[Member], conversion: Conversion, is_done: IsDone | None = None, selection: Selection = EVERYTHING
+) -> Iterator[tuple[Member, Item[bytes]]]:
+    """Yield each member with its plan, in order. Those that come over a network are fetched several at a time."""
+
+    def planned(member: Member, _cores: int = 1) -> Item[bytes]:
+        return plan(member, conversion, is_done, selection)
+
+    for can_overlap, run in groupby(members, lambda member: member.overlaps):
+        if can_overlap:
+            yield from (
+                (it, done.result()) for it, done in in_order(TRANSFERS, planned, run, lambda it: room_for(it.size))
+            )
+        else:
+            yield from ((it, planned(it)) for it in run)

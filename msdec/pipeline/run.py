@@ -10,10 +10,10 @@ from pathlib import Path
 
 from msdec.engine.threads import thread_count
 from msdec.errors import MsdecError, SettingsError, describe
-from msdec.files.inputs import STANDARD, find_inputs
+from msdec.files.inputs import STANDARD
 from msdec.files.network import Unreachable
-from msdec.files.outputs import Output, Shape
-from msdec.files.sinks import refuse_to_overwrite
+from msdec.files.outputs import Shape
+from msdec.files.sinks import Ending
 from msdec.pipeline.account import Account, Note
 from msdec.pipeline.deliver import deliver
 from msdec.pipeline.executors import Executor, WorkerDiedError
@@ -22,66 +22,26 @@ from msdec.pipeline.executors.processes import CAN_FORK, ThreadsThenProcesses
 from msdec.pipeline.executors.threads import Threads
 from msdec.pipeline.executors.window import finished_items, in_order
 from msdec.pipeline.items import Item
-from msdec.pipeline.planning import Selection
-from msdec.pipeline.routes import NAME, Route, shard_outputs
+from msdec.pipeline.itinerary import Itinerary, RunOptions
+from msdec.pipeline.routes import Route
+from msdec.pipeline.signals import Terminated, stopping_on_sigterm
 from msdec.pipeline.stages import Stage
 
 _RESUME = "repeat the command with --resume to go on from here"
 
 
 class Run:
-    """One run from inputs to an output, or with `{name}`, to one for each. It raises at once if they clash.
+    """One run from inputs to an output, or to shards. It raises at once if they clash."""
 
-    Args:
-        also_read: Further files that the command reads, and so must not overwrite.
-        single: Whether there will be exactly one result, if the inputs' kinds do not tell.
-        sequence: The inputs are successive frames. It is the suffix of a file that can hold them all, or empty.
-    """
-
-    def __init__(
-        self,
-        inputs: Sequence[str | Path],
-        output: str,
-        resume: bool = False,
-        report: Path | None = None,
-        *,
-        include: Sequence[str] | None = None,
-        exclude: Sequence[str] | None = None,
-        keep_times: bool = False,
-        also_read: Sequence[Path | None] = (),
-        single: bool | None = None,
-        sequence: str | None = None,
-    ) -> None:
-        sources, selection = find_inputs(inputs), Selection(tuple(include or ()), tuple(exclude or ()))
-        has_shards = NAME in output and single is None
-        single = single if sequence is None else False
-        self.single = not has_shards and len(sources) == 1 and sources[0].is_single if single is None else single
-        outputs = (
-            shard_outputs(sources, output, sequence) if has_shards else [Output.named(output, self.single, sequence)]
-        )
-        self._is_live = sequence is not None and any(source.is_pipe for source in sources)
-        self.account = Account(report, has_bar=not self.single)
-        self._routes = []
-        for group, target in zip([[it] for it in sources] if has_shards else [sources], outputs, strict=True):
-            target.refuse_to_overwrite(group)
-            refuse_to_overwrite(target.path, also_read)
-            if report and report.resolve() == target.path.resolve():
-                raise SettingsError("--report and --output name the same file")
-            skip = [target.path, report] if report else [target.path]
-            self._routes.append(
-                Route(group, target, has_shards, resume, keep_times, selection, skip, sequence is not None)
-            )
-        if report:
-            refuse_to_overwrite(report, [*(it.path for it in sources), *also_read])
-        if resume and output == "-":
-            raise SettingsError("standard output cannot be resumed")
-        if self.single and outputs[0].shape is Shape.FILE and not selection.allows(sources[0].path.name):
-            raise SettingsError(f"--include and --exclude leave out {sources[0].label}, the only input")
+    def __init__(self, inputs: Sequence[str | Path], output: str, options: RunOptions) -> None:
+        self._itinerary = Itinerary(inputs, output, options)
+        self.single = self._itinerary.is_single
+        self.account = Account(options.report, has_bar=not self.single)
 
     @property
     def file(self) -> Path | None:
         """The named file that will be written, if that is what OUT is; with `{name}`, the first of them."""
-        output = self._routes[0].output
+        output = self._itinerary.first.output
         return output.path if output.shape is Shape.FILE and output.path != STANDARD else None
 
     @property
@@ -91,69 +51,62 @@ class Run:
 
     def locally(self, stage: Stage, threads: int | None) -> None:
         count = thread_count(threads)
-        with self._accounted(), ExitStack() as stack:
+        with self._started(stage) as routes, ExitStack() as stack:
             executor: Executor = Threads(count)
-            if stage.remembers or self._is_live:
+            if stage.remembers or self._itinerary.is_live:
                 executor = Threads(1, lone_cores=count)
             elif CAN_FORK and count > 1 and stage.survives_fork:
                 executor = stack.enter_context(closing(ThreadsThenProcesses(count)))
-            convert(stage, self._unfinished(), executor, self.account.note, self.account.shows_progress)
+            convert(stage, routes, executor, self.account.note, self.account.shows_progress)
 
     def on_ray(self, stage: Stage, device: str | None, address: str | None) -> None:
-        """Send chunks to the workers; or whole shards, which then never pass through this process."""
+        """Send chunks to the workers; or with `{name}` whole shards, which then never pass through this process."""
         stage.for_cluster("cpu")  # which fails sooner than Ray starts
-        with self._accounted(), closing(Cluster(address, device)) as cluster:
-            stage, routes = stage.for_cluster(cluster.device), self._unfinished()
-            if self._routes[0].is_shard:
-                routes = self._delegated(stage, routes, cluster)
-            convert(stage, routes, cluster, self.account.note, self.account.shows_progress)
+        with stopping_on_sigterm(), closing(Cluster(address, device, self.account.note)) as cluster:
+            stage = stage.for_cluster(cluster.device)
+            with self._started(stage) as routes:
+                if self._itinerary.is_by_name:
+                    routes = self._delegated(stage, routes, cluster)
+                convert(stage, routes, cluster, self.account.note, self.account.shows_progress)
 
     def of_items(self, items: Iterable[Item[bytes]]) -> None:
         """Deliver results that the command makes itself."""
-        with self._accounted():
-            deliver(items, self._routes[0], self.account.note)
-
-    def _unfinished(self) -> Iterator[Route]:
-        self.account.tally.outputs = len(self._routes)
-        for route in self._routes:
-            if route.is_finished:
-                self.account.tally.skipped_outputs += 1
-            else:
-                yield route
+        with self._started(None) as routes:
+            for route in routes:
+                deliver(items, route, self.account.note)
 
     def _delegated(self, stage: Stage, routes: Iterable[Route], cluster: Cluster) -> Iterator[Route]:
         """Run each route in a task. Those whose workers died are left to be tried again, a chunk at a time."""
         again = []
-        tasks = in_order(cluster, partial(_convert_apart, stage), map(Route.absolute, routes))
-        for number, (route, future) in enumerate(tasks):
+        for route, future in in_order(cluster, partial(_convert_apart, stage), map(Route.absolute, routes)):
             try:
                 notes = future.result()
             except WorkerDiedError:
                 again.append(route)
                 continue
             except (MsdecError, OSError) as error:  # a shard that fails does not stop the others
-                notes = [failed := Item[bytes](route.inputs[0].label)]
-                failed.fail(MsdecError(f"its shard was not finished ({describe(error)}); --resume tries it again"))
+                fault = MsdecError(f"its shard was not finished ({describe(error)}); --resume tries it again")
+                notes = [Item.failure(route.inputs[0].label, fault)]
             for note in notes:
-                if isinstance(note, Item):
-                    note.route = number
                 self.account.note(note)
         yield from again
 
     @contextmanager
-    def _accounted(self) -> Iterator[None]:
-        can_resume = not (self.single or self._is_live) and self._routes[0].output.path != STANDARD
+    def _started(self, stage: Stage | None) -> Iterator[Iterator[Route]]:
+        """Yield the routes that are left to do. If the run is cut short, say how to go on."""
+        can_resume = self._itinerary.can_resume
         try:
-            with self.account:
-                yield
-        except KeyboardInterrupt:
+            with stopping_on_sigterm(), ExitStack() as stack:
+                yield self._itinerary.start(stage.inputs if stage else None, self.account, stack)
+        except (KeyboardInterrupt, Terminated):
             if can_resume:
                 self.account.note(f"what is finished is kept; {_RESUME}")
             raise
         except OSError as error:
             is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             if can_resume and (is_full or isinstance(error, Unreachable)):
-                raise MsdecError(f"{describe(error)}; {'make room, and ' * is_full}{_RESUME}") from error
+                remedy = "make room" if is_full else "mend that"
+                raise MsdecError(f"{describe(error)}; {remedy}, and {_RESUME}") from error
             raise
 
 
@@ -180,7 +133,7 @@ def convert(
             deliver((), begun.popleft()[1], tell)
     finally:
         for _, route in begun:
-            route.close(publish=False)
+            route.close(Ending.KEEP)
 
 
 def _convert_apart(stage: Stage, route: Route, cores: int) -> list[Note]:

@@ -2,11 +2,11 @@
 
 import io
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, groupby, islice
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import IO
 
 from msdec.errors import MsdecError, NotAStreamError, UnreachableError, describe
@@ -16,7 +16,7 @@ from msdec.files.names import safe_name
 from msdec.files.order import in_natural_order, natural_key, spooled_in_natural_order
 from msdec.format.incoming import Incoming
 from msdec.pipeline.items import Item, Status
-from msdec.pipeline.planning import EVERYTHING, Conversion, Selection, plan
+from msdec.pipeline.planning import EVERYTHING, Conversion, Selection, plan, plan_all
 
 _HARMLESS_NOISE = 32  # bytes; too few to have been a frame
 
@@ -31,7 +31,7 @@ class Frames:
 
     conversion: Conversion
     selection: Selection = EVERYTHING
-    skip: Sequence[Path] = ()
+    skip: Container[str] = ()
     is_sequence: bool = True
 
     def of(self, inputs: Sequence[Input]) -> Iterator[Item[bytes]]:
@@ -69,13 +69,12 @@ class Frames:
             with source.open() as file:
                 yield from self._cut(whole, file, source.is_pipe)
         except OSError as error:
-            yield _failed(whole, UnreachableError(error.strerror or describe(error)))
+            yield Item.failure(whole.origin, UnreachableError(error.strerror or describe(error)))
         finally:
             source.close()
 
     def _in_members(self, members: Iterable[Member]) -> Iterator[Item[bytes]]:
-        for member in members:
-            item = plan(member, self.conversion, selection=self.selection)
+        for member, item in plan_all(members, self.conversion, selection=self.selection):
             if item.content is None:
                 yield item
             else:
@@ -106,10 +105,4 @@ class Frames:
             if not count:
                 raise NotAStreamError("no frame was found in it")
         except MsdecError as error:
-            yield _failed(whole, error)
-
-
-def _failed(whole: Member, error: MsdecError) -> Item[bytes]:
-    item: Item[bytes] = Item(whole.origin)
-    item.fail(error)
-    return item
+            yield Item.failure(whole.origin, error)

@@ -1,5 +1,7 @@
 """A data set that one can train on."""
 
+import copy
+import pickle
 import runpy
 import warnings
 
@@ -125,3 +127,54 @@ def test_a_folder_of_shards_with_a_stray_stream_and_an_earlier_servers_frames(tm
     samples = list(msdec.ArchiveDataset(tmp_path, samples=True, decode=False))
     assert samples == [{"__key__": key, "msh": stream} for key in ["1", "2", *(f"porch/{it}" for it in frames)]]
     assert len(list(msdec.decode_archive(tmp_path, "fast", "cpu"))) == 4
+
+
+def test_a_transform_gets_each_picture_or_its_region(shards):
+    assert {it for _, it in msdec.ArchiveDataset(shards, "fast", transform=len)} == {1}
+    samples = msdec.ArchiveDataset(shards, "fast", samples=True, region=(1, 1, 4, 5), transform=lambda it: it.shape)
+    assert {(it["msh"], it["seg.png"]) for it in samples} == {((1, 4, 5), b"mask")}
+    with pytest.raises(msdec.SettingsError, match="transform"):
+        msdec.ArchiveDataset(shards, decode=False, transform=len)
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))])
+def test_a_copy_follows_its_own_epoch_in_persistent_workers(shards, copied):
+    original = msdec.ArchiveDataset(shards, decode=False, shuffle=True)
+    dataset, first = copied(original), list(original)
+    loader = DataLoader(dataset, None, num_workers=1, persistent_workers=True)
+    orders = [dataset.set_epoch(epoch) or [tuple(it) for it in loader] for epoch in (0, 1)]
+    assert orders[0] == first == list(original) != orders[1]
+
+
+@pytest.mark.parametrize(("told", "count"), [({}, 1), ({"rank": 1, "world_size": 2}, 0), ({"world_size": 1}, 0)])
+def test_in_a_process_group_it_warns_once_unless_it_is_told_its_rank(shards, monkeypatch, told, count):
+    dataset = msdec.ArchiveDataset(shards, decode=False, **told)
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.distributed, "get_world_size", lambda: 2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert list(dataset) == list(dataset)
+    assert ["world_size" in str(it.message) for it in caught] == [True] * count
+
+
+def batches_by_rank(shards, ranks, workers, **options):
+    options |= {"samples": True, "decode": False, "shuffle": True, "world_size": ranks, "on_error": id}
+    datasets = [msdec.ArchiveDataset(shards, rank=rank, **options) for rank in range(ranks)]
+    loaders = [DataLoader(it, 2, num_workers=workers, collate_fn=list) for it in datasets]
+    return [[[sample["__key__"] for sample in batch] for batch in loader] for loader in loaders]
+
+
+@pytest.mark.parametrize(("ranks", "workers"), [(2, 0), (3, 2), (30, 0)])
+def test_equal_shares_have_every_sample_and_as_many_batches(shards, ranks, workers):
+    pack(shards / "short.tar", {"x.msh": STREAMS[0]})
+    batches = batches_by_rank(shards, ranks, workers, equal_shares=True)
+    keys = [key for own in batches for batch in own for key in batch]
+    assert len({tuple(map(len, own)) for own in batches}) == 1
+    assert (sorted(set(keys)), len(keys)) == ([*KEYS, "x"], -(-25 // ranks) * ranks)
+
+
+@pytest.mark.parametrize(("equal_shares", "count"), [(True, 7), (9, 9)])
+def test_shares_stay_equal_despite_bad_samples(shards, equal_shares, count):
+    pack(shards / "bad.tar", {f"{index}.msh": b"bad" for index in range(4)})
+    assert [sum(map(len, own)) for own in batches_by_rank(shards, 4, 0, equal_shares=equal_shares)] == [count] * 4
+    with pytest.raises(msdec.ArchiveError, match="no sound sample"):
+        batches_by_rank(shards / "bad.tar", 1, 0, equal_shares=equal_shares)

@@ -76,6 +76,10 @@ def test_a_rank_touches_only_its_own_gpu(gpus, monkeypatch):
     monkeypatch.setattr(ranks, "find_device", lambda name: asked.append(name) or 1 / 0)
     monkeypatch.setenv("WORLD_SIZE", "2")
     monkeypatch.setenv("LOCAL_RANK", "1")
+    for name, value in {"RANK": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "9"}.items():
+        with pytest.raises(msdec.SettingsError, match=name), ranks.join_ranks(None):
+            pass
+        monkeypatch.setenv(name, value)
     with pytest.raises(ZeroDivisionError), ranks.join_ranks(None):
         pass
     assert asked == ["cuda:1"]

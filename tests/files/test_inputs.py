@@ -69,6 +69,13 @@ WINDOWS = "фото".encode("cp866")
     [
         ("cafe\u0301".encode(), b"", "café"),
         ("a\\café".encode("cp437"), b"", "a/café"),
+        ("père\\però\\Mädchen.png".encode("cp437"), b"", "père/però/Mädchen.png"),
+        ("photos/予定表.png".encode("cp932"), b"", "photos/予定表.png"),
+        ("ソフト\\写真.png".encode("cp932"), b"", "ソフト/写真.png"),
+        ("data表.png".encode("cp932"), b"", "data表.png"),
+        ("照片/成功許可.png".encode("big5"), b"", "照片/成功許可.png"),
+        ("照片.png".encode("gb2312"), b"", "照片.png"),
+        (WINDOWS, b"", WINDOWS.decode("cp437")),
         (WINDOWS, struct.pack("<HHBI", 0x7075, 13, 1, zlib.crc32(WINDOWS)) + "фото".encode(), "фото"),
     ],
 )

@@ -3,10 +3,12 @@
 import time
 from pathlib import Path
 
+import fsspec
 import pytest
-from archives import tar_bytes, unpack
-from networks import Quiet, running, scripted
-from support import python, scene
+from archives import pack, tar_bytes, unpack
+from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
+from networks import Quiet, ftp_server, running, scripted
+from support import noise, python, scene
 
 import msdec
 from msdec.files import network, remote, web
@@ -104,3 +106,93 @@ inputs = find_inputs(["file://{tmp_path}/*.msh", "file://{tmp_path}/a[1].msh"])
 print(*[member.name for it in inputs for member in it.members() if member.read()][-2:])
 """
     assert python(code).split() == ["a[1].msh"] * 2
+
+
+@pytest.mark.parametrize("sent", [100, 1 << 18, 1 << 19])
+def test_a_chunked_download_that_drops_goes_on(sent):
+    data, starts = noise(1 << 19).tobytes(), []
+
+    class Chunked(Quiet):
+        protocol_version = "HTTP/1.1"
+
+        def do_GET(self):
+            self.close_connection = True
+            starts.append(first := int(self.headers.get("Range", "bytes=0-")[6:-1]))
+            if len(starts) > 1:
+                span = {"Content-Range": f"bytes {first}-{len(data) - 1}/{len(data)}"}
+                status = 416 if first == len(data) else 206 if first else 200
+                return self.answer(status, {"ETag": '"1"'} | span, data[first:])
+            self.wfile.write(b'HTTP/1.1 200 OK\r\nETag: "1"\r\nTransfer-Encoding: chunked\r\n\r\n')
+            return self.wfile.write(b"%x\r\n%s\r\n" % (sent, data[:sent]))
+
+    with running(Chunked) as address:
+        assert remote.open_url(address).read() == data
+
+
+def test_a_folder_and_a_glob_keep_their_host_and_user(cli, tmp_path):
+    pack("site", {"in/a/1.msh": STREAM, "in/2.msh": STREAM, "in/3.tar": TAR})
+    with ftp_server(tmp_path / "site") as root:
+        assert cli(f"repack {root}/in/ -o folder.tar").status == cli(f"repack {root}/in/*.tar -o glob.tar").status == 0
+        assert cli(f"repack {root}/in/**/*.msh -o {root}/out/").status == 0
+        missing = cli(f"repack {root}/none/*.tar -o none.tar")
+    assert (list(unpack("folder.tar")), len(unpack("glob.tar"))) == (["2.msh", "3.tar", "a/1.msh"], 40)
+    assert list(unpack("site/out")) == ["1.msh", "2.msh"]
+    assert (missing.status, "secret" in missing.err) == (1, False)
+
+
+@pytest.fixture
+def store(tmp_path):
+    """A file system whose client, like those of GCS and Azure, fetches each block without any condition."""
+
+    class File(AbstractBufferedFile):
+        def _fetch_range(self, start, end):
+            return self.fs.fetch(start, end)
+
+    class Store(AbstractFileSystem):
+        protocol, cachable, generation, fetches = "store", False, 1, 0
+
+        def info(self, path, **_):
+            return {"name": path, "type": "file", "size": len(TAR), "generation": Store.generation}
+
+        def _open(self, path, block_size=None, **_):
+            return File(self, path, block_size=block_size)
+
+    fsspec.register_implementation("store", Store, clobber=True)
+    return Store
+
+
+def test_blocks_of_two_versions_are_not_spliced(store, monkeypatch):
+    def fetch(_, start, end):
+        store.generation += start > 0
+        return (OTHER if start else TAR)[start:end]
+
+    store.fetch = fetch
+    monkeypatch.setattr(remote, "_BLOCK_BYTES", 4096)
+    with pytest.raises(OSError, match="changed"):
+        remote.open_url("store://bucket/a.tar").read()
+
+
+class StatusError(Exception):
+    def __init__(self, name, status):
+        setattr(self, name, status)
+
+
+@pytest.mark.parametrize(
+    ("error", "attempts"),
+    [
+        (OSError("Forbidden: b/bucket/o/a.tar"), 1),
+        (StatusError("code", 401), 1),
+        (StatusError("status_code", 403), 1),
+        (StatusError("code", 429), network.ATTEMPTS),
+        (StatusError("status_code", 503), network.ATTEMPTS),
+    ],
+)
+def test_a_refusal_is_not_retried_whichever_client_words_it(store, error, attempts):
+    def fetch(*_):
+        store.fetches += 1
+        raise error
+
+    store.fetch = fetch
+    with pytest.raises(network.Unreachable):
+        remote.open_url("store://bucket/a.tar").read()
+    assert store.fetches == attempts

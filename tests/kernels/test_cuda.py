@@ -7,6 +7,7 @@ import warnings
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -188,8 +189,10 @@ def test_the_float32_fallback_does_not_use_tf32(triton):
 
 
 @pytest.mark.parametrize("method", ["mrf", "neural-lite", "neural"])
-def test_plain_pytorch_does_not_use_tf32_even_if_the_program_does(monkeypatch, method):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+def test_plain_pytorch_does_not_use_tf32_even_if_the_program_does(request, method):
+    matmul = torch.backends.cuda.matmul
+    request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
+    matmul.fp32_precision = "tf32"
     streams = [msdec.encode(scene(18, 18), bayer="RGGB", frame=number) for number in range(2)]
     with Precisions() as watch:
         msdec.SequenceDecoder(method, "meta", demosaic=True).decode(streams)

@@ -41,7 +41,7 @@ OUTPUTS = {
 @pytest.mark.parametrize("output", ["out", "out.tar", "out.zip", "out.tar.gz"])
 @pytest.mark.parametrize("source", ["in", "in.tar", "in.tar.gz", "in.tar.bz2", "in.tar.xz", "in.zip"])
 def test_any_container_to_any_other(cli, source, output):
-    pack(source, MEMBERS | {"a/.DS_Store": b"", "a/._0.msh": b"", "__MACOSX/x": b""})
+    pack(source, MEMBERS | {"a/.DS_Store": b"", "a/._0.msh": b"", "__MACOSX/x": b"", "a/.ipynb_checkpoints/0.msh": b""})
     assert cli(f"decode {source} -o {output} --threads 2").status == 0
     results = unpack(output)
     assert results.keys() == OUTPUTS.keys()

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import pickle
+import signal
 import sys
 import textwrap
 import time
@@ -12,11 +13,11 @@ from pathlib import Path
 import psutil
 import pytest
 from archives import pack
-from support import MSDEC, scene
+from support import MSDEC, python, scene
 
 import msdec
 from msdec.pipeline.executors import ray_start
-from msdec.pipeline.executors.cluster import task_needs, workers_in
+from msdec.pipeline.executors.cluster import given_gpu, task_needs, workers_in
 from msdec.pipeline.items import Item
 
 pytestmark = pytest.mark.slow
@@ -45,6 +46,7 @@ def test_without_its_target_the_guard_refuses_to_start_ray(monkeypatch):
     ("nodes", "device", "expected"),
     [
         ([{}], None, ("cpu", 1)),
+        ([{"memory": 1e9}], "cuda", ("cuda", 1)),
         ([{"CPU": 8.0, "GPU": 2.0}, {"CPU": 4.0}], None, ("cuda", 4)),
         ([{"CPU": 1.0, "GPU": 1.0}], "cuda", ("cuda", 2)),
         ([{"CPU": 8.0, "GPU": 2.0}], "cpu", ("cpu", 8)),
@@ -127,3 +129,58 @@ main()
     assert "in.tar:deadly.msh: it killed its worker" in Path("errors").read_text()
     assert sorted(path.name for path in Path("out/in").iterdir()) == ["a.png", "b.png"]
     assert Path("out/in/a.png").read_text().startswith("ray::")
+
+
+@pytest.mark.parametrize(("visible", "given", "expected"), [(None, 1, "cuda:1"), ("5,GPU-a,3", "3", "cuda:2")])
+def test_a_task_names_the_gpu_that_it_was_given(monkeypatch, visible, given, expected):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible) if visible else monkeypatch.delenv(
+        "CUDA_VISIBLE_DEVICES", False
+    )
+    monkeypatch.setattr("ray.get_gpu_ids", lambda: [given])
+    assert given_gpu() == expected
+
+
+def test_a_cluster_is_measured_again_and_tasks_follow_their_gpus_and_bring_warnings_back():
+    """Its two GPUs are only numbers that Ray is told."""
+    code = """
+import functools, os, time, warnings, ray
+from msdec.pipeline.executors import cluster
+os.environ.pop("CUDA_VISIBLE_DEVICES", None)
+ray.init = functools.partial(ray.init, num_cpus=2, num_gpus=2)
+nodes, ray.nodes, told = ray.nodes, lambda: [], []
+executor = cluster.Cluster(None, "cuda", told.append)
+ray.nodes, widths = nodes, [executor.width]
+time.sleep(1.1)
+widths.append(executor.width)
+
+def work(*_):
+    warnings.warn("a kernel is off")
+    return cluster.given_gpu() == f"cuda:{ray.get_gpu_ids()[0]}" and "CUDA_VISIBLE_DEVICES" not in os.environ
+
+print(*widths, all(it.result() for it in [executor.submit(work, 0) for _ in range(6)]), told[1:])
+executor.close()
+"""
+    assert python(code).strip() == "1 2 True ['warning: on a worker: a kernel is off']"
+
+
+def test_sigterm_ends_it_cleanly_and_a_resumed_run_names_its_device(cli):
+    pack("a.tar", {"0.msh": STREAMS[0]})
+    pack("b.tar", {f"{index}.msh": STREAMS[index % 4] for index in range(20_000)})
+    command = [
+        *MSDEC,
+        *["decode", "a.tar", "b.tar", "-o", "out/{name}.tar", "--engine", "ray", "--method", "fast", "--resume"],
+    ]
+
+    def terminate(run):
+        while run.poll() is None and not (Path("out/a.tar").exists() and len(list(Path("out").iterdir())) > 1):
+            time.sleep(0.01)
+        family.extend(run.children(recursive=True))
+        run.terminate()
+
+    family = []
+    assert finish(command, terminate) == 128 + signal.SIGTERM
+    assert [line for line in Path("errors").read_text().splitlines() if not line.startswith("msdec: ")] == []
+    assert (psutil.wait_procs(family, 30)[1], [it.name for it in Path("out").iterdir()]) == ([], ["a.tar"])
+    pack("b.tar", {"0.msh": STREAMS[0]})
+    assert finish(command) == 0
+    assert "on cpu with the fused Numba kernels" in Path("errors").read_text()

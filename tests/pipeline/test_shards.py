@@ -2,6 +2,7 @@
 
 import os
 import random
+import signal
 import subprocess
 import time
 from contextlib import suppress
@@ -12,7 +13,7 @@ import fsspec
 import psutil
 import pytest
 from archives import pack, tar_bytes, unpack
-from networks import bucket, dropping, s3_variables
+from networks import bucket, dropping, forbidding, s3_variables
 from PIL import Image
 from support import MSDEC, scene
 
@@ -116,3 +117,52 @@ def test_a_job_that_is_killed_and_loses_connections_ends_as_an_undisturbed_one(c
     pack("raw", objects(client, "raw/"))
     assert cli("repack raw/*.tar -o undisturbed/{name}.tar").status == 0
     assert objects(client, f"{engine}/") == unpack("undisturbed")
+
+
+def run_on(address, words, **options):
+    environment = os.environ | s3_variables(address)
+    return subprocess.Popen([*MSDEC, *words.split()], env=environment, stderr=subprocess.PIPE, text=True, **options)
+
+
+@pytest.mark.slow
+def test_resuming_with_leave_only_to_get_and_put(s3):
+    def forbids(method, path, ask):
+        return method == "DELETE" or path.count("/") < 2 or "prefix=" in path or ask()[0] == 404
+
+    def repack(output, more):
+        with run_on(address, f"repack s3://data/raw/shard-00.tar -o s3://data/{output} {more}") as job:
+            said = job.stderr.read()
+        assert job.returncode == 0, said
+        return said
+
+    with forbidding(s3[0], forbids) as address:
+        assert "6 images" in repack("strict/{name}.tar", "--resume")
+        assert "6 images" in repack("strict/{name}.tar", "--coder golomb")
+        assert "1 finished" in repack("strict/{name}.tar", "--resume")
+        assert "6 images" in repack("strict/loose/", "--resume")
+        assert "7 skipped" in repack("strict/loose/", "--resume")
+
+
+@pytest.mark.slow
+def test_a_missing_bucket_is_found_before_any_input_is_read(s3):
+    with run_on(s3[0], "repack a.tar -o s3://nonesuch/{name}.tar") as job:
+        assert job.stderr.read() == "msdec: s3://nonesuch: there is no such bucket; create it first\n"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "moment"), [(signal.SIGINT, "?uploads"), (signal.SIGTERM, "partNumber=1"), (0, "")])
+def test_a_signal_leaves_no_upload_open(cli, s3, number, moment):
+    def forbids(_method, path, ask):
+        if number and moment in path:
+            ask()
+            job.send_signal(number)
+            time.sleep(0.3)
+
+    pack("large.tar", {"0.bin": bytes(40 << 20)})
+    with forbidding(s3[0], forbids) as address, run_on(address, f"repack large.tar -o s3://data/{number}/a.tar") as job:
+        assert "Traceback" not in job.stderr.read()
+    assert (job.returncode, s3[1].list_multipart_uploads(Bucket="data").get("Uploads")) == (
+        number and 128 + number,
+        None,
+    )
+    assert [len(it) >> 20 for it in objects(s3[1], f"{number}/").values()] == ([] if number else [40])

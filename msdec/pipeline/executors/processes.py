@@ -26,7 +26,7 @@ from queue import Empty, SimpleQueue
 from typing import Any, NoReturn, cast
 
 from msdec.pipeline.executors import C, R, WorkerDiedError
-from msdec.pipeline.executors.threads import Threads
+from msdec.pipeline.executors.threads import TRANSFERS, Threads
 from msdec.pipeline.items import share_of_room
 
 CAN_FORK = sys.platform == "linux"  # macOS has the call, but its system libraries do not survive it
@@ -120,6 +120,7 @@ class ThreadsThenProcesses:
             return future
         if self._processes is None:
             wait(self._early)
+            TRANSFERS.wait_until_idle()
             self._early, self._processes = [], Processes()
             self._processes.start(self.width)
         is_huge = share_of_room(cast(Any, chunk)) > 1  # it stays here, where it can spread over the cores

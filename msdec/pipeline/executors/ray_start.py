@@ -39,6 +39,7 @@ def without_usage_probe() -> Iterator[None]:
 def start_ray(address: str | None) -> Any:
     """Return the `ray` module, joined to the cluster at `address`, or to a new one on loopback."""
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    os.environ["RAY_DISABLE_FAILURE_SIGNAL_HANDLER"] = "1"  # which would answer SIGTERM with a dump of the stack
     if address is None:
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system, keeps a lone node on loopback
     import ray

@@ -1,8 +1,10 @@
-"""The executor for this process's own threads."""
+"""The executors for this process's own threads: those that compute, and those that wait for a network."""
 
+import os
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
+from typing import Any
 
 from msdec.engine.threads import pool_of
 from msdec.pipeline.executors import C, R
@@ -24,3 +26,26 @@ class Threads:
         done: Future[R] = Future()
         done.set_result(work(chunk, self.lone_cores))
         return done
+
+
+class Transfers:
+    """Threads for requests to a store, which spend their time waiting, and so are many."""
+
+    width = 16
+
+    def __init__(self) -> None:
+        self._running: set[Future[Any]] = set()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._running.clear)
+
+    def submit(self, work: Callable[[C, int], R], chunk: C) -> Future[R]:
+        future = pool_of(self.width, "msdec-transfer").submit(work, chunk, 1)
+        self._running.add(future)
+        future.add_done_callback(self._running.discard)
+        return future
+
+    def wait_until_idle(self) -> None:
+        wait(list(self._running))
+
+
+TRANSFERS = Transfers()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 _SAMPLES = (-1.6, -0.5, 0.9, 3.5)  # where the slope is exact, in σ beyond the edge of an interval
+_LARGEST_SIGMA = 1e6  # by which the data term is nothing; far beyond it, the knots would overflow float32
 
 
 def data_cost(offset: Tensor, half_width: Tensor | float, sigma: float) -> Tensor:
@@ -38,7 +39,7 @@ class Slope(NamedTuple):
 @lru_cache(maxsize=256)
 def data_slope(step: int, sigma: float) -> Slope:
     """For intervals of Δ = `step`."""
-    half_width = step / 2
+    half_width, sigma = step / 2, min(sigma, _LARGEST_SIGMA)
     points = np.array([max(half_width + sigma * z, sigma * (index + 1) / 4) for index, z in enumerate(_SAMPLES)])
     nudge = sigma * 1e-3
     around = torch.from_numpy(np.stack([points - nudge, points + nudge]))

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field
 from functools import cache
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from msdec.errors import SettingsError, describe
 from msdec.files.atomic import write_atomically
@@ -49,7 +49,7 @@ class MrfParams:
         whole_number(self.steps, range(100_001), "steps")
         for name, least in (("sigma", 0.01), ("gamma", 0), ("threshold", 0), ("alpha", 0), ("huber", 0.001)):
             value = getattr(self, name)
-            if not isinstance(value, Real) or not least <= value <= sys.float_info.max:
+            if not isinstance(value, Real) or not least <= cast(float, value) <= sys.float_info.max:
                 raise SettingsError(f"{name} must be a finite number from {least}, not {value!r}")
         if self.prior is not None:
             object.__setattr__(self, "prior", built(Prior, self.prior, "prior"))

@@ -1,0 +1,149 @@
+"""From a command's arguments to its routes, and all that must be done before the first of them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from msdec.errors import ArchiveError, SettingsError
+from msdec.files import remote
+from msdec.files.inputs import STANDARD, find_inputs, members_in
+from msdec.files.members import Member
+from msdec.files.outputs import Output, Shape
+from msdec.files.sinks import Ending, refuse_to_overwrite
+from msdec.pipeline.account import Account
+from msdec.pipeline.executors.threads import TRANSFERS, Threads
+from msdec.pipeline.executors.window import in_order
+from msdec.pipeline.items import Item
+from msdec.pipeline.labels import Classes, class_list_for, has_other_classes
+from msdec.pipeline.planning import Conversion, Selection
+from msdec.pipeline.report import earlier_failures
+from msdec.pipeline.routes import NAME, Route, keep_apart, routes_by_name
+from msdec.pipeline.shards import NUMBER, Numbering, Sharding
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """The flags that the converting commands share.
+
+    Attributes:
+        also_read: Further files that the command reads, and so must not overwrite.
+        single: Whether there will be exactly one result, if the inputs' kinds do not tell.
+        sequence: The inputs are successive frames. It is the suffix of a file that can hold them all, or empty.
+    """
+
+    resume: bool = False
+    report: Path | None = None
+    include: Sequence[str] | None = None
+    exclude: Sequence[str] | None = None
+    keep_times: bool = False
+    shard_size: int | None = None
+    labels: bool = False
+    also_read: Sequence[Path | None] = ()
+    single: bool | None = None
+    sequence: str | None = None
+
+
+class Itinerary:
+    """A run's routes. Making it changes nothing, and raises if the arguments clash.
+
+    Attributes:
+        first: The first route. With `--shard-size`, it stands for all.
+    """
+
+    def __init__(self, inputs: Sequence[str | Path], output: str, options: RunOptions) -> None:
+        sources, sequence, self._options = find_inputs(inputs), options.sequence, options
+        numbering = Numbering(output) if options.shard_size else None
+        self.is_by_name = NAME in output and options.single is None
+        if (numbering or options.labels) and (sequence is not None or self.is_by_name):
+            raise SettingsError(f"--shard-size and --labels go with neither --sequence nor {NAME}")
+        if options.resume and output == "-":
+            raise SettingsError("standard output cannot be resumed")
+        has_many = self.is_by_name or numbering or options.labels or sequence is not None
+        self.is_single = options.single or (
+            options.single is None and not has_many and len(sources) == 1 and sources[0].is_single
+        )
+        self.is_live = sequence is not None and any(source.is_pipe for source in sources)
+
+        selection = Selection(tuple(options.include or ()), tuple(options.exclude or ()))
+        target = numbering.output(0) if numbering else Output.named(output, self.is_single or self.is_by_name, sequence)
+        if not (self.is_live or numbering):
+            target = target.resumable(sources, self.is_single)
+        whole = Route(sources, target, None, options.resume, options.keep_times, selection)
+        whole.is_sequence = sequence is not None
+        self._routes = routes_by_name(whole, output, sequence) if self.is_by_name else [whole]
+        self.first = self._routes[0]
+        self._class_list = class_list_for(target, numbering.prefix if numbering else None) if options.labels else None
+        self._refuse_clashes()
+        self._sharding = Sharding(whole, numbering, options.shard_size or 1) if numbering else None
+        if self.is_single and target.shape is Shape.FILE and not selection.allows(sources[0].path.name):
+            raise SettingsError(f"--include and --exclude leave out {sources[0].label}, the only input")
+
+    @property
+    def can_resume(self) -> bool:
+        return not (self.is_single or self.is_live) and self.first.output.path != STANDARD
+
+    def _refuse_clashes(self) -> None:
+        report, also_read = self._options.report, self._options.also_read
+        keep_apart(self._routes, filter(None, [report, self._class_list.location if self._class_list else None]))
+        for route in self._routes:
+            refuse_to_overwrite(route.output.path, also_read)
+            if report and report.resolve() == route.output.path.resolve():
+                raise SettingsError("--report and --output name the same file")
+        if report:
+            refuse_to_overwrite(report, [*(Path(it) for route in self._routes for it in route.protected), *also_read])
+
+    def start(self, conversion: Conversion | None, account: Account, stack: ExitStack) -> Iterator[Route]:
+        """Mark what is to be replaced, open the account, and return the routes that are left to do."""
+        whole, report = self.first, self._options.report
+        if whole.output.is_remote:
+            remote.check_bucket(whole.output.location)
+        stack.enter_context(account.reserved())
+        classes = Classes(whole, conversion, stack, account.note) if conversion and self._class_list else None
+        if classes and whole.resume and self._class_list and has_other_classes(self._class_list, classes.listing()):
+            account.note("the classes are not those of the earlier run, so everything is made again")
+            whole.resume = False
+
+        unnamed = [route for route in self._routes if _fault_in_name(route.output)]
+        routes = self._sharding.earlier_routes() if self._sharding else [it for it in self._routes if it not in unnamed]
+        executor = TRANSFERS if remote.overlaps(whole.output.location) else Threads(1)
+        is_left = {route: left.result() for route, left in in_order(executor, lambda it, _: it.set_out(), routes)}
+        if not (self._sharding or self.is_by_name or unnamed):
+            whole.open()  # another run may have it, and its report
+            stack.callback(whole.close, Ending.KEEP)
+        finished = [] if self._sharding else [route for route in routes if not is_left[route]]
+        stack.enter_context(account.opened(earlier_failures(report, finished) if report else []))
+        account.tally.skipped_outputs = len(finished)
+        for route in unnamed:
+            account.note(Item.failure(route.inputs[0].label, _fault_in_name(route.output) or ArchiveError()))
+
+        if classes and self._class_list:
+            self._class_list.open(False, whole.protected, False).write("", classes.listing())
+            whole.members = classes.members()
+        if self._sharding:
+            members = whole.members or members_in(whole.inputs, whole.skip, account.shows_progress)
+            return _numbered(self._sharding, members, account)
+        if not self.is_by_name and NUMBER.search(whole.output.path.name):
+            account.note(f"warning: {whole.output.label} is one output; --shard-size would number several")
+        left = [route for route in routes if is_left[route]]
+        for number, route in enumerate(left):
+            route.span = number / len(left), 1 / len(left)
+        return iter(left)
+
+
+def _numbered(sharding: Sharding, members: Iterable[Member], account: Account) -> Iterator[Route]:
+    def count_skipped() -> None:
+        account.tally.skipped_outputs += 1
+
+    yield from sharding.routes(members, count_skipped)
+    if surplus := sharding.surplus():
+        account.note(Item.failure(*surplus))
+
+
+def _fault_in_name(output: Output) -> ArchiveError | None:
+    try:
+        if output.is_remote:
+            remote.check_name(output.location)
+    except ArchiveError as error:
+        return error
+    return None

@@ -1,0 +1,174 @@
+"""Turning class folders into labelled samples, in a mixed order, for `--labels`."""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain, count
+from pathlib import PurePosixPath
+
+from msdec.errors import ArchiveError, ImageError, MsdecError, SettingsError
+from msdec.files.inputs import Input, input_at
+from msdec.files.marks import facts_of
+from msdec.files.members import Member, refuse
+from msdec.files.names import name_key
+from msdec.files.outputs import Output, Shape
+from msdec.pipeline.planning import Conversion, plan
+from msdec.pipeline.routes import Route
+
+_NO_CLASS = "it is in no class's folder; --labels takes a folder or an archive with one folder for each class"
+
+
+@dataclass
+class _Sample:
+    """A picture, and the files beside it that share its stem. `stem` is its path from its class's folder on."""
+
+    picture: Member
+    stem: str
+    others: list[Member] = field(default_factory=list)
+    key: str = ""
+
+    def members(self, label: int) -> Iterator[Member]:
+        yield replace(self.picture, name=self.key + PurePosixPath(self.picture.name).suffix)
+        origin, read = f"the label of {self.picture.origin}", partial(bytes, b"%d" % label)
+        yield Member(f"{self.key}.cls", origin, read, overlaps=self.picture.overlaps, is_label=True)
+        for other in self.others:
+            yield replace(other, name=self.key + other.name.removeprefix(self.stem), is_label=True)
+
+
+class Classes:
+    """The pictures among a route's inputs, by the folder at the top that each lies in.
+
+    Attributes:
+        names: Of the classes, in the order of their numbers.
+    """
+
+    def __init__(self, route: Route, conversion: Conversion, stack: ExitStack, tell: Callable[[str], None]) -> None:
+        self._route, self._conversion = route, conversion
+        self._samples: dict[str, list[_Sample]] = defaultdict(list)
+        self._strays: list[Member] = []
+        self._left_out: list[Member] = []
+        for source in route.inputs:
+            self._add(source, stack)
+        self.names = sorted(self._samples)
+        if not any(self._samples.values()):
+            raise ImageError(f"{route.inputs[0].label}: no picture is in a class's folder, as in photos/cat/1.jpg")
+        if self._left_out:
+            more = f" and {len(self._left_out) - 1} more" * (len(self._left_out) > 1)
+            tell(f"warning: left out {self._left_out[0].origin}{more}: only pictures in class folders make samples")
+
+    def _add(self, source: Input, stack: ExitStack) -> None:
+        pictures: list[Member] = []
+        others: list[Member] = []
+        for member in source.members_at_hand(self._route.skip, stack):
+            if member.is_fault or (source.is_folder and os.path.isdir(member.origin)):  # noqa: PTH112
+                _raise_fault_of(member)  # without all the names, the classes would get other numbers
+            (pictures if self._is_picture(member) else others).append(member)
+        root = "" if source.is_folder else _wrapper([_plain(it.name) for it in pictures])
+        for folder in source.folders:
+            if folder.startswith(root) and (name := folder.removeprefix(root).partition("/")[0]) and _is_class(name):
+                self._samples.setdefault(name, [])
+        by_stem: dict[str, _Sample] = {}
+        for picture in pictures:
+            path = _plain(picture.name).removeprefix(root)
+            name, slash, _ = path.partition("/")
+            if not slash:
+                self._strays.append(replace(picture, read=partial(refuse, _NO_CLASS)))
+            elif not _is_class(name):
+                self._left_out.append(picture)
+            else:
+                sample = _Sample(picture, path.removesuffix(PurePosixPath(path).suffix))
+                self._samples[name].append(sample)
+                by_stem.setdefault(sample.stem, sample)
+        for other in others:
+            other = replace(other, name=_plain(other.name).removeprefix(root))
+            owner = next(filter(None, map(by_stem.get, _stems(other.name))), None)
+            if owner and other.name.removeprefix(owner.stem).lower() != ".cls":  # the folder decides the label
+                owner.others.append(other)
+            else:
+                self._left_out.append(other)
+
+    def _is_picture(self, member: Member) -> bool:
+        """Read only a file whose name does not tell."""
+        return plan(member, self._conversion, lambda _: True, self._route.selection).is_input
+
+    def members(self) -> Iterator[Member]:
+        """Yield each sample's members. Every class is shuffled, and spread evenly over the whole."""
+        placed, taken = [], set[str]()
+        for label, name in enumerate(self.names):
+            samples = sorted(self._samples[name], key=lambda it: (it.stem, it.picture.name))
+            for sample in samples:
+                sample.key = _new_key(sample.stem, taken)
+            samples.sort(key=lambda it: name_key(it.key))
+            for rank, sample in enumerate(samples):
+                placed.append(((rank + name_key(sample.key) % 1024 / 1024) / len(samples), label, sample))
+        placed.sort(key=lambda it: it[:2])
+        for number, (_, label, sample) in enumerate(placed, 1):
+            yield from (replace(it, progress=number / len(placed)) for it in sample.members(label))
+        yield from self._strays
+
+    def listing(self) -> bytes:
+        """Return the list of classes: one name on each line, from number 0 on."""
+        return b"".join(os.fsencode(" ".join(name.splitlines())) + b"\n" for name in self.names)
+
+
+def class_list_for(output: Output, prefix: str | None) -> Output:
+    """Return where the list of classes goes: beside the output, or beside shards whose names start with `prefix`."""
+    if output.location == "-" or output.shape not in (Shape.FOLDER, Shape.ARCHIVE):
+        raise SettingsError("--labels needs a folder or an archive as its output, for the list of classes to go beside")
+    if output.shape is Shape.FOLDER:
+        return Output.named(output.within("classes.txt"), True)
+    if prefix is None:
+        prefix = output.location.removesuffix(output.path.name) + input_at(output.path.name).stem
+    joint = "-" * (prefix[-1:].isalnum())
+    return Output.named(f"{prefix}{joint}classes.txt", True)
+
+
+def has_other_classes(class_list: Output, listing: bytes) -> bool:
+    """Say whether an earlier run numbered the classes otherwise."""
+    if not facts_of(class_list.location):
+        return False
+    [member] = input_at(class_list.location).members()
+    return member.read() != listing
+
+
+def _raise_fault_of(member: Member) -> None:
+    try:
+        member.read()
+    except MsdecError as error:
+        raise ArchiveError(f"{member.origin}: {error}") from None
+
+
+def _plain(name: str) -> str:
+    return name.removeprefix("./")
+
+
+def _is_class(folder: str) -> bool:
+    return not folder.startswith(".") and folder != "__MACOSX"
+
+
+def _wrapper(names: list[str]) -> str:
+    """Return the folders that an archive has around its classes, as `photos/` in a zip of that folder."""
+    paths = [name.split("/") for name in names]
+    depth = 0
+    while paths and max(map(len, paths)) > depth + 2 and len({path[depth] for path in paths}) == 1:
+        depth += 1
+    return "".join(f"{folder}/" for folder in paths[0][:depth]) if depth else ""
+
+
+def _stems(name: str) -> Iterator[str]:
+    """Yield the name without one suffix, then without two, and so on."""
+    while "." in name.rpartition("/")[2]:
+        yield (name := name.rpartition(".")[0])
+
+
+def _new_key(stem: str, taken: set[str]) -> str:
+    """Name a sample. WebDataset ends that at the first dot, so `photo.1` becomes `photo_1`."""
+    folder, _, base = stem.rpartition("/")
+    first = f"{folder}/{base.replace('.', '_')}"
+    names = chain([first], (f"{first}_{number}" for number in count(2)))
+    key = next(it for it in names if it.casefold() not in taken)
+    taken.add(key.casefold())
+    return key

@@ -1,0 +1,134 @@
+"""Cutting a run's members into numbered archives of so many samples, for `--shard-size`."""
+
+import glob
+import re
+import tempfile
+from collections.abc import Callable, Container, Iterable, Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from itertools import count, groupby, takewhile
+
+from msdec.errors import ArchiveError, SettingsError, UnreachableError
+from msdec.files.inputs import input_at
+from msdec.files.marks import facts_of
+from msdec.files.members import Member, in_samples
+from msdec.files.names import safe_name, sample_of
+from msdec.files.order import spooled
+from msdec.files.outputs import Output, Shape
+from msdec.files.patterns import expanded
+from msdec.files.places import place_of
+from msdec.pipeline.routes import NAME, Route
+
+NUMBER = re.compile(r"%(0\d{1,2})?d")
+
+
+class Numbering:
+    """The names of numbered shards, such as `shards/%05d.tar`. It contains their places."""
+
+    def __init__(self, template: str) -> None:
+        found = list(NUMBER.finditer(template))
+        if len(found) != 1 or NAME in template or "/" in template[found[0].end() :]:
+            raise SettingsError("--shard-size needs one number in the output's name, as in -o 'shards/%05d.tar'")
+        self._number = found[0][0]
+        self.prefix, self._suffix = template[: found[0].start()], template[found[0].end() :]
+        if self.output(0).shape is not Shape.ARCHIVE:
+            raise SettingsError("--shard-size makes archives, so end the output's name in .tar or .zip")
+        self._place = place_of(f"{self.prefix}\1").removesuffix("\1")
+
+    def name(self, number: int) -> str:
+        return self._number % number
+
+    def output(self, number: int) -> Output:
+        return Output.named(self.prefix + self.name(number) + self._suffix, False).resumable([])
+
+    def _number_at(self, place: str) -> int | None:
+        digits = place.removeprefix(self._place).removesuffix(self._suffix)
+        is_ours = digits.isdecimal() and place == self._place + self.name(int(digits)) + self._suffix
+        return int(digits) if is_ours else None
+
+    def __contains__(self, place: object) -> bool:
+        return isinstance(place, str) and self._number_at(place) is not None
+
+    def existing(self) -> list[int]:
+        """Return the numbers of the shards that are there. If they cannot be listed, look for each in turn."""
+        with suppress(UnreachableError):
+            folder, slash, start = self.prefix.rpartition("/")
+            folder = folder if "://" in folder else glob.escape(folder)
+            if "{" not in self.prefix + self._suffix:
+                places = map(place_of, expanded(f"{folder}{slash}{glob.escape(start)}*"))
+                return sorted(it for it in map(self._number_at, places) if it is not None)
+        return list(takewhile(lambda number: facts_of(self.output(number).location), count()))
+
+
+@dataclass
+class _Either:
+    first: Container[str]
+    second: Container[str]
+
+    def __contains__(self, place: object) -> bool:
+        return place in self.first or place in self.second
+
+
+class Sharding:
+    """Deals the members of one route out to shards. Which shard a sample is in never depends on what fails.
+
+    Attributes:
+        earlier: The numbers of the shards that were there before, once `earlier_routes` has looked.
+        outputs: Those that it has come to so far.
+    """
+
+    def __init__(self, whole: Route, numbering: Numbering, size: int) -> None:
+        if clash := next((it for it in whole.inputs if place_of(it.location) in numbering), None):
+            raise SettingsError(f"{clash.label} has a shard's name, and inputs are never overwritten; choose another")
+        whole.skip = _Either(whole.skip, numbering)
+        self._whole, self._numbering, self._size = whole, numbering, size
+        self.earlier: list[int] = []
+        self.outputs: list[Output] = []
+
+    def earlier_routes(self) -> list[Route]:
+        self.earlier = self._numbering.existing()
+        return [self._route(number) for number in self.earlier]
+
+    def _route(self, number: int) -> Route:
+        output, name = self._numbering.output(number), self._numbering.name(number)
+        return replace(self._whole, output=output, shard=name, earlier=self.outputs)
+
+    def routes(self, members: Iterable[Member], on_skip: Callable[[], None]) -> Iterator[Route]:
+        """Yield the route of each shard that is unfinished. Its members must be read before the next is taken."""
+        earlier = set(self.earlier if self._whole.resume else ())
+        for number, own in groupby(in_samples(members), lambda member: member.sample // self._size):
+            route = self._route(number)
+            route.members = own
+            self.outputs.append(route.output)
+            with ExitStack() as stack:
+                if number in earlier and route.output.is_finished():
+                    route.members = _at_hand(route.members, stack)
+                    if _samples(route.members) == _samples(input_at(route.output.location).members()):
+                        on_skip()
+                        continue
+                yield route
+
+    def surplus(self) -> tuple[str, ArchiveError] | None:
+        """Name any earlier shards beyond this run's last, which a reader of them all would take for a part of it."""
+        left = [self._numbering.output(number).label for number in self.earlier if number >= len(self.outputs)]
+        if not left:
+            return None
+        names = left[0] if len(left) == 1 else f"{left[0]} to {left[-1]}"
+        return names, ArchiveError("left by an earlier run, and no part of these shards; delete or move it")
+
+
+def _at_hand(members: Iterable[Member], stack: ExitStack) -> list[Member]:
+    """Keep a shard's members until it is known whether they are needed."""
+    spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    return [spooled(member, spool) if member.is_fleeting else member for member in members]
+
+
+def _samples(members: Iterable[Member]) -> list[str | None]:
+    """Name each member's sample. If inputs have been added or mended since, a shard's names are not what they were."""
+
+    def name(member: Member) -> str | None:
+        with suppress(ArchiveError):
+            return None if member.is_fault else sample_of(safe_name(member.name))[0]
+        return None
+
+    return list(map(name, members))

@@ -1,0 +1,138 @@
+"""`--shard-size` and `--labels`."""
+
+import runpy
+import shutil
+from collections import Counter
+from pathlib import Path
+
+import fsspec
+import pytest
+from archives import pack, tar_bytes, unpack
+from pictures import saved
+from support import ROOT, scene
+
+import msdec
+
+STREAM, PICTURE = msdec.encode(scene(12, 15)), saved(scene(12, 15), "PNG")
+CLASSES = {"dog": 12, "Zebra": 4, "cat": 8}
+PHOTOS = {f"{name}/photo.{index}.png": PICTURE for name, count in CLASSES.items() for index in range(count)}
+LABELLED = "-o shards/%02d.tar --shard-size 6 --labels"
+
+
+def samples(count, first=0):
+    return {f"{n}.{kind}": data for n in range(first, count) for kind, data in (("cls", b"1"), ("msh", STREAM))}
+
+
+def shards(folder="shards"):
+    return [unpack(it) for it in sorted(Path(folder).glob("*.tar"))]
+
+
+def labelled(source="shards"):
+    return {it["__key__"]: it["cls"] for it in msdec.ArchiveDataset(source, samples=True, decode=False)}
+
+
+@pytest.mark.parametrize(("command", "suffix"), [("repack", "msh"), ("decode", "png")])
+def test_samples_stay_whole_and_in_order_across_inputs(cli, command, suffix):
+    pack("a.tar", samples(4)), pack("b.zip", samples(7, 4))
+    assert cli(f"{command} a.tar b.zip -o shards/%03d.tar --shard-size 3").status == 0
+    assert list(unpack("shards")) == ["000.tar", "001.tar", "002.tar"]
+    assert list(shards()[1]) == [f"{n}.{kind}" for n in (3, 4, 5) for kind in ("cls", suffix)]
+
+
+def test_resuming_skips_only_shards_that_still_have_the_right_samples(cli):
+    command = "repack in.tar -o shards/%d.tar --shard-size 3 --resume"
+    Path("in.tar").write_bytes(tar_bytes(samples(8))[:9500])
+    assert (cli(command).status, list(unpack("shards"))) == (1, ["0.tar"])
+    pack("in.tar", samples(8))
+    assert "5 images, 5 copied, 1 finished" in cli(command).err
+    pack("in.tar", samples(9))
+    assert "3 images, 3 copied, 2 finished" in cli(command).err
+    assert [name for shard in shards() for name in shard] == list(samples(9))
+
+
+def test_shards_beyond_the_last_are_named_and_kept(cli):
+    pack("in.tar", samples(8))
+    assert cli("repack in.tar -o shards/%d.tar --shard-size 2").status == 0
+    result = cli("repack in.tar -o shards/%d.tar --shard-size 4")
+    assert (result.status, "shards/2.tar to shards/3.tar: left by" in result.err, len(shards())) == (1, True, 4)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "repack 1.tar -o a.tar --shard-size 2",
+        "repack 1.tar -o %d/a.tar --shard-size 2",
+        "repack 1.tar -o %d.png --shard-size 2",
+        "repack 1.tar -o {name}-%d.tar --shard-size 2",
+        "repack 1.tar -o %d.tar --shard-size 2",
+        "decode 1.tar -o a%d.tar --shard-size 2 --sequence",
+        "encode 1.tar -o - --labels",
+    ],
+)
+def test_what_cannot_work_is_refused_before_any_work(cli, words):
+    pack("1.tar", samples(4))
+    assert (cli(words).status, list(unpack("."))) == (2, ["1.tar"])
+
+
+def test_class_folders_become_mixed_shards_and_a_list(cli):
+    pack("photos", PHOTOS)
+    assert cli(f"encode photos {LABELLED}").status == 0
+    names = Path("shards/classes.txt").read_text().splitlines()
+    assert names == ["Zebra", "cat", "dog"]
+    assert labelled() == {key[:-4].replace(".", "_"): names.index(key.partition("/")[0]) for key in PHOTOS}
+    assert all(Counter(labelled(it).values()) == {0: 1, 1: 2, 2: 3} for it in Path("shards").glob("*.tar"))
+
+
+@pytest.mark.parametrize(("source", "wrapper"), [("in.zip", ""), ("in.zip", "data/photos/"), ("in.tar", "./photos/")])
+def test_an_archive_gives_the_same_shards_as_its_folder(cli, source, wrapper):
+    pack("photos", PHOTOS), pack(source, {wrapper + name: data for name, data in reversed(PHOTOS.items())})
+    assert cli(f"encode photos {LABELLED}").status == 0
+    expected = unpack("shards")
+    shutil.rmtree("shards")
+    assert (cli(f"encode {source} {LABELLED}").status, unpack("shards")) == (0, expected)
+
+
+def test_odd_files_among_the_classes(cli):
+    others = {"cat/a.json": b"{}", "cat/a.cls": b"9", "cat/Thumbs.db": b"", "README": b"", ".cache/x.png": PICTURE}
+    pictures = {
+        "cat/a.png": PICTURE,
+        "cat/a.jpg": PICTURE,
+        "dog/deep/bare": PICTURE,
+        "dog/bad.png": b"",
+        "x.png": PICTURE,
+    }
+    pack("photos", others | pictures)
+    Path("photos/cow").mkdir()
+    result = cli("encode photos -o train.tar --labels")
+    assert (result.status, "x.png: it is in no class" in result.err, "and 3 more" in result.err) == (1, True, True)
+    assert Path("train-classes.txt").read_text().split() == ["cat", "cow", "dog"]
+    assert labelled("train.tar") == {"cat/a": 0, "cat/a_2": 0, "dog/deep/bare": 2}
+    assert [name for name in unpack("train.tar") if name.endswith((".json", "bad.cls"))] == ["cat/a.json"]
+
+
+def test_resuming_after_the_classes_have_changed_gives_the_shards_of_a_new_run(cli):
+    pack("photos", PHOTOS)
+    assert cli(f"encode photos {LABELLED}").status == 0
+    assert "4 finished" in cli(f"encode photos {LABELLED} --resume").err
+    Path("photos/ant").mkdir()
+    assert cli(f"encode photos {LABELLED} --resume").status == 0
+    assert labelled()["dog/photo_0"] == 3
+
+
+def test_from_a_bucket_to_a_bucket(cli, tmp_path):
+    root, memory = f"memory://{tmp_path.name}", fsspec.filesystem("memory")
+    memory.pipe({f"{root}/photos/{name}": data for name, data in PHOTOS.items()})
+    command = f"encode {root}/photos -o {root}/shards/train-%d.tar --shard-size 6 --labels --resume"
+    assert cli(command).status == 0
+    assert "4 finished" in cli(command).err
+    assert (len(labelled(f"{root}/shards")), memory.cat(f"{root}/shards/train-classes.txt")) == (
+        24,
+        b"Zebra\ncat\ndog\n",
+    )
+
+
+@pytest.mark.slow
+def test_the_example_runs_on_them(cli):
+    pack("photos", PHOTOS)
+    assert cli(f"encode photos {LABELLED}").status == 0
+    assert 0 <= runpy.run_path(ROOT / "examples/classifier.py")["main"]("shards", len(CLASSES), 1) <= 1
