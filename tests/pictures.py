@@ -4,7 +4,9 @@ import io
 import struct
 import zlib
 
+import imagecodecs
 import numpy as np
+import pytest
 import tifffile
 from PIL import Image
 
@@ -16,6 +18,11 @@ def saved(image, kind, **options):
 
 
 def tiff(array, **options):
+    if options.get("bitspersample") in (4, 12):
+        try:
+            imagecodecs.packints_encode(np.zeros(2, np.uint16), 12)
+        except NotImplementedError:
+            pytest.skip("this imagecodecs reads packed samples, but cannot write any")
     tifffile.imwrite(file := io.BytesIO(), array, **options)
     return file.getvalue()
 

@@ -12,7 +12,8 @@ from msdec.engine.methods import Method
 from msdec.errors import MsdecError, MsdecWarning, NotAStreamError, SettingsError, TruncatedError
 from msdec.format.container import Parser
 from msdec.format.header import MAGIC
-from msdec.format.settings import Mode, choose
+from msdec.format.margin import margin_for
+from msdec.format.settings import Layout, Mode, Quantiser, choose
 from msdec.format.source import info
 from msdec.images.metadata import Metadata
 from msdec.images.writing import fits_profile
@@ -40,7 +41,8 @@ _IN_PLACE_OF = {
 def register_pillow(method: str = "mrf", **options: Any) -> None:
     """Let `Image.open` and `Image.save` handle `.msh`.
 
-    Pictures are decoded on the CPU by `Decoder(method, **options)`. `save` takes the arguments of `encode`.
+    Pictures are decoded on the CPU by `Decoder(method, **options)`. `save` takes the arguments of `encode`. A
+    stream that is opened and saved again keeps its own settings, unless others are given.
     """
     choose(Method, method, "method")
     options = {"device": "cpu"} | options
@@ -81,7 +83,7 @@ class MshImageFile(ImageFile.ImageFile):
         own = "RGB" if header.channels == 3 or (header.bayer and self._options.get("demosaic")) else "L"
         self._mode = {Mode.GRAY: "L", Mode.RGB: "RGB", Mode.UNCHANGED: own}[Mode.of(self._options.get("mode"))]
         self.info |= _info(Metadata.of(header), self.mode == "L")
-        self._start = start
+        self._start, self.header = start, header
         self.tile = [ImageFile._Tile("msh", (0, 0, *self.size), start, (self._decoder,))]
 
     def verify(self) -> None:
@@ -126,8 +128,26 @@ class _Pixels(ImageFile.PyDecoder):
         return -1, 0
 
 
+def _settings_of(image: MshImageFile, given: dict[str, Any]) -> dict[str, Any]:
+    """Return the opened stream's own settings, as far as they go with the `given` ones and the image as it now is."""
+    header = image.header
+    kept: dict[str, Any] = {name: given.get(name, getattr(header, name)) for name in ("bits", "block", "overflow")}
+    quantiser = Quantiser.checked(**kept)
+    kept |= {"coder": header.coder} if header.coder.covers(quantiser) else {}
+    kept["metadata"] = Metadata.of(header).has_records
+    if header.layout is Layout.YCBCR420:
+        kept["chroma"] = "420"
+    is_unchanged = image.size == (header.width, header.height) and len(image.mode) == header.channels
+    if is_unchanged and not given.keys() & {"bayer", "chroma", "grey", "block"}:
+        frames = (it for it in range(header.block**2) if margin_for(it, header.block, header.layout) == header.margin)
+        kept |= {"bayer": header.bayer, "frame": next(frames, None)}
+    return kept
+
+
 def _save(image: Image.Image, file: IO[bytes], _filename: str | bytes) -> None:
     options = {name: image.encoderinfo[name] for name in _SAVE_OPTIONS if name in image.encoderinfo}
+    if isinstance(image, MshImageFile):
+        options = _settings_of(image, options) | options
     for name in _IN_PLACE_OF.keys() & image.encoderinfo.keys():
         warnings.warn(f"a .msh stream has no `{name}`; use {_IN_PLACE_OF[name]}", MsdecWarning, stacklevel=3)
     if "icc_profile" in image.encoderinfo:

@@ -11,6 +11,7 @@ from msdec.engine.methods import Method
 from msdec.engine.request import Request
 from msdec.errors import SettingsError
 from msdec.format.settings import Coder, Overflow
+from msdec.images.video import Matrix
 from msdec.images.writing import Format, format_of
 
 if TYPE_CHECKING:
@@ -76,6 +77,10 @@ def encode(
     raw_size: opt.RawSize = None,
     raw_packing: opt.RawPacking = None,
     raw_stride: opt.RawStride = None,
+    raw_rows: opt.RawRows = None,
+    raw_matrix: Annotated[
+        Matrix, Option(case_sensitive=False, help="Of a YCbCr dump or Y4M; HD cameras mostly write bt709.")
+    ] = Matrix.BT601,
     raw_video_range: Annotated[bool, Option("--raw-video-range", help="A YCbCr dump's luma is 16 to 235.")] = False,
     max_pixels: opt.MaxPixels = None,
     include: Include = None,
@@ -117,6 +122,8 @@ def encode(
         raw_packing=raw_packing,
         raw_stride=raw_stride,
         raw_video_range=raw_video_range,
+        raw_rows=raw_rows,
+        raw_matrix=raw_matrix,
         chroma=chroma,
     )
     options = RunOptions(

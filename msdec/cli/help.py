@@ -9,7 +9,7 @@ from typer.core import TyperCommand
 
 _GROUPS = {
     "Quality and size": "bits block overflow coder chroma grey icc metadata",
-    "Reading images": "bayer input_bits raw_size raw_packing raw_stride raw_video_range",
+    "Reading images": "bayer input_bits raw_size raw_packing raw_stride raw_rows raw_matrix raw_video_range",
     "The decoded picture": "method methods subimages allow_partial region format demosaic weights params",
     "Many inputs": "include exclude keep_times shard_size labels resume report engine ray_address",
     "Devices and limits": "device threads memory max_pixels sensor_memory max_body queue_pixels max_sensors timeout",

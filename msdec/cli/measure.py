@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -16,9 +17,23 @@ from msdec.format.settings import Coder, Overflow
 Methods = Annotated[list[Method] | None, Option("--method", case_sensitive=False, help="Repeatable.  [default: all]")]
 
 
+class Rival(StrEnum):
+    JPEG = "jpeg"
+    WEBP = "webp"
+    AVIF = "avif"
+    NONE = "none"
+
+
 def evaluate(
     images: opt.Images,
     methods: Methods = None,
+    rivals: Annotated[
+        list[Rival] | None,
+        Option("--rival", case_sensitive=False, help="Repeatable; they take most of the time.  [default: all]"),
+    ] = None,
+    with_shipped: Annotated[
+        bool, Option("--with-shipped", help="Compare your own weights or constants with the shipped ones.")
+    ] = False,
     output: Annotated[
         Path | None, Option("-o", "--output", help="Also write the rows to a .csv or .json file.")
     ] = None,
@@ -36,6 +51,7 @@ def evaluate(
     input_bits: opt.InputBits = None,
     max_pixels: opt.MaxPixels = None,
     device: opt.Device = None,
+    threads: opt.Threads = None,
     weights: opt.Weights = None,
     params: opt.Params = None,
     sequence: opt.Sequence = False,
@@ -45,7 +61,7 @@ def evaluate(
 
     Examples:
         msdec eval photos/
-        msdec eval photos/ --method mrf --chroma 420 -o scores.csv
+        msdec eval photos/ --method neural --weights my.safetensors --with-shipped --rival none -o scores.csv
     """
     from tqdm import tqdm
 
@@ -76,7 +92,21 @@ def evaluate(
         max_pixels=max_pixels,
     )
     opt.check_sequence_weights(sequence_weights, sequence)
-    evaluator = Evaluator(encoding, methods, device, weights, params, opt.tell, sequence_weights)
+    if with_shipped and not (weights or params or sequence_weights):
+        raise SettingsError("--with-shipped needs --weights, --params or --sequence-weights to compare with")
+    codecs = [rival.name for rival in rivals or Rival]
+    evaluator = Evaluator(
+        encoding,
+        methods,
+        device,
+        weights,
+        params,
+        opt.tell,
+        sequence_weights,
+        rivals=codecs,
+        with_shipped=with_shipped,
+        threads=threads,
+    )
     paths = find_images(images)
     if sequence:
         paths.sort(key=lambda path: natural_key(path.as_posix()))

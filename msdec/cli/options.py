@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from msdec.errors import SettingsError
 from msdec.format.settings import Bayer, Chroma, Coder, Overflow
-from msdec.images.raster import Packing
+from msdec.images.packings import Packing
 
 Images = Annotated[list[Path], Argument(metavar="IMAGES...", help="Image files, or folders of them.", readable=False)]
 Bits = Annotated[int, Option(help="The quality, 2 to 6: M, the bits kept of each pixel. More is better, and larger.")]
@@ -32,6 +32,7 @@ InputBits = Annotated[int | None, Option(help="Bits in use in 16-bit samples, su
 RawSize = Annotated[str | None, Option(metavar="WxH", help="Read headerless sensor dumps of this size.")]
 RawPacking = Annotated[Packing | None, Option(case_sensitive=False, help="Of dumps.  [default: raw8]")]
 RawStride = Annotated[int | None, Option(min=1, help="Bytes from row to row, if a dump's are padded.")]
+RawRows = Annotated[int | None, Option(min=1, help="Rows in a dump's first plane, if its height is padded.")]
 MaxPixels = Annotated[int | None, Option(min=1, help="Refuse a larger picture.  [default: 268435456]")]
 Threads = Annotated[int | None, Option(min=1, help="Cores to use.  [default: all that are allowed]")]
 Device = Annotated[str | None, Option(help="Such as cpu, cuda or cuda:1.  [default: cuda where there is one]")]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from enum import StrEnum
+from functools import cache
 from pathlib import Path
 from typing import Annotated
 
@@ -53,12 +54,12 @@ def send(
         msdec send frames.tar --to http://127.0.0.1:8000 --name porch --fps 2
     """
     require("serve", "websockets")
-    from msdec.encoder.encode import Encoding
+    from msdec.encoder.encode import DROPPED_METADATA, Encoding
     from msdec.files.inputs import find_inputs
     from msdec.service.sensor import Sensor, read_frames
 
     encoding = Encoding.checked(bits, block, overflow, coder, bayer, grey=grey, input_bits=input_bits, chroma=chroma)
-    status = 0
+    status, tell_once = 0, cache(opt.tell)
     with Sensor(to, name, read_token(token_file), rate=rate, fps=fps, retries=retries, report=opt.tell) as sensor:
         try:
             for item in read_frames(find_inputs(frames), encoding, sequence):
@@ -67,6 +68,9 @@ def send(
                         sensor.send(item.content)
                 for message in [*item.notes, *([item.error] if item.error else [])]:
                     opt.tell(f"{item.origin}: {message}")
+                for hint in item.hints:
+                    if hint != DROPPED_METADATA:  # which names an option that this command lacks
+                        tell_once(hint)
                 status |= bool(item.error)
         finally:
             print(sensor.totals)

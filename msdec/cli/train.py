@@ -9,7 +9,8 @@ from typer import Option, Typer
 from msdec.cli import options as opt
 from msdec.cli.help import Command
 from msdec.errors import SettingsError
-from msdec.images.raster import Packing, ReadOptions
+from msdec.images.packings import Packing
+from msdec.images.raster import ReadOptions
 
 app = Typer(help="Fit a method to your own images.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -70,6 +71,7 @@ def refiner(
     raw_size: opt.RawSize = None,
     raw_packing: opt.RawPacking = None,
     raw_stride: opt.RawStride = None,
+    raw_rows: opt.RawRows = None,
     max_pixels: opt.MaxPixels = None,
     device: opt.Device = None,
     threads: opt.Threads = None,
@@ -123,7 +125,7 @@ def refiner(
         resume=resume,
         device=device,
     )
-    reading = _reading(False, input_bits, raw_size, raw_packing, raw_stride, max_pixels)
+    reading = _reading(False, input_bits, raw_size, raw_packing, raw_stride, raw_rows, max_pixels)
     own = training.pictures if training.beside(".csv").exists() else []  # an earlier run's, among the images
     corpus = Corpus(find_images(images, reading, own), opt.tell, reading)
     held_out = corpus.of(find_images(valid, reading, own) if valid else [])
@@ -162,8 +164,10 @@ def mrf(
     raw_size: opt.RawSize = None,
     raw_packing: opt.RawPacking = None,
     raw_stride: opt.RawStride = None,
+    raw_rows: opt.RawRows = None,
     max_pixels: opt.MaxPixels = None,
     device: opt.Device = None,
+    threads: Annotated[int, Option(min=1, help="Cores to use. Its crops are small, so more gain little.")] = 1,
 ) -> None:
     """Fit the prior of the mrf method, for each M.
 
@@ -181,7 +185,7 @@ def mrf(
     from msdec.train.mrf.fitting import Fitting, fit_mrf
     from msdec.train.outputs import check_writable
 
-    reading = _reading(bayer is not None, input_bits, raw_size, raw_packing, raw_stride, max_pixels)
+    reading = _reading(bayer is not None, input_bits, raw_size, raw_packing, raw_stride, raw_rows, max_pixels)
     corpus = Corpus(find_images(images, reading), opt.tell, reading, bayer)
     held_out = corpus.of(find_images(valid, reading) if valid else [])
     refuse_to_overwrite(output, [*corpus.paths, *held_out.paths])
@@ -194,6 +198,7 @@ def mrf(
         from_scratch=from_scratch,
         seed=seed,
         device=device,
+        threads=threads,
     )
     save_params(fit_mrf(corpus, held_out, fitting, opt.tell), output)
 
@@ -233,7 +238,7 @@ def sequence(
     from msdec.train.sequence.training import SequenceTraining, train_joiner
 
     _check_budget_and_start(steps, minutes, weights, from_scratch)
-    reading = _reading(False, input_bits, None, None, None, max_pixels)
+    reading = _reading(False, input_bits, None, None, None, None, max_pixels)
     corpus = Corpus(find_images(images, reading), opt.tell, reading)
     held_out = corpus.of(find_images(valid, reading) if valid else [])
     refuse_to_overwrite(output, [weights, *corpus.paths, *held_out.paths])
@@ -270,9 +275,10 @@ def _reading(
     raw_size: str | None,
     raw_packing: Packing | None,
     raw_stride: int | None,
+    raw_rows: int | None,
     max_pixels: int | None,
 ) -> ReadOptions:
     from msdec.images.dumps import checked_dump
 
-    dump = checked_dump(opt.parse_size(raw_size, "--raw-size") if raw_size else None, raw_packing, raw_stride)
+    dump = checked_dump(opt.parse_size(raw_size, "--raw-size") if raw_size else None, raw_packing, raw_stride, raw_rows)
     return ReadOptions(upright=not are_mosaics, input_bits=input_bits, max_pixels=max_pixels, dump=dump)

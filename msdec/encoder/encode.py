@@ -10,19 +10,22 @@ import numpy as np
 from msdec.encoder.quantise import level_table
 from msdec.encoder.ycbcr import to_ycbcr
 from msdec.entropy.coders import encode_pixels
-from msdec.errors import ImageError, MsdecWarning, SettingsError
+from msdec.errors import ImageError, MsdecWarning, SettingsError, printable
 from msdec.format.chroma import canvas_of
 from msdec.format.container import write_stream
 from msdec.format.header import Header, with_margin
 from msdec.format.margin import FILLER
-from msdec.format.settings import Bayer, Chroma, Coder, Layout, Quantiser, choose
+from msdec.format.settings import BITS, Bayer, Chroma, Coder, Layout, Quantiser, choose
 from msdec.format.tables import newest_table
 from msdec.images.dumps import checked_dump
 from msdec.images.raster import Raster, ReadOptions
 from msdec.images.reading import ImageLike, read_raster
+from msdec.images.video import Matrix, span_of
 
 DROPPED_METADATA = "EXIF, XMP or resolution was dropped; --metadata keeps them"
 _NO_CHROMA = "a Bayer frame has one sample a pixel already, and no chroma to halve; leave out chroma (--chroma)"
+_FEW_STEPS = 1.25  # the validation pictures, darkened to so narrow a span, are 1.5 dB behind JPEG of their size
+_FEWEST_TO_JUDGE = 32 * 32  # pixels
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,8 @@ class Encoding:
         raw_packing: str | None = None,
         raw_stride: int | None = None,
         raw_video_range: bool = False,
+        raw_rows: int | None = None,
+        raw_matrix: str = "bt601",
         chroma: str | None = None,
     ) -> Self:
         """Build from the arguments of `encode`."""
@@ -62,12 +67,15 @@ class Encoding:
         chosen.check_covers(quantiser)
         pattern = None if bayer is None else choose(Bayer, bayer, "bayer")
         sampling = None if chroma is None else choose(Chroma, str(chroma).replace(":", ""), "chroma")
-        dump = checked_dump(raw_size, raw_packing, raw_stride, raw_video_range)
+        dump = checked_dump(raw_size, raw_packing, raw_stride, raw_rows, raw_video_range)
+        matrix = choose(Matrix, str(raw_matrix).replace(".", ""), "raw_matrix")
+        if matrix is not Matrix.BT601 and dump and not dump.packing.is_ycbcr:
+            raise SettingsError(f"raw_matrix (--raw-matrix) is for YCbCr, not for {dump.packing}")
         if pattern and (sampling is Chroma.HALVED or (dump and dump.packing.is_ycbcr)):
             raise SettingsError(_NO_CHROMA)
         if sampling is Chroma.FULL and dump and dump.packing.is_ycbcr:
             raise SettingsError(f"a dump of {dump.packing} is encoded as 4:2:0; leave out chroma (--chroma)")
-        reading = ReadOptions(grey, bayer is None, input_bits, max_pixels, dump)
+        reading = ReadOptions(grey, bayer is None, input_bits, max_pixels, dump, matrix)
         return cls(quantiser, chosen, pattern, icc, metadata, reading, sampling)
 
 
@@ -88,6 +96,8 @@ def encode(
     raw_packing: str | None = None,
     raw_stride: int | None = None,
     raw_video_range: bool = False,
+    raw_rows: int | None = None,
+    raw_matrix: str = "bt601",
     chroma: str | None = None,
     frame: int | None = None,
 ) -> bytes:
@@ -107,10 +117,12 @@ def encode(
         max_pixels: Refuse a larger image. By default 2²⁸.
         metadata: Keep EXIF, XMP and resolution too. EXIF can hold a location.
         raw_size: The width and height of a headerless sensor dump.
-        raw_packing: Its samples: "raw8" (the default), MIPI's "raw10" or "raw12", "raw16" or "raw16be"; or a
-            camera's "i420", "nv12" or "yuyv", which are encoded as 4:2:0.
+        raw_packing: Its samples: "raw8" (the default), or another of the packings in `docs/input.md`, such as
+            "raw10", "rgb565" or "nv12". YCbCr is encoded as 4:2:0.
         raw_stride: Its bytes from one row to the next, if rows are padded.
         raw_video_range: Its luma runs from 16 to 235, and its chroma from 16 to 240.
+        raw_rows: The rows that its first plane has, if its height is padded, as 1080 is to 1088.
+        raw_matrix: "bt601" or "bt709": how its YCbCr, or that of a Y4M file, was made from RGB.
         chroma: "420" encodes a colour image as YCbCr with its colour at half the size, in about half the bytes. The
             default, "444", is RGB.
         frame: Its number among a camera's successive frames. The shift pattern moves by it, for a `SequenceDecoder`.
@@ -135,12 +147,35 @@ def encode(
         raw_packing=raw_packing,
         raw_stride=raw_stride,
         raw_video_range=raw_video_range,
+        raw_rows=raw_rows,
+        raw_matrix=raw_matrix,
         chroma=chroma,
     )
     raster = read_raster(image, encoding.reading)
     for note in raster.notes:
-        warnings.warn(f"{image}: {note}" if isinstance(image, str | os.PathLike) else note, MsdecWarning, stacklevel=2)
+        message = f"{image}: {note}" if isinstance(image, str | os.PathLike) else note
+        warnings.warn(printable(message), MsdecWarning, stacklevel=2)
+    for hint in hints_for(raster, encoding):  # without the name, so that Python shows each once
+        warnings.warn(hint, MsdecWarning, stacklevel=2)
     return encode_raster(raster, encoding, frame)
+
+
+def hints_for(raster: Raster, encoding: Encoding) -> list[str]:
+    """Return the advice that a picture calls for, and that a run gives once."""
+    planes, quantiser = np.atleast_3d(raster.pixels), encoding.quantiser
+    if planes[..., 0].size < _FEWEST_TO_JUDGE:
+        return list(raster.hints)
+    span = 0
+    for plane in np.moveaxis(planes, 2, 0):
+        darkest, brightest = span_of(plane, 0.01)
+        if (span := max(span, brightest - darkest)) > _FEW_STEPS * quantiser.step:
+            return list(raster.hints)
+    more_bits = "more --bits (bits=), or " * (quantiser.bits < BITS[-1])
+    faint = (
+        f"a dark or flat picture spans hardly one step of {quantiser.step} grey values, and comes out worse than JPEG; "
+        f"use {more_bits}more gain in the camera"
+    )
+    return [*raster.hints, *[faint] * (span > 1)]  # a picture of one value has nothing to lose
 
 
 def encode_raster(raster: Raster, encoding: Encoding, frame: int | None = None) -> bytes:

@@ -2,7 +2,7 @@
 
 import io
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from functools import cache
 
@@ -36,9 +36,9 @@ class Rival:
         return f"{codec} {self.subsampling}" if self.subsampling else codec
 
 
-def codecs_for(pixels: np.ndarray) -> list[str]:
-    """Those that can hold the picture, and that this build of Pillow has."""
-    fitting = [codec for codec, side in LONGEST_SIDE.items() if max(pixels.shape) <= side]
+def codecs_for(pixels: np.ndarray, wanted: Container[str] = LONGEST_SIDE) -> list[str]:
+    """Return those of the `wanted` that can hold the picture, and that this build of Pillow has."""
+    fitting = [codec for codec, side in LONGEST_SIDE.items() if codec in wanted and max(pixels.shape) <= side]
     return [codec for codec in fitting if codec != "AVIF" or features.check("avif")]
 
 
@@ -81,9 +81,8 @@ def _around(
     @cache
     def file(quality: int) -> bytes:
         before_each_try()
-        return save(
-            pixels, codec, quality=quality, optimize=True, **({"subsampling": subsampling} if subsampling else {})
-        )
+        options = {"subsampling": subsampling} if subsampling else {}
+        return save(pixels, codec, quality=quality, optimize=True, **options)
 
     qualities, mode = range(1, 101), "L" if pixels.ndim == 2 else "RGB"
     above = bisect_left(qualities, size, key=lambda quality: len(file(quality)))

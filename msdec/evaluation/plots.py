@@ -59,7 +59,7 @@ def _add_rates(curves: Curves, evaluator: Evaluator, raster: Raster) -> None:
             with suppress(WeightsError):
                 point = len(stream) * to_bpp, psnr(pixels, evaluator.picture(stream, request))
                 curves[f"{request.method}, N = {block}"][bits].append(point)
-        for codec in codecs_for(pixels) if block == encoding.quantiser.block else ():
+        for codec in codecs_for(pixels, evaluator.rivals) if block == encoding.quantiser.block else ():
             rival = bracket(pixels, codec, len(stream))[-1]
             curves[codec][bits].append((rival.size * to_bpp, psnr(pixels, rival.pixels)))
 

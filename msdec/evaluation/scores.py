@@ -1,8 +1,8 @@
 """Rate and quality of each method, and of other codecs at the same rate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from msdec.encoder.encode import Encoding, encode_raster
-from msdec.engine.devices import find_device
+from msdec.engine.devices import find_device, torch_threads
 from msdec.engine.engine import engine_for
 from msdec.engine.job import prepare
 from msdec.engine.methods import Method
 from msdec.engine.request import Request, requests_by_method
 from msdec.engine.sequence import Past, decode_sequence
-from msdec.engine.threads import thread_count
+from msdec.engine.threads import spread, thread_count
 from msdec.errors import WeightsError
-from msdec.evaluation.baselines import at_size, bracket, codecs_for
+from msdec.evaluation.baselines import LONGEST_SIDE, at_size, bracket, codecs_for
 from msdec.evaluation.metrics import psnr, ssim
 from msdec.images.raster import Raster
 
@@ -36,7 +36,12 @@ class Score:
 
 
 class Evaluator:
-    """Without `methods` it takes all, and leaves a neural one out, saying so, where no weights cover the settings."""
+    """Without `methods` it takes all, and leaves a neural one out, saying so, where no weights cover the settings.
+
+    Args:
+        rivals: The codecs to compare with, by Pillow's names.
+        with_shipped: Also score each method that is given weights or constants with the shipped ones.
+    """
 
     def __init__(
         self,
@@ -47,15 +52,25 @@ class Evaluator:
         params: Path | None = None,
         report: Callable[[str], None] = print,
         sequence_weights: Path | None = None,
+        *,
+        rivals: Container[str] = LONGEST_SIDE,
+        with_shipped: bool = False,
+        threads: int | None = None,
     ) -> None:
-        self.encoding = encoding
-        self.requests = requests_by_method(
+        self.encoding, self.rivals, self._threads = encoding, rivals, thread_count(threads)
+        self.requests: dict[str, Request] = {}
+        given = requests_by_method(
             list(methods or Method),
             weights,
             params,
             max_pixels=encoding.reading.max_pixels,
             sequence_weights=sequence_weights,
         )
+        for method, request in given.items():
+            self.requests[method.value] = request
+            shipped = replace(request, weights=None, params=None, sequence_weights=None)
+            if with_shipped and shipped != request:
+                self.requests[f"{method} (shipped)"] = shipped
         self._methods_were_named = bool(methods)
         self._report_once = cache(report)
         self._engine = engine_for(find_device(device))
@@ -68,7 +83,7 @@ class Evaluator:
     def picture(self, stream: bytes, request: Request) -> np.ndarray:
         """Decode a stream to an array in the layout of the original."""
         job = prepare(stream, request)
-        self._engine.decode([job], thread_count(), to_host=True)
+        self._engine.decode([job], self._threads, to_host=True)
         return job.image()
 
     def decode(self, stream: bytes, subimages: int | None = None) -> dict[str, np.ndarray]:
@@ -76,16 +91,16 @@ class Evaluator:
         pictures = {}
         for method, request in self.requests.items():
             try:
-                pictures[method.value] = self.picture(stream, replace(request, subimages=subimages))
+                pictures[method] = self.picture(stream, replace(request, subimages=subimages))
             except WeightsError as error:
-                if self._methods_were_named:
+                if self._methods_were_named and method in list(Method):
                     raise
                 self._report_once(f"{method} is left out: {error}")
         return pictures
 
     def _in_sequence(self, stream: bytes, method: str) -> np.ndarray:
-        job = prepare(stream, self.requests[Method(method)])
-        self._pasts[method] = decode_sequence(self._engine, [job], self._pasts.get(method, Past()), thread_count())
+        job = prepare(stream, self.requests[method])
+        self._pasts[method] = decode_sequence(self._engine, [job], self._pasts.get(method, Past()), self._threads)
         if job.hint:
             self._report_once(job.hint)
         return job.image()
@@ -100,8 +115,17 @@ class Evaluator:
         pictures = self.decode(stream)
         if sequence is not None:
             pictures |= {f"{method} in sequence": self._in_sequence(stream, method) for method in pictures}
-        scores = [Score(name, method, bpp, psnr(pixels, it), ssim(pixels, it)) for method, it in pictures.items()]
-        return scores + [rival_score(name, pixels, codec, len(stream)) for codec in codecs_for(pixels)]
+
+        def own_score(method: str) -> Score:
+            return Score(name, method, bpp, psnr(pixels, pictures[method]), ssim(pixels, pictures[method]))
+
+        def on_one_core(row: Callable[[], Score]) -> Score:
+            with torch_threads(1):
+                return row()
+
+        rows = [partial(own_score, method) for method in pictures]
+        rows += [partial(rival_score, name, pixels, codec, len(stream)) for codec in codecs_for(pixels, self.rivals)]
+        return spread(on_one_core, rows, self._threads)
 
 
 def rival_score(name: str, pixels: np.ndarray, codec: str, size: int) -> Score:

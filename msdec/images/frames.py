@@ -1,19 +1,26 @@
-"""Cutting a file of many frames into files of one: Y4M, a dump, or JPEG or PNM frames that follow each other."""
+"""Cutting a file of many frames into files of one: Y4M, a dump, or JPEG, PNG or PNM frames that follow each other."""
 
+import io
 import re
+import struct
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import IO
 
+from msdec.errors import MsdecError
 from msdec.format.incoming import Found, Incoming
 from msdec.format.limits import check_size
 from msdec.images import y4m
-from msdec.images.dumps import frame_bytes
 from msdec.images.opening import is_dump, is_image
+from msdec.images.png_writing import SIGNATURE as PNG_SIGNATURE
 from msdec.images.raster import ReadOptions
 
 _JPEG_START = re.compile(rb"\xff\xd8\xff")
 _JPEG_MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd7\xff]")  # any but those within a scan
 _JPEG_END, _JPEG_AGAIN, _JPEG_APP2 = 0xD9, 0xD8, 0xE2
 _MULTIPART = re.compile(rb"(\r?\n)?--[^\n]*\n.{0,256}?\xff\xd8\xff", re.S)  # MJPEG as a web camera serves it
+_PNG_START = re.compile(re.escape(PNG_SIGNATURE))
 _PNM_START = re.compile(rb"P[56][\s#]")
 _PNM_HEADER = re.compile(rb"P([56])" + rb"(?:\s|#[^\r\n]*[\r\n])+(\d{1,9})" * 3 + rb"\s")
 _LONGEST_PNM_HEADER = 1 << 16
@@ -34,18 +41,38 @@ def split_images(incoming: Incoming, options: ReadOptions, suffix: str) -> Itera
     start = bytes(incoming.held[:512])
     if options.dump and is_dump(start, suffix):
         check_size(options.dump.width, options.dump.height, options.max_pixels)
-        while frame := incoming.take(frame_bytes(options.dump)):
+        while frame := incoming.take(options.dump.frame_bytes):
             yield Found(frame)
     elif start.startswith(y4m.SIGNATURE):
         yield from _y4m_frames(incoming, options)
     elif _JPEG_START.match(start) or _MULTIPART.match(start):
         for noise in incoming.starts(_JPEG_START, 3):
             yield Found(incoming.take(_jpeg_length(incoming)), 0 if _MULTIPART.match(start) else noise)
+    elif start.startswith(PNG_SIGNATURE):
+        for noise in incoming.starts(_PNG_START, len(PNG_SIGNATURE)):
+            yield Found(incoming.take(_png_length(incoming)), noise)
     elif _PNM_START.match(start):
         for noise in incoming.starts(_PNM_START, 3):
             yield Found(incoming.take(_pnm_length(incoming, options)), noise)
     else:
         yield Found(incoming.take_rest())
+
+
+def has_further_frames(file: IO[bytes], options: ReadOptions) -> bool:
+    """Say whether another picture of the same kind follows the first. One deep in a trailer is a phone's preview."""
+    start = file.read(len(PNG_SIGNATURE))
+    found = _PNG_START.match(start) or _JPEG_START.match(start) or _PNM_START.match(start)
+    if options.dump or not found:
+        return False
+    file.seek(0)
+    data = file.read()
+    if data.find(found[0], 1) < 0:  # which is far quicker than walking the file
+        return False
+    with suppress(MsdecError):
+        first, *others = islice(split_images(Incoming(io.BytesIO(data)), options, ""), 2)
+        gap = data[len(first.data) : len(first.data) + others[0].noise] if others and others[0].data else None
+        return gap is not None and (not gap.strip(b"\0\xff \r\n") or gap.lstrip().startswith(b"--"))
+    return False
 
 
 def _line(incoming: Incoming) -> bytes:
@@ -79,6 +106,16 @@ def _jpeg_length(incoming: Incoming) -> int:
         if kind not in (_JPEG_AGAIN, _JPEG_END) and incoming.has(place + 6):
             has_attachments |= kind == _JPEG_APP2 and incoming.held.startswith(b"MPF\0", place + 2)  # a phone's preview
             place += int.from_bytes(incoming.held[place : place + 2])
+
+
+def _png_length(incoming: Incoming) -> int:
+    place = len(PNG_SIGNATURE)
+    while incoming.has(place + 8):
+        length, kind = struct.unpack_from(">I4s", incoming.held, place)
+        place += 12 + length
+        if kind == b"IEND" or not kind.isalpha():
+            break
+    return place
 
 
 def _pnm_length(incoming: Incoming, options: ReadOptions) -> int:

@@ -16,6 +16,7 @@ from msdec.errors import ImageError, LimitError, MsdecError, NoMemoryError, desc
 from msdec.extras import require
 from msdec.format.header import MAGIC
 from msdec.format.limits import check_size
+from msdec.images.packings import DUMP_SUFFIXES
 from msdec.images.pillow import from_pillow
 from msdec.images.raster import Raster, ReadOptions
 
@@ -80,9 +81,6 @@ _CAMERA_SUFFIXES = frozenset(
     {".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".erf", ".iiq", ".kdc", ".mef", ".mos", ".mrw", ".nef", ".nrw"}
     | {".orf", ".pef", ".raf", ".rw2", ".rwl", ".sr2", ".srf", ".srw"}
 )
-_DUMP_SUFFIXES = frozenset(
-    {".raw", ".bin", ".dump", ".raw8", ".raw10", ".raw12", ".raw16", ".yuv", ".i420", ".nv12", ".yuyv"}
-)
 IMAGE_SUFFIXES = _CAMERA_SUFFIXES | frozenset(
     {".png", ".apng", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".gif"}
     | {".pnm", ".pbm", ".pgm", ".ppm", ".avif", ".heic", ".heif", ".hif", ".dng", ".jxl", ".y4m"}
@@ -107,7 +105,7 @@ def is_dump(start: bytes, suffix: str) -> bool:
 
 def takes_suffix(suffix: str, is_included: bool, options: ReadOptions) -> bool:
     """Say whether a member is a picture by its name. `is_included` says that a glob asked for it."""
-    if options.dump and (is_included or suffix in _DUMP_SUFFIXES):
+    if options.dump and (is_included or suffix in DUMP_SUFFIXES):
         return True
     return suffix in IMAGE_SUFFIXES or (is_included and suffix == ".npy")
 
@@ -154,6 +152,8 @@ def read_image_file(file: IO[bytes], options: ReadOptions, name: str = "") -> Ra
         )
     file.seek(0)
     with reading_as(kind):
+        if kind is FileKind.DUMP:
+            return import_module("msdec.images.dumps").read_dump(file, options, name)
         return _read(kind, file, options)
 
 
@@ -196,7 +196,6 @@ def _read(kind: FileKind, file: IO[bytes], options: ReadOptions) -> Raster:
         FileKind.CAMERA: ("camera", "read_camera_file"),
         FileKind.NPY: ("arrays", "read_npy"),
         FileKind.Y4M: ("y4m", "read_y4m"),
-        FileKind.DUMP: ("dumps", "read_dump"),
     }
     if kind not in own_readers:
         return from_pillow(_pillow_reader(kind)(file), options)

@@ -10,6 +10,7 @@ from PIL import ExifTags, Image, ImageFile
 from msdec.errors import ImageError, describe
 from msdec.format.limits import check_size
 from msdec.images import samples as steps
+from msdec.images.colour_tags import code_points, with_colour_space
 from msdec.images.metadata import Metadata
 from msdec.images.raster import Raster, ReadOptions
 
@@ -22,7 +23,7 @@ def from_pillow(image: Image.Image, options: ReadOptions) -> Raster:
     if 0 in image.size:
         raise ImageError(f"the image has no pixels: it is {image.width}×{image.height}")
     check_size(*image.size, options.max_pixels)
-    notes = []
+    notes: list[str] = []
     # The further frames of an MPO are a phone's previews and gain maps.
     if getattr(image, "is_animated", False) and image.format != "MPO":
         notes.append(f"the file has several frames or pages; only number {image.tell() + 1} is encoded")
@@ -30,12 +31,13 @@ def from_pillow(image: Image.Image, options: ReadOptions) -> Raster:
     storage = image.tile[0].args if isinstance(image, ImageFile.ImageFile) and image.tile else None
     turn_on_load = _orientation(image) if storage and image.format == "TIFF" else 1
     try:
+        points = code_points(image)
         wide = _wide_colour(image, storage)
         image.load()
     except OSError as error:
         raise ImageError(f"cannot read this {image.format} file: {describe(error)}") from error
 
-    metadata = _metadata(image)
+    metadata = with_colour_space(_metadata(image), points, notes)
     if wide is None:
         pixels, alpha = _samples(image, storage, metadata.icc, options, notes)
     else:

@@ -1,41 +1,16 @@
 """What every reader is asked, and what it gives."""
 
 from dataclasses import dataclass, field
-from enum import StrEnum
 
 import numpy as np
 
 from msdec.format.limits import pixel_limit
 from msdec.format.settings import Bayer, whole_number
 from msdec.images.metadata import Metadata
+from msdec.images.packings import Dump
+from msdec.images.video import Matrix
 
-
-class Packing(StrEnum):
-    """How a headerless dump stores its samples."""
-
-    RAW8 = "raw8"
-    RAW10 = "raw10"
-    RAW12 = "raw12"
-    RAW16 = "raw16"
-    RAW16BE = "raw16be"
-    I420 = "i420"
-    NV12 = "nv12"
-    YUYV = "yuyv"
-
-    @property
-    def is_ycbcr(self) -> bool:
-        return self in (Packing.I420, Packing.NV12, Packing.YUYV)
-
-
-@dataclass(frozen=True)
-class Dump:
-    """What a headerless dump cannot say of itself. `stride` is the bytes from row to row, if rows are padded."""
-
-    width: int
-    height: int
-    packing: Packing
-    stride: int | None = None
-    has_video_range: bool = False
+FIRST_FRAME_ONLY = "it holds several frames, and only the first is encoded; --sequence takes them all"
 
 
 @dataclass(frozen=True)
@@ -45,6 +20,7 @@ class ReadOptions:
     Attributes:
         upright: Apply the EXIF orientation. Not for Bayer frames, whose pattern it would change.
         input_bits: How many bits of 16-bit samples are in use.
+        matrix: That of YCbCr in a dump or in Y4M, neither of which names it.
     """
 
     grey: bool = False
@@ -52,6 +28,7 @@ class ReadOptions:
     input_bits: int | None = None
     max_pixels: int | None = None
     dump: Dump | None = None
+    matrix: Matrix = Matrix.BT601
 
     def __post_init__(self) -> None:
         pixel_limit(self.max_pixels)
@@ -66,6 +43,7 @@ class Raster:
     Attributes:
         pixels: uint8 of shape (H, W) or (H, W, 3).
         notes: What a user should be told about it.
+        hints: Advice that a run gives only once.
         bayer: Its pattern, if the file says that it is a mosaic.
         chroma: Cb and Cr at half the size, if the file has those. `pixels` is then the luma.
     """
@@ -75,3 +53,4 @@ class Raster:
     notes: tuple[str, ...] = ()
     bayer: Bayer | None = None
     chroma: tuple[np.ndarray, np.ndarray] | None = None
+    hints: tuple[str, ...] = ()

@@ -4,16 +4,17 @@ import io
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from PIL import Image
 
 from msdec.errors import ImageError, MsdecError
 from msdec.images.arrays import as_array, from_array
+from msdec.images.frames import has_further_frames
 from msdec.images.opening import NOT_A_DUMP, read_image_file, reading_as
 from msdec.images.pillow import from_pillow
-from msdec.images.raster import Raster, ReadOptions
+from msdec.images.raster import FIRST_FRAME_ONLY, Raster, ReadOptions
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -26,7 +27,7 @@ def read_raster(image: ImageLike, options: ReadOptions = ReadOptions(), name: st
     if isinstance(image, str | os.PathLike):
         raster = _from_path(Path(image), os.fspath(image), options)
     elif isinstance(image, bytes | bytearray | memoryview):
-        raster = read_image_file(io.BytesIO(image), options, name)
+        raster = _from_file(io.BytesIO(image), options, name)
     elif options.dump:
         raise ImageError(f"an array or an image {NOT_A_DUMP}")
     elif isinstance(image, Image.Image):
@@ -42,9 +43,15 @@ def read_raster(image: ImageLike, options: ReadOptions = ReadOptions(), name: st
 def _from_path(path: Path, name: str, options: ReadOptions) -> Raster:
     with path.open("rb") as file:
         try:
-            return read_image_file(file if file.seekable() else io.BytesIO(file.read()), options, name)
+            return _from_file(file if file.seekable() else io.BytesIO(file.read()), options, name)
         except MsdecError as error:
             raise error.about(name) from error
+
+
+def _from_file(file: IO[bytes], options: ReadOptions, name: str) -> Raster:
+    raster = read_image_file(file, options, name)
+    file.seek(0)
+    return replace(raster, notes=(*raster.notes, FIRST_FRAME_ONLY)) if has_further_frames(file, options) else raster
 
 
 def _from_image(image: Any, options: ReadOptions) -> Raster:

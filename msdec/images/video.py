@@ -1,8 +1,22 @@
-"""A video camera's YCbCr planes, brought to what the format codes: full range and 4:2:0."""
+"""A video camera's YCbCr planes, brought to what the format codes: full range, BT.601 and 4:2:0."""
 
+import math
 from collections.abc import Sequence
+from enum import StrEnum
 
 import numpy as np
+
+# BT.601's Y less BT.709's, and its Cb and Cr, from BT.709's Cb and Cr. They follow from the two sets of weights.
+_FROM_BT709 = ((0.101579, 0.196076), (0.989854, -0.110653), (-0.072453, 0.983398))
+# Of 258 full-range photographs, one in ten has so wide a span within the limits. In video range, all have.
+_LEAST_SPAN = 110
+
+
+class Matrix(StrEnum):
+    """The weights by which YCbCr was made from RGB. Cameras take BT.709 from 720 lines on."""
+
+    BT601 = "bt601"
+    BT709 = "bt709"
 
 
 def halved_rows(chroma: np.ndarray) -> np.ndarray:
@@ -15,3 +29,27 @@ def to_full_range(planes: Sequence[np.ndarray]) -> list[np.ndarray]:
     values = np.arange(256)
     luma, chroma = ((values - 16) * 255 + 109) // 219, ((values - 128) * 255 + 112) // 224 + 128
     return [(chroma if index else luma).clip(0, 255).astype(np.uint8)[plane] for index, plane in enumerate(planes)]
+
+
+def looks_like_video_range(luma: np.ndarray) -> bool:
+    """Say whether the luma has much contrast, and yet keeps within 16 to 235, but for a little overshoot."""
+    darkest, brightest = span_of(luma, 0.001)
+    return darkest >= 15 and brightest <= 236 and brightest - darkest >= _LEAST_SPAN
+
+
+def span_of(plane: np.ndarray, share: float) -> tuple[int, int]:
+    """Return the least and the greatest value, less that share at each end, from a few thousand pixels."""
+    step = math.isqrt(plane.size >> 12) | 1  # odd, so that it meets every colour of a mosaic
+    counts = np.bincount(plane[::step, ::step].ravel()).cumsum()
+    return int(counts.searchsorted(share * counts[-1], "right")), int(counts.searchsorted((1 - share) * counts[-1]))
+
+
+def in_bt601(planes: Sequence[np.ndarray], matrix: Matrix) -> Sequence[np.ndarray]:
+    """Convert full-range Y, Cb and Cr. The last two may have half as many rows or columns."""
+    if matrix is Matrix.BT601 or len(planes) == 1:
+        return planes
+    luma, blue, red = planes
+    change, *chroma = (a * (blue - np.float32(128)) + b * (red - np.float32(128)) for a, b in _FROM_BT709)
+    for axis, length in enumerate(luma.shape):
+        change = change if change.shape[axis] == length else change.repeat(2, axis).take(range(length), axis)
+    return [np.rint(it).clip(0, 255).astype(np.uint8) for it in (luma + change, *(it + 128 for it in chroma))]

@@ -7,8 +7,8 @@ from PIL import Image
 
 from msdec.errors import ImageError
 from msdec.format.limits import check_size
-from msdec.images.raster import Raster, ReadOptions
-from msdec.images.video import halved_rows, to_full_range
+from msdec.images.raster import FIRST_FRAME_ONLY, Raster, ReadOptions
+from msdec.images.video import halved_rows, in_bt601, to_full_range
 
 SIGNATURE = b"YUV4MPEG2 "
 MARKER = b"FRAME"
@@ -66,11 +66,11 @@ def read_y4m(file: IO[bytes], options: ReadOptions) -> Raster:
     marker, data = file.readline(LONGEST_LINE), file.read(video.frame_bytes)
     if not marker.startswith(MARKER) or len(data) < video.frame_bytes:
         raise ImageError("its Y4M frame is cut or damaged")
-    notes = ("only its first frame is encoded; --sequence takes them all",) if file.read(len(MARKER)) == MARKER else ()
+    notes = (FIRST_FRAME_ONLY,) if file.read(len(MARKER)) == MARKER else ()
     ends = np.cumsum([height * width for height, width in video.shapes])[:-1]
     parts = np.split(np.frombuffer(data, np.uint8), ends)
     planes = [part.reshape(shape) for part, shape in zip(parts, video.shapes, strict=True)]
-    luma, *chroma = planes if video.is_full_range else to_full_range(planes)
+    luma, *chroma = in_bt601(planes if video.is_full_range else to_full_range(planes), options.matrix)
     if options.grey or not chroma:
         return Raster(luma, notes=notes)
     if video.sampling == (1, 1):

@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from msdec.encoder.encode import DROPPED_METADATA, Encoding, encode_raster
+from msdec.encoder.encode import DROPPED_METADATA, Encoding, encode_raster, hints_for
 from msdec.encoder.repack import not_covered, repack_stream
 from msdec.engine.batch_size import share_on_host
 from msdec.format.incoming import Found, Incoming
@@ -101,6 +101,7 @@ class Encode(Stage):
         raster = read_raster(data, self.encoding.reading, item.origin)
         stream = encode_raster(raster, self.encoding, item.frame)
         item.notes += raster.notes
+        item.hints += hints_for(raster, self.encoding)
         if self.minds_masks and _looks_like_a_mask(item.name or "", raster.pixels):
             item.notes.append(
                 "this looks like a label mask, whose values encoding changes; --exclude copies it instead"

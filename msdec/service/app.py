@@ -19,7 +19,7 @@ from starlette.exceptions import HTTPException
 from starlette.staticfiles import StaticFiles
 
 import msdec
-from msdec.encoder.encode import Encoding
+from msdec.encoder.encode import DROPPED_METADATA, Encoding
 from msdec.engine.methods import Method
 from msdec.errors import LimitError, MsdecError, SettingsError
 from msdec.evaluation.baselines import nearest_rival
@@ -136,7 +136,8 @@ async def encode(
         (item,) = await service.unless_left(
             request, _ENCODING_COST * pixels, lambda _: stage([Item(name, content=data)])
         )
-    warning = {"X-Warning": "; ".join(item.notes).encode("ascii", "replace").decode()} if item.notes else None
+    notes = [*item.notes, *(hint for hint in item.hints if hint != DROPPED_METADATA)]
+    warning = {"X-Warning": "; ".join(notes).encode("ascii", "replace").decode()} if notes else None
     return Response(item.result(), media_type="application/octet-stream", headers=warning)
 
 

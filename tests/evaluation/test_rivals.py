@@ -1,9 +1,12 @@
 """The other codecs get their best chance, and the benchmark's table for a GPU."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
-from support import photograph, scene
+from PIL import Image
+from support import GOLDEN, photograph, scene
 
 import msdec
 from msdec.engine.methods import Method
@@ -31,3 +34,16 @@ def test_each_batch_size_is_timed_and_checked(monkeypatch):
     assert [(it.decoder, it.batch, it.off_by) for it in rates] == [
         (f"fast, {c}", n, 0) for c in ("ans", "range") for n in (1, 3)
     ]
+
+
+def test_eval_takes_the_rivals_that_are_named_and_compares_with_the_shipped_weights(cli):
+    def rows(words):
+        result = cli(f"eval a.png --json --threads 2 {words}")
+        return {it["method"]: it["psnr"] for it in json.loads(result.out)}
+
+    Image.fromarray(scene(40, 50)).save("a.png")
+    shipped = rows("--method neural --rival jpeg --rival AVIF")
+    both = rows(f"--method fast --method neural --weights {GOLDEN}/tiny.safetensors --with-shipped --rival none")
+    assert (list(shipped), list(both)) == (["neural", "jpeg", "avif"], ["fast", "neural", "neural (shipped)"])
+    assert both["neural"] != both["neural (shipped)"] == shipped["neural"]
+    assert cli("eval a.png --with-shipped").status == 2

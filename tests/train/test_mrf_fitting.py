@@ -36,7 +36,7 @@ def test_it_fits_unusual_pictures_and_leaves_the_other_kinds_alone(cli):
 
 def test_it_keeps_the_starting_constants_if_it_finds_nothing_better(cli):
     Image.fromarray(photograph(grey=False)).save("a.png")
-    result = cli("train mrf a.png -o p.json --bits 3 --updates 1 --from-scratch")
+    result = cli("train mrf a.png -o p.json --bits 3 --updates 1 --from-scratch --threads 2")
     assert result.err.count("the starting constants are kept") == 6
     assert load_params("p.json") == {3: msdec.MrfParams.default(3)}
 

@@ -47,6 +47,7 @@ class Fitting:
     from_scratch: bool = False
     seed: int = 0
     device: str | None = None
+    threads: int = 1
 
 
 class _Stage(NamedTuple):
@@ -66,7 +67,7 @@ def fit_mrf(images: Corpus, held_out: Corpus, fitting: Fitting, report: Report) 
     stages = _stages(fitting)
     total = len(fitting.bits) * len(materials) * sum(stage.updates for stage in stages)
     fitted = {}
-    with torch_threads(1), tqdm(total=total, unit="update", disable=None) as bar:  # crops are too small to share out
+    with torch_threads(fitting.threads), tqdm(total=total, unit="update", disable=None) as bar:
         for bits in fitting.bits:
             params = MrfParams.default(bits)
             params = replace(params, steps=fitting.steps or params.steps)
