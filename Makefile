@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo camera test test-quick test-newest lint lint-c tables ans-table micro-table firmware-tables synthesis wheel-check
+.PHONY: demo camera test test-quick test-newest test-lowest lint lint-c tables ans-table micro-table firmware-tables synthesis wheel-check
 
 # An environment with the extras that the stem lists, at the versions in constraints.txt.
 # Most of its modules are never imported, so Python compiles and caches them on demand.
@@ -33,13 +33,16 @@ test-quick: $(VENV)/.has-test
 test-newest:
 	bash .ci/test-newest
 
+test-lowest:
+	bash .ci/test-lowest
+
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-C_FILES := $(shell find firmware -name '*.[ch]')
+C_FILES := $(shell find firmware tests -name '*.[ch]')
 C_FLAGS := -std=c99 -Wall -Wextra -Werror -pedantic -Ifirmware/src
 
 # Needs clang-format and clang-tidy.

@@ -1,10 +1,14 @@
 """Train a small classifier from WebDataset shards of `.msh` and `.cls` members.
 
+    msdec encode photos/ -o 'shards/%05d.tar' --shard-size 1000 --labels
+    python examples/classifier.py shards/
+
 This is the shape of an input pipeline for a GPU. The workers only read and verify. The main process decodes each batch
 in one call, and then crops and augments it, all on the device.
 """
 
 import argparse
+from pathlib import Path
 
 import kornia.augmentation as K
 import torch
@@ -26,8 +30,9 @@ def cropped(pictures: list[Tensor], crop: nn.Module) -> Tensor:
     return torch.stack([crops[place] for place in sorted(crops)])
 
 
-def main(shards: str, classes: int, epochs: int = 5, batch_size: int = 16) -> float:
+def main(shards: str, classes: int | None = None, epochs: int = 5, batch_size: int = 16) -> float:
     """Returns the share of the last epoch's samples that it got right."""
+    classes = classes or len(Path(shards, "classes.txt").read_bytes().splitlines())
     dataset = msdec.ArchiveDataset(shards, samples=True, decode=False, shuffle=True)
     loader = DataLoader(dataset, batch_size=batch_size, num_workers=2, collate_fn=list)
     decoder = msdec.Decoder("mrf", mode="RGB")
@@ -55,8 +60,8 @@ def main(shards: str, classes: int, epochs: int = 5, batch_size: int = 16) -> fl
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shards", help='such as "shards/train-{000..099}.tar"')
-    parser.add_argument("classes", type=int)
+    parser.add_argument("shards", help='a folder, or a pattern such as "shards/train-{000..099}.tar"')
+    parser.add_argument("classes", type=int, nargs="?", help="by default, the lines of classes.txt in that folder")
     parser.add_argument("epochs", type=int, nargs="?", default=5)
     parser.add_argument("--batch-size", type=int, default=16, help="for a GPU, 256 or more")
     main(**vars(parser.parse_args()))

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from msdec.reconstruct.mrf.params import MrfParams
     from msdec.reconstruct.observation import Observation
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ArchiveDataset",

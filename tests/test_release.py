@@ -8,16 +8,19 @@ import copy
 import hashlib
 import json
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
-from support import GOLDEN, decoded, gap, photograph, scene
+from support import GOLDEN, ROOT, as_array, decoded, gap, photograph, program, scene
 from surface import breaks, surface
 
 import msdec
+from firmware import SOURCES, STRICT
 from msdec.evaluation.metrics import psnr
+from msdec.format.incoming import Incoming, split_streams
 from msdec.format.settings import Layout
 from msdec.images.metadata import Metadata
 from msdec.reconstruct.heuristic import heuristic
@@ -26,7 +29,7 @@ from msdec.reconstruct.mrf.field import field_for
 from msdec.reconstruct.mrf.prior import Kind
 from msdec.train.corpus import mosaic
 
-RELEASES = ("0.1.0", "0.1.0-ans", "0.2.0")
+RELEASES = ("0.1.0", "0.1.0-ans", "0.2.0", "0.3.0")
 SURFACES = {release: json.loads((GOLDEN / f"surface-{release}.json").read_text()) for release in RELEASES}
 RELEASED = SURFACES[RELEASES[-1]]
 
@@ -161,3 +164,36 @@ def test_its_shard_is_made_again_byte_for_byte_and_counts_as_finished(cli):
     assert Path("new.tar").read_bytes() == (GOLDEN / "shard-0.2.0.tar").read_bytes()
     shutil.copy(GOLDEN / "shard-0.2.0.tar", "shard.tar")
     assert "1 finished output" in cli("encode shard -o {name}.tar --resume").err
+
+
+def frames_in(name):
+    with (GOLDEN / name).open("rb") as file:
+        return [found.data for found in split_streams(Incoming(file), 1 << 20)]
+
+
+@pytest.mark.parametrize(("name", "channels", "options"), [("grey", 1, {}), ("420", 3, {"chroma": "420"})])
+def test_its_micro_frames_have_the_same_margins_and_levels(name, channels, options):
+    frames, pixels = frames_in(f"micro-frames-{name}.msh"), scene(23, 37, channels)
+    assert frames == [msdec.encode(pixels, coder="micro", frame=number, **options) for number in range(9)]
+    assert len({msdec.info(it).margin for it in frames}) == 9
+    for number, frame in enumerate(frames):
+        assert gap(decoded(frame), decoded(msdec.encode(pixels, frame=number, **options))) == 0
+
+
+def test_its_sequence_weights_give_the_same_picture():
+    camera = msdec.SequenceDecoder("heuristic", "cpu", sequence_weights=GOLDEN / "sequence-0.3.0.safetensors")
+    last = camera.decode(frames_in("micro-frames-grey.msh"))[-1]
+    assert gap(as_array(last), Image.open(GOLDEN / "sequence-0.3.0.png")) <= 1
+
+
+def test_a_program_for_its_c_header_still_builds_and_makes_the_same_stream(tmp_path):
+    """The program names everything that `msh.h` made public."""
+    subprocess.run([program("cc"), *STRICT, GOLDEN / "program-0.3.0.c", *SOURCES, "-o", tmp_path / "a"], check=True)
+    pixels = scene(23, 37)
+    made = subprocess.run([tmp_path / "a"], input=pixels.tobytes(), capture_output=True, check=True).stdout
+    assert made == frames_in("micro-frames-grey.msh")[5]
+
+
+def test_the_c_library_and_the_changelog_have_the_packages_version():
+    for name in ("firmware/library.json", "firmware/library.properties", "CHANGELOG.md"):
+        assert msdec.__version__ in (ROOT / name).read_text(), name

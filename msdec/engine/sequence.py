@@ -16,7 +16,7 @@ from msdec.engine.engine import Engine
 from msdec.engine.job import Job
 from msdec.engine.threads import spread
 from msdec.errors import is_out_of_memory
-from msdec.format.header import Header, planes_of, quantiser_of
+from msdec.format.header import frame_kind, planes_of, quantiser_of
 from msdec.format.margin import plane_margins
 from msdec.format.rectangle import Rectangle
 from msdec.format.settings import Layout, Mode
@@ -100,10 +100,6 @@ def _levels(job: Job) -> list[tuple[np.ndarray, tuple[int, int]]]:
     return list(zip(planes_of(job.frame.levels, header), plane_margins(header.margin, header.layout), strict=True))
 
 
-def _kind(header: Header) -> tuple[object, ...]:
-    return header.width, header.height, header.layout, quantiser_of(header)
-
-
 @dataclass
 class _Step:
     """Joins one frame, whose `parts` have been decoded alone."""
@@ -115,7 +111,7 @@ class _Step:
 
     def after(self, past: Past) -> Past:
         job, task, operations = self.job, _task(self.job), self.parts[0].solver.operations
-        is_first = past.kind != _kind(job.header)
+        is_first = past.kind != frame_kind(job.header)
         with self.engine.lock, torch_threads(1), torch.inference_mode(False), torch.no_grad():
             pictures = [part.picture() for part in self.parts]
             planes, memories = layouts.planes_in(pictures, task), []
@@ -128,7 +124,7 @@ class _Step:
                 for index, plane in zip(group, joined, strict=True):
                     planes[index] = plane
             job.pixels = layouts.picture_from(planes, pictures, task, operations)
-        return Past(_kind(job.header), tuple(memories))
+        return Past(frame_kind(job.header), tuple(memories))
 
     def _frame(self, group: list[int], planes: list[Tensor]) -> Planes:
         """Stack planes of one size with their intervals, and pad them to whole cells."""

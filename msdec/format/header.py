@@ -83,6 +83,11 @@ def quantiser_of(header: Header) -> Quantiser:
     return _quantiser(header.bits, header.block, header.overflow)
 
 
+def frame_kind(header: Header) -> tuple[object, ...]:
+    """Return what a camera's frames must have in common for one to say anything about the next."""
+    return header.width, header.height, header.layout, quantiser_of(header)
+
+
 def with_margin(header: Header, frame: int | None) -> Header:
     """Give the header the margin for a user's `frame` number, if there is one."""
     if frame is None:

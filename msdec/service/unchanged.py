@@ -22,7 +22,7 @@ from msdec.api.decode import decode
 from msdec.encoder.ycbcr import to_ycbcr
 from msdec.entropy.frame import read_frame
 from msdec.errors import SettingsError
-from msdec.format.header import Header, planes_of, quantiser_of
+from msdec.format.header import Header, frame_kind, planes_of, quantiser_of
 from msdec.format.limits import MAX_SIDE
 from msdec.format.margin import plane_margins
 from msdec.format.settings import Layout, Overflow, Quantiser
@@ -75,7 +75,7 @@ class Unchanged:
             return False
         if "ranges" not in memory:
             memory["header"], memory["ranges"] = _likely_ranges(frame.last_kept)
-        if _kind(memory["header"]) != _kind(header):
+        if frame_kind(memory["header"]) != frame_kind(header):
             return False
         levels = read_frame(frame.data, max_pixels=_ANY_SIZE).levels
         has_moved = (header.margin or (0, 0)) != (memory["header"].margin or (0, 0))
@@ -97,10 +97,6 @@ class Unchanged:
 # The maps of evidence about a plane, which are 0 where no sample has arrived: each level's variance; how far it
 # lies above and below what is expected; and how far it would, after the least change that matters.
 _VARIANCE, _SEEN, _IMAGINED = 0, slice(1, 3), slice(3, 5)
-
-
-def _kind(header: Header) -> tuple[object, ...]:
-    return header.width, header.height, header.layout, quantiser_of(header)
 
 
 def _with_shifts(levels: np.ndarray, header: Header) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -135,4 +135,4 @@ def test_from_a_bucket_to_a_bucket(cli, tmp_path):
 def test_the_example_runs_on_them(cli):
     pack("photos", PHOTOS)
     assert cli(f"encode photos {LABELLED}").status == 0
-    assert 0 <= runpy.run_path(ROOT / "examples/classifier.py")["main"]("shards", len(CLASSES), 1) <= 1
+    assert 0 <= runpy.run_path(ROOT / "examples/classifier.py")["main"]("shards", epochs=1) <= 1

@@ -15,7 +15,7 @@ import pytest
 from archives import pack, tar_bytes, unpack
 from networks import bucket, dropping, forbidding, s3_variables
 from PIL import Image
-from support import MSDEC, scene
+from support import MSDEC, heed_sigint, scene
 
 import msdec
 from msdec.files import network, remote
@@ -119,9 +119,11 @@ def test_a_job_that_is_killed_and_loses_connections_ends_as_an_undisturbed_one(c
     assert objects(client, f"{engine}/") == unpack("undisturbed")
 
 
-def run_on(address, words, **options):
+def run_on(address, words):
     environment = os.environ | s3_variables(address)
-    return subprocess.Popen([*MSDEC, *words.split()], env=environment, stderr=subprocess.PIPE, text=True, **options)
+    return subprocess.Popen(
+        [*MSDEC, *words.split()], env=environment, stderr=subprocess.PIPE, text=True, preexec_fn=heed_sigint
+    )
 
 
 @pytest.mark.slow

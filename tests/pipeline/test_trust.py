@@ -15,7 +15,7 @@ import fsspec
 import pytest
 from archives import pack, tar_bytes, unpack
 from PIL import Image
-from support import MSDEC, scene
+from support import MSDEC, heed_sigint, scene
 
 import msdec
 from msdec.files import claims
@@ -267,7 +267,8 @@ def test_a_quoted_tilde_is_the_home_folder(cli, monkeypatch, tmp_path):
 @pytest.mark.parametrize("numbers", [[signal.SIGTERM] * 2, [signal.SIGINT], [signal.SIGINT] * 30])
 def test_signals_end_a_run_without_a_traceback(cli, numbers):
     pack("in.tar", {f"{index}.msh": STREAM for index in range(20_000)})
-    with subprocess.Popen([*MSDEC, "decode", "in.tar", "-o", "out/"], stderr=subprocess.PIPE, text=True) as run:
+    command = [*MSDEC, "decode", "in.tar", "-o", "out/"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_sigint) as run:
         while run.poll() is None and not Path("out/50.png").exists():
             time.sleep(0.01)
         for number in numbers:
