@@ -20,8 +20,8 @@ def examples(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples(page, cli):
-    Path("photos").mkdir()
-    for name in ("photo.png", "photos/a.png", "photos/b.jpg"):
+    for name in ("photo.png", "photos/a.png", "photos/b.jpg", "classes/cat/a.png", "classes/dog/a.png"):
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
         Image.fromarray(photograph(grey=False)).save(name)
     cli("encode photos -o archive.tar")
     names = {}

@@ -98,7 +98,7 @@ class Decoder:
         region: Regions = None,
     ) -> Tensor | list[Tensor]:
         """Decode a stream or a list of them, as `msdec.decode` does."""
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             return untraced(Decoder.decode)(self, source, subimages, allow_partial, region=region)
         jobs = self._prepared(source, subimages, allow_partial, region)
         self._engine.decode(jobs, self._threads)
@@ -216,7 +216,7 @@ def decode(
     Raises:
         MsdecError: Its kind tells the fault, and its message names the file, and in a list the item's index.
     """
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         return untraced(decode)(source, method, device, subimages, allow_partial, region=region, **options)
     decoder: Any = Decoder(method, device, **options)  # mypy gives up on so many unions
     return decoder.decode(source, subimages, allow_partial, region=region)
@@ -235,7 +235,7 @@ def observe(
     A Bayer frame, whose sides must be even, becomes four half-size channels in reading order. A 4:2:0
     stream becomes a batch of three grey pictures, Y, Cb and Cr. The last two fill only the top left of their slots.
     """
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         return untraced(observe)(source, device, subimages, allow_partial, max_pixels=max_pixels)
     frame = read_frame(source, subimages, allow_partial, max_pixels)
     header, levels = padded(frame.header), torch.from_numpy(frame.levels)[None].to(find_device(device))

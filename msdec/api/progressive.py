@@ -35,7 +35,7 @@ class ProgressiveDecoder:
         Raises:
             MsdecError: The bytes are damaged. `image` still gives the picture from the subimages before the damage.
         """
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             return untraced(ProgressiveDecoder.feed)(self, chunk)
         self._parser.feed(chunk)
         self._levels.catch_up()
@@ -45,7 +45,7 @@ class ProgressiveDecoder:
 
     def image(self) -> Tensor:
         """Return the picture so far, as `decode` would. Raises `TruncatedError` before the first subimage."""
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             return untraced(ProgressiveDecoder.image)(self)
         job = Job(self._levels.frame(), self._decoder._request)
         self._decoder._engine.decode([job], self._decoder._threads)

@@ -55,7 +55,7 @@ class SequenceDecoder:
         self, source: Source | Sources, subimages: int | None = None, allow_partial: bool = False
     ) -> Tensor | list[Tensor]:
         """Decode the next frame, or a list of the next ones. If it raises, the memory is as it was before the call."""
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             return untraced(SequenceDecoder.decode)(self, source, subimages, allow_partial)
         jobs = self._decoder._prepared(source, subimages, allow_partial)
         past = decode_sequence(self._decoder._engine, jobs, self._past, self._decoder._threads)

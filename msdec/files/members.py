@@ -25,7 +25,7 @@ _PASSING_ERRORS = (errno.EIO, errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.ES
 NOT_FOLLOWED = "links and devices in archives are not followed"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Member:
     """One file among the inputs.
 

@@ -97,7 +97,8 @@ class Output:
             return replace(self, mark=self.within(marks.mark_name(subject)))
         if is_lone and self.shape is Shape.FILE:
             with suppress(OSError, SettingsError):
-                return replace(self, mark=str(staging_folder() / marks.mark_name(place_of(self.location))))
+                if marks.facts_of(self.location):
+                    return replace(self, mark=str(staging_folder() / marks.mark_name(place_of(self.location))))
             return self
         name = self.path.name
         return replace(self, mark=self.location.removesuffix(name) + marks.mark_name(name))

@@ -236,7 +236,8 @@ def matching(pattern: str) -> list[str]:
 
     def matches(system: Any) -> list[str]:
         root = system._strip_protocol(folder).rstrip("/")
-        return [folder + _below(root, it) for it in sorted(system.glob(pattern)) if _is_no_marker(it)]
+        paths = (it for it in sorted(system.glob(pattern)) if _is_no_marker(it) and not it.endswith(PARTIAL_SUFFIX))
+        return [folder + _below(root, it) for it in paths]
 
     return _ask(pattern, matches)
 

@@ -16,7 +16,7 @@ from msdec.pipeline.executors.threads import TRANSFERS, Threads
 from msdec.pipeline.executors.window import in_order
 from msdec.pipeline.items import Item
 from msdec.pipeline.labels import Classes, class_list_for, has_other_classes
-from msdec.pipeline.planning import Conversion, Selection
+from msdec.pipeline.planning import EVERYTHING, Conversion, Selection
 from msdec.pipeline.report import earlier_failures
 from msdec.pipeline.routes import NAME, Route, keep_apart, routes_by_name
 from msdec.pipeline.shards import NUMBER, Numbering, Sharding
@@ -67,7 +67,7 @@ class Itinerary:
 
         selection = Selection(tuple(options.include or ()), tuple(options.exclude or ()))
         target = numbering.output(0) if numbering else Output.named(output, self.is_single or self.is_by_name, sequence)
-        if not (self.is_live or numbering):
+        if not (self.is_live or numbering or self.is_by_name):
             target = target.resumable(sources, self.is_single)
         whole = Route(sources, target, None, options.resume, options.keep_times, selection)
         whole.is_sequence = sequence is not None
@@ -94,41 +94,53 @@ class Itinerary:
             refuse_to_overwrite(report, [*(Path(it) for route in self._routes for it in route.protected), *also_read])
 
     def start(self, conversion: Conversion | None, account: Account, stack: ExitStack) -> Iterator[Route]:
-        """Mark what is to be replaced, open the account, and return the routes that are left to do."""
+        """Do what comes before any work, open the account, and return the routes that are left to do."""
         whole, report = self.first, self._options.report
         if whole.output.is_remote:
             remote.check_bucket(whole.output.location)
         stack.enter_context(account.reserved())
-        classes = Classes(whole, conversion, stack, account.note) if conversion and self._class_list else None
-        if classes and whole.resume and self._class_list and has_other_classes(self._class_list, classes.listing()):
-            account.note("the classes are not those of the earlier run, so everything is made again")
-            whole.resume = False
-
-        unnamed = [route for route in self._routes if _fault_in_name(route.output)]
-        routes = self._sharding.earlier_routes() if self._sharding else [it for it in self._routes if it not in unnamed]
-        executor = TRANSFERS if remote.overlaps(whole.output.location) else Threads(1)
-        is_left = {route: left.result() for route, left in in_order(executor, lambda it, _: it.set_out(), routes)}
-        if not (self._sharding or self.is_by_name or unnamed):
-            whole.open()  # another run may have it, and its report
+        classes = self._find_classes(conversion, account, stack) if conversion else None
+        faults = {route: fault for route in self._routes if (fault := _fault_in_name(route.output))}
+        if not (self._sharding or self.is_by_name or faults):
+            whole.open()  # first, so that a run which is refused disturbs nothing
             stack.callback(whole.close, Ending.KEEP)
-        finished = [] if self._sharding else [route for route in routes if not is_left[route]]
+        left, finished = self._set_out([route for route in self._routes if route not in faults])
+
         stack.enter_context(account.opened(earlier_failures(report, finished) if report else []))
         account.tally.skipped_outputs = len(finished)
-        for route in unnamed:
-            account.note(Item.failure(route.inputs[0].label, _fault_in_name(route.output) or ArchiveError()))
-
+        for route, fault in faults.items():
+            account.note(Item.failure(route.inputs[0].label, fault))
         if classes and self._class_list:
             self._class_list.open(False, whole.protected, False).write("", classes.listing())
-            whole.members = classes.members()
         if self._sharding:
             members = whole.members or members_in(whole.inputs, whole.skip, account.shows_progress)
-            return _numbered(self._sharding, members, account)
+            return _numbered(self._sharding, members, account) if left else iter(())
         if not self.is_by_name and NUMBER.search(whole.output.path.name):
             account.note(f"warning: {whole.output.label} is one output; --shard-size would number several")
-        left = [route for route in routes if is_left[route]]
         for number, route in enumerate(left):
             route.span = number / len(left), 1 / len(left)
         return iter(left)
+
+    def _find_classes(self, conversion: Conversion, account: Account, stack: ExitStack) -> Classes | None:
+        """With `--labels`, give the route its labelled members."""
+        if not self._class_list:
+            return None
+        whole = self.first
+        classes = Classes(whole, conversion, stack, account.note)
+        if whole.resume and has_other_classes(self._class_list, classes.listing()):
+            account.note("the classes are not those of the earlier run, so everything is made again")
+            whole.resume = False
+        whole.members, whole.selection = classes.members(), EVERYTHING  # the globs were for their old names
+        return classes
+
+    def _set_out(self, routes: list[Route]) -> tuple[list[Route], list[Route]]:
+        """Mark what is to be replaced. Return the routes that are left to do, and those that are finished."""
+        executor = TRANSFERS if remote.overlaps(self.first.output.location) else Threads(1)
+        each = self._sharding.earlier_routes() if self._sharding and routes else routes
+        is_left = {route: done.result() for route, done in in_order(executor, lambda it, _: it.set_out(), each)}
+        if self._sharding:  # which learns only from their samples whether its shards are finished
+            return routes, []
+        return [it for it in routes if is_left[it]], [it for it in routes if not is_left[it]]
 
 
 def _numbered(sharding: Sharding, members: Iterable[Member], account: Account) -> Iterator[Route]:

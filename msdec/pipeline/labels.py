@@ -67,8 +67,9 @@ class Classes:
                 _raise_fault_of(member)  # without all the names, the classes would get other numbers
             (pictures if self._is_picture(member) else others).append(member)
         root = "" if source.is_folder else _wrapper([_plain(it.name) for it in pictures])
-        for folder in source.folders:
-            if folder.startswith(root) and (name := folder.removeprefix(root).partition("/")[0]) and _is_class(name):
+        occupied = {_top(_plain(it.name), root) for it in (*pictures, *others)}
+        for name in {_top(folder, root) for folder in source.folders} - occupied:
+            if name and _is_class(name):  # it counts, so that a set that lacks its pictures has the same numbers
                 self._samples.setdefault(name, [])
         by_stem: dict[str, _Sample] = {}
         for picture in pictures:
@@ -143,6 +144,10 @@ def _raise_fault_of(member: Member) -> None:
 
 def _plain(name: str) -> str:
     return name.removeprefix("./")
+
+
+def _top(path: str, root: str) -> str:
+    return path.removeprefix(root).partition("/")[0] if path.startswith(root) else ""
 
 
 def _is_class(folder: str) -> bool:

@@ -92,6 +92,13 @@ def test_an_archive_gives_the_same_shards_as_its_folder(cli, source, wrapper):
     assert (cli(f"encode {source} {LABELLED}").status, unpack("shards")) == (0, expected)
 
 
+def test_an_empty_folder_in_a_zip_is_a_class_and_one_of_other_files_is_not(cli):
+    folders = dict.fromkeys(["p/", "p/ant/", "p/cat/", "p/notes/"], b"")
+    pack("in.zip", folders | {"p/cat/1.png": PICTURE, "p/dog/1.png": PICTURE, "p/notes/a.txt": b"a"})
+    assert cli("encode in.zip -o out/ --labels").status == 0
+    assert (Path("out/classes.txt").read_text(), Path("out/dog/1.cls").read_text()) == ("ant\ncat\ndog\n", "2")
+
+
 def test_odd_files_among_the_classes(cli):
     others = {"cat/a.json": b"{}", "cat/a.cls": b"9", "cat/Thumbs.db": b"", "README": b"", ".cache/x.png": PICTURE}
     pictures = {
