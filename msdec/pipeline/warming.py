@@ -19,7 +19,7 @@ def warm_up(fleet: Fleet, requests: Iterable[Request]) -> None:
     is_safe_lzw(b"")
     ramp = np.arange(48 * 48 * 3).reshape(48, 48, 3).astype(np.uint8)
     streams = [encode(ramp, coder=coder) for coder in Coder]
-    streams += encode(ramp[..., 0], overflow="wrap"), encode(ramp[..., 0] // 64, bayer="RGGB")
+    streams += encode(ramp[..., 0], overflow="wrap"), encode(ramp[:20, :, 0] // 64, bayer="RGGB")
     streams.append(encode(ramp, chroma="420"))
     for request in requests:
         variants = [replace(request, max_pixels=None, demosaic=True, subimages=count) for count in (None, 4)]
