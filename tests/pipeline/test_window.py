@@ -45,3 +45,18 @@ def test_the_window_is_bounded_by_count_and_by_memory_and_is_cancelled_when_clos
         assert (next(window)[0], len(started)) == (0, most)
         window.close()
         assert all(future.cancelled() for future in started[1:])
+
+
+def test_work_stays_ahead_of_a_slow_caller():
+    class Idle:
+        width = 2
+
+        def submit(self, work, chunk):
+            unfinished.append(Future())
+            return unfinished[-1]
+
+    unfinished = []
+    for chunk, _ in in_order(Idle(), None, range(20)):
+        assert unfinished or chunk > 15
+        while unfinished:
+            unfinished.pop().set_result(None)

@@ -32,7 +32,7 @@ def in_order(
             ):
                 yield started.popleft()[:2]
             started.append((chunk, executor.submit(work, chunk), share))
-            while started and started[0][1].done():
+            if started[0][1].done():  # only one, or the workers would run dry behind a slow caller
                 yield started.popleft()[:2]
         while started:
             yield started.popleft()[:2]
