@@ -17,12 +17,16 @@ def saved(image, kind, **options):
     return file.getvalue()
 
 
-def tiff(array, **options):
-    if options.get("bitspersample") in (4, 12):
+def skip_if_unwritable(options):
+    if options.get("bitspersample") in (4, 12) and options.get("compression") != "jpeg":
         try:
             imagecodecs.packints_encode(np.zeros(2, np.uint16), 12)
         except NotImplementedError:
             pytest.skip("this imagecodecs reads packed samples, but cannot write any")
+
+
+def tiff(array, **options):
+    skip_if_unwritable(options)
     tifffile.imwrite(file := io.BytesIO(), array, **options)
     return file.getvalue()
 
@@ -42,6 +46,7 @@ def deep(pixels, bits=16):
 
 def dng(counts, pattern="RGGB", tags=(), is_dng=True, **options):
     """As cameras lay one out: a preview first, and the raw frame in a sub-directory."""
+    skip_if_unwritable(options)
     side = int(len(pattern) ** 0.5)
     first = [(50706, "B", 4, (1, 4, 0, 0))] * is_dng + [(271, "s", 0, "Maker"), (272, "s", 0, "Model")]
     second = [(33421, "H", 2, (side, side)), (33422, "B", len(pattern), tuple(map("RGB".index, pattern))), *tags]
