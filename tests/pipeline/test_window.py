@@ -31,32 +31,29 @@ def test_only_a_member_that_kills_twice_alone_fails():
     assert "killed its worker" in str(results[1].error)
 
 
+class Idle:
+    """Finishes nothing by itself."""
+
+    width = 2
+
+    def __init__(self):
+        self.started = []
+
+    def submit(self, work, chunk):
+        self.started.append(Future())
+        return self.started[-1]
+
+
 def test_the_window_is_bounded_by_count_and_by_memory_and_is_cancelled_when_closed():
-    class Idle:
-        width = 2
-
-        def submit(self, work, chunk):
-            started.append(Future())
-            return started[-1]
-
     for room, most in ((0, 5), (0.9, 2), (50, 1)):
-        started = []
-        window = in_order(Idle(), None, range(99), lambda _, room=room: room)
-        assert (next(window)[0], len(started)) == (0, most)
+        window = in_order(executor := Idle(), None, range(99), lambda _, room=room: room)
+        assert (next(window)[0], len(executor.started)) == (0, most)
         window.close()
-        assert all(future.cancelled() for future in started[1:])
+        assert all(future.cancelled() for future in executor.started[1:])
 
 
 def test_work_stays_ahead_of_a_slow_caller():
-    class Idle:
-        width = 2
-
-        def submit(self, work, chunk):
-            unfinished.append(Future())
-            return unfinished[-1]
-
-    unfinished = []
-    for chunk, _ in in_order(Idle(), None, range(20)):
-        assert unfinished or chunk > 15
-        while unfinished:
-            unfinished.pop().set_result(None)
+    for chunk, _ in in_order(executor := Idle(), None, range(20)):
+        assert executor.started or chunk > 15
+        while executor.started:
+            executor.started.pop().set_result(None)
