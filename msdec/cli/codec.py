@@ -238,11 +238,11 @@ def decode(
         Format.Y4M if is_video and output == "-" else _output_format(Path(output) if is_video else run.file, format)
     )
     stage = (DecodeSequences if sequence else Decode)(request, chosen, device, is_alone=run.single)
-    is_local_batch = engine is Executor.LOCAL and not run.single
-    devices = [stage.describe()] if is_local_batch else []  # bad options must not disturb an unfinished archive
+    if engine is Executor.LOCAL and not run.single:
+        stage.check()  # bad options must not disturb an unfinished archive
     _start(run, stage, threads, engine, ray_address, device)
     if not run.single:
-        devices += sorted(run.account.tally.devices)
+        devices = [stage.describe()] if engine is Executor.LOCAL else sorted(run.account.tally.devices)
         opt.tell(f"{run.account.tally}{', on ' * bool(devices)}{', and '.join(devices)}")
     return run.status
 

@@ -10,7 +10,13 @@ from msdec.engine.request import Request, WeightsFile
 from msdec.errors import WeightsError
 from msdec.format.header import Header, quantiser_of
 from msdec.kernels.once import once
-from msdec.kernels.select import describe_operations, operations_for, payload_decoder_for, select_kernels
+from msdec.kernels.select import (
+    describe_kernels,
+    may_decode_payloads,
+    operations_for,
+    payload_decoder_for,
+    select_kernels,
+)
 from msdec.reconstruct import solvers
 from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.neural.weights import (
@@ -42,7 +48,7 @@ class Catalogue:
     def check(self, request: Request) -> None:
         """Raise if the request could serve no stream at all."""
         if request.kernels:
-            select_kernels(self._device, request.kernels)
+            self._kernels(request)
         if request.weights:
             self._own_weights(request.weights)
         if request.sequence_weights:
@@ -61,14 +67,19 @@ class Catalogue:
         return self._solvers(request, task)
 
     def payload_decoder(self, request: Request) -> "DecodePayloads | None":
-        return payload_decoder_for(self._device, select_kernels(self._device, request.kernels))
+        return payload_decoder_for(self._device, self._kernels(request))
+
+    def may_decode_payloads(self, request: Request) -> bool:
+        return may_decode_payloads(self._device, self._kernels(request))
 
     def describe_kernels(self, request: Request) -> str:
-        kernels = select_kernels(self._device, request.kernels)
-        return describe_operations(operations_for(self._device, kernels), kernels)
+        return describe_kernels(self._device, self._kernels(request))
+
+    def _kernels(self, request: Request) -> str:
+        return select_kernels(self._device, request.kernels)
 
     def _new_solver(self, request: Request, task: Task) -> Solver:
-        operations = operations_for(self._device, select_kernels(self._device, request.kernels))
+        operations = operations_for(self._device, self._kernels(request))
         constants: dict[str | None, Callable[[], tuple]] = {
             "params": lambda: (request.params_for(task.quantiser.bits), self._device),
             "weights": lambda: (self._network(request, task), self._device),

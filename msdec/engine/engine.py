@@ -41,9 +41,8 @@ class Engine:
         self.lock = nullcontext() if device == CPU else threading.Lock()
 
     def describe(self, request: Request) -> str:
-        """Name the device, and the code that runs on it. A GPU's kernels are tried now, if they have not been."""
-        with self.lock:
-            return f"{describe_device(self.device)} with {self.catalogue.describe_kernels(request)}"
+        """Name the device, and the code that runs on it. A GPU's kernel is known to fail only once it is used."""
+        return f"{describe_device(self.device)} with {self.catalogue.describe_kernels(request)}"
 
     def decode(
         self,
@@ -60,7 +59,7 @@ class Engine:
             to_host: Bring the pictures back from the device.
             between_units: Called before each unit of work, on the thread that is to do it. It may wait, or raise.
         """
-        with self.lock:  # a first use loads weights and tries kernels
+        with self.lock:  # a first use loads weights
             for job in jobs:
                 self._equip(job)
         common = self.device, self.lock, threads, to_host, between_units

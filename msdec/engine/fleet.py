@@ -49,9 +49,7 @@ class Fleet:
         """Say whether the device would take over this stream's entropy decoding, if it were repacked."""
         if self._is_host or header.coder is Coder.ANS or not Coder.ANS.covers(quantiser_of(header)):
             return False
-        return suits_device(replace(header, coder=Coder.ANS)) and bool(
-            self.engines[0].catalogue.payload_decoder(request)
-        )
+        return suits_device(replace(header, coder=Coder.ANS)) and self.engines[0].catalogue.may_decode_payloads(request)
 
     def decode(self, jobs: Sequence[Job], threads: int = 1, **options: Any) -> None:
         """See `Engine.decode`."""

@@ -31,6 +31,9 @@ class _IdleCatalogue(Catalogue):
     def payload_decoder(self, request: Request) -> DecodePayloads:
         return _decode_nothing
 
+    def may_decode_payloads(self, request: Request) -> bool:
+        return True
+
 
 @cache
 def _idle_twin(solver: Solver) -> Solver:

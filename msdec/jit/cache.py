@@ -38,7 +38,8 @@ def stay_quiet() -> None:
     _announced.set()
 
 
-def _announce() -> None:
+def announce() -> None:
+    """Say that kernels are being compiled, once in a process."""
     if not _announced.is_set() and sys.stderr is not None:
         _announced.set()
         print(NOTICE, file=sys.stderr, flush=True)
@@ -86,7 +87,7 @@ class _DiskCache(caching.Cache):
             with suppress(OSError):
                 self.flush()
         if compiled is None:
-            _announce()
+            announce()
         return compiled
 
     def save_overload(self, *entry: Any) -> None:
@@ -96,7 +97,7 @@ class _DiskCache(caching.Cache):
 
 class _NoCache(caching.NullCache):
     def load_overload(self, *_: Any) -> None:
-        _announce()
+        announce()
 
 
 def cache_for(function: Callable[..., Any]) -> Any:

@@ -1,32 +1,21 @@
 """Which code runs the hot operations on a device."""
 
 import os
-import re
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
 
-from msdec.errors import MsdecWarning, SettingsError, describe, is_out_of_memory
+from msdec.errors import MsdecWarning, SettingsError, describe
 from msdec.kernels.once import once
-from msdec.kernels.probe import trials
+from msdec.kernels.verified import ANS, FALLBACK, VerifiedKernels
 from msdec.reconstruct.operations import DEFINITIONS, Operations
 from msdec.reconstruct.sequence.joiner import Join, Joiner
 
 if TYPE_CHECKING:
     from msdec.kernels.payloads import DecodePayloads
-
-# Triton builds a small library to launch its kernels, and loads it from its cache. These faults stop every kernel.
-_REMEDIES = {
-    r"C compiler|Python\.h|\b(gcc|cc|clang)'": "install a C compiler and Python's headers, such as gcc and python3-dev",
-    "failed to map segment": "set TRITON_CACHE_DIR to a folder that is not mounted noexec",
-    "Read-only file system|Permission denied": "set TRITON_CACHE_DIR to a folder that can be written",
-}
 
 
 def select_kernels(device: torch.device, asked: str | None = None) -> str:
@@ -52,34 +41,36 @@ def _has_triton() -> bool:
 
 
 @once
+def _triton_on(device: torch.device, kernels: str) -> VerifiedKernels | None:
+    if kernels != "triton":
+        return None
+    try:
+        from msdec.kernels import cuda
+    except Exception as error:  # a Triton that does not match the driver, or this torch
+        warnings.warn(f"Triton does not load ({describe(error)}); using PyTorch instead", MsdecWarning, stacklevel=2)
+        return None
+    return VerifiedKernels(cuda.OPERATIONS, device)
+
+
 def operations_for(device: torch.device, kernels: str) -> Operations:
-    """Raises if the device has no memory to try its kernels now. A later call tries again."""
-    if kernels == "torch":
-        return DEFINITIONS
     if kernels == "numba":
         from msdec.kernels import cpu
 
         return cpu.OPERATIONS
-    try:
-        from msdec.kernels import cuda
-    except Exception as error:  # a Triton that does not match the driver, or this torch
-        _warn(f"Triton does not load ({describe(error)}); using PyTorch instead")
-        return DEFINITIONS
-    return verified(cuda.OPERATIONS, device)
+    triton = _triton_on(device, kernels)
+    return triton.operations if triton else DEFINITIONS
 
 
-@once
 def payload_decoder_for(device: torch.device, kernels: str) -> "DecodePayloads | None":
-    """What decodes `ans` payloads on the device, if anything does. It is tried when it is first wanted."""
-    if kernels != "triton" or operations_for(device, kernels) == DEFINITIONS:
-        return None
-    from msdec.kernels.cuda.ans.decoding import decode_payloads
-    from msdec.kernels.payloads import sample_difference
+    """Return what decodes `ans` payloads on the device, if anything does. The first call compiles and probes it."""
+    triton = _triton_on(device, kernels)
+    return triton.payload_decoder() if triton else None
 
-    if fault := _fault(partial(sample_difference, decode_payloads, device), 0):
-        _warn(f"the ans kernel on {device} {fault}; using the CPU instead")
-        return None
-    return decode_payloads
+
+def may_decode_payloads(device: torch.device, kernels: str) -> bool:
+    """Say whether the device has kernels for `ans` that are not known to fail. This compiles nothing."""
+    triton = _triton_on(device, kernels)
+    return triton is not None and ANS not in triton.refused
 
 
 def join_for(kernels: str) -> Join:
@@ -91,43 +82,9 @@ def join_for(kernels: str) -> Join:
     return join
 
 
-def describe_operations(operations: Operations, kernels: str) -> str:
-    if operations == DEFINITIONS:
-        return "the PyTorch fallback"
-    plain = [name for name, it in vars(operations).items() if it == getattr(DEFINITIONS, name) and kernels == "triton"]
-    return f"the fused {kernels.title()} kernels" + (
-        f", but the PyTorch fallback for {', '.join(plain)}" if plain else ""
-    )
-
-
-def verified(operations: Operations, device: torch.device) -> Operations:
-    """`operations`, with the definition in place of each kernel that disagrees with it on a small picture."""
-
-    def difference(call: Callable[[Operations], Tensor]) -> Tensor:
-        return call(operations).float() - call(DEFINITIONS).float()
-
-    faults = {}
-    for name, (call, tolerance) in trials(device).items():
-        if fault := _fault(partial(difference, call), tolerance):
-            if remedy := next((remedy for sign, remedy in _REMEDIES.items() if re.search(sign, fault)), None):
-                _warn(f"Triton cannot run on {device}, so PyTorch does, more slowly; {remedy} (it {fault[:300]})")
-                return DEFINITIONS
-            faults[name] = fault
-    if faults:
-        name, fault = next(iter(faults.items()))
-        _warn(f"the {name} kernel on {device} {fault}; using PyTorch instead for {', '.join(faults)}")
-    return replace(operations, **{name: getattr(DEFINITIONS, name) for name in faults})
-
-
-def _fault(difference: Callable[[], Tensor], tolerance: float) -> str | None:
-    try:
-        gap = difference().abs().max().item()
-    except Exception as error:  # compiling or launching
-        if is_out_of_memory(error):
-            raise
-        return f"failed: {describe(error)}"
-    return None if gap <= tolerance else f"is off by {gap:.3g}"
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, MsdecWarning, stacklevel=3)
+def describe_kernels(device: torch.device, kernels: str) -> str:
+    """Name the code that runs on the device, by what has been probed so far."""
+    if kernels == "numba":
+        return "the fused Numba kernels"
+    triton = _triton_on(device, kernels)
+    return triton.describe() if triton else FALLBACK

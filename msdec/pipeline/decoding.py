@@ -59,9 +59,12 @@ class Decode(Stage):
     def survives_fork(self) -> bool:
         return not self.is_alone and self.fleet.survives_fork
 
-    def describe(self) -> str:
-        """Name the devices and their kernels. Raises if they could serve no stream."""
+    def check(self) -> None:
+        """Raise if the devices could serve no stream."""
         self.fleet.check(self.request)
+
+    def describe(self) -> str:
+        """Name the devices, and the kernels that have run on them."""
         return self.fleet.describe(self.request)
 
     def share_of(self, item: Item[bytes]) -> float:
@@ -92,10 +95,10 @@ class Decode(Stage):
     ) -> Chunk[Job]:
         items = [item.then(partial(prepare, request=self.request)) for item in chunk]
         if sound := [item for item in items if item.content is not None]:
-            self.fleet.check(self.request)
+            self.check()
             self._decode(sound, cores, between_units)
             if self.is_on_cluster:
-                sound[0].device = self.fleet.describe(self.request)
+                sound[0].device = self.describe()
         for item in items:
             if item.content is not None:
                 self._describe(item, item.content)

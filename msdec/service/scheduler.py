@@ -76,7 +76,6 @@ class Scheduler:
         )
         for request in self._requests.values():
             self.fleet.check(request)
-        self.decoder = self.fleet.describe(self._requests[Method.MRF])
         self._waiting: dict[tuple[Decode, bool], deque[_Order]] = defaultdict(deque)
         self._lock = threading.Lock()
         self._orders_in_hand = 0
@@ -87,6 +86,11 @@ class Scheduler:
             metrics.workers.set_function(lambda: self._checked(processes).alive)
             metrics.worker_deaths.set_function(lambda: self._checked(processes).deaths)
         self.is_warm = False
+
+    @property
+    def decoder(self) -> str:
+        """The devices, and the kernels that run on them."""
+        return self.fleet.describe(self._requests[Method.MRF])
 
     def warm(self) -> None:
         self._warm_this_process()

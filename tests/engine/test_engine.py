@@ -118,6 +118,9 @@ class DecodesPayloads(Catalogue):
     def payload_decoder(self, request):
         return self.decode_payloads
 
+    def may_decode_payloads(self, request):
+        return self.payload_decoder(request) is not None
+
     def decode_payloads(self, batch, table, data):
         self.launches.append(len(table))
         streams, self.streams = self.streams[: batch.pictures], self.streams[batch.pictures :]

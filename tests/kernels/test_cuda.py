@@ -7,7 +7,7 @@ import warnings
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -16,7 +16,7 @@ import pytest
 import torch
 from archives import pack, unpack
 from kernel_checks import CASES, check_descents, check_kernels, check_payloads, check_refiner
-from launches import Launch, recording, spilled_bytes
+from launches import META, CountingLink, Launch, recording, spilled_bytes
 from PIL import Image
 from serving import serving
 from support import METHODS, ROOT, as_array, decoded, gap, lacking, photograph, python, scene
@@ -24,8 +24,17 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import msdec
-from msdec.kernels import cpu, select
+from msdec.engine.devices import CPU
+from msdec.engine.engine import Engine
+from msdec.engine.fleet import Fleet
+from msdec.engine.job import prepare
+from msdec.engine.request import Request
+from msdec.kernels import cpu, select, verified
+from msdec.kernels.probe import Probe
+from msdec.kernels.verified import VerifiedKernels
+from msdec.reconstruct import methods
 from msdec.reconstruct.observation import Observation
+from msdec.reconstruct.operations import DEFINITIONS
 
 pytestmark = pytest.mark.slow
 
@@ -199,35 +208,85 @@ def test_plain_pytorch_does_not_use_tf32_even_if_the_program_does(request, metho
     assert set(watch.allowed) == {False}
 
 
-def test_threads_try_the_kernels_once_and_a_lack_of_memory_is_not_held_against_them(triton, monkeypatch):
-    tries, device = [], torch.device("cpu", 7)
+def through(kernels, stream):
+    """The picture of `fast`, by these kernels."""
+    return methods.fast(msdec.observe(stream, "cpu"), kernels.operations).picture
 
-    def verified(operations, _):
-        tries.append(None)
-        return select._fault(lambda: torch.empty(1 << 50), 0) if len(tries) == 1 else operations
 
-    monkeypatch.setattr(select, "verified", verified)
+def test_threads_probe_a_kernel_once_and_a_lack_of_memory_is_not_held_against_it(triton):
+    tries = []
+
+    def smooth(values, *more):
+        if values.shape[2] != 20:  # the probe's picture
+            tries.append(None)
+            torch.empty(1 << 50 if len(tries) == 1 else 0)
+        return cpu.OPERATIONS.smooth(values, *more)
+
+    kernels, stream = VerifiedKernels(replace(cpu.OPERATIONS, smooth=smooth), CPU), msdec.encode(scene(20, 20))
     with pytest.raises(RuntimeError, match="memory"):
-        select.operations_for(device, "triton")
+        through(kernels, stream)
     with ThreadPoolExecutor(8) as pool:
-        assert len(set(pool.map(lambda _: select.operations_for(device, "triton"), range(8)))) == 1
-    assert len(tries) == 2
+        list(pool.map(lambda _: through(kernels, stream), range(8)))
+    assert (len(tries), kernels.describe()) == (2, "the fused Triton kernels")
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4])
+@pytest.mark.parametrize("block", [2, 3, 4])
+def test_every_operation_has_a_probe_that_the_definition_can_run(channels, block):
+    for name in vars(DEFINITIONS):
+        assert getattr(Probe(CPU, channels, block), name)(DEFINITIONS).float().std() > 0, name
+
+
+def test_a_wrong_kernel_gives_way_to_its_definition_with_one_warning(triton):
+    wrong = replace(cpu.OPERATIONS, smooth=lambda *arguments: cpu.OPERATIONS.smooth(*arguments) + 9)
+    kernels, streams = VerifiedKernels(wrong, CPU), [msdec.encode(scene(20, 20, channels)) for channels in (1, 3)]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert all(gap(through(kernels, it)[0], msdec.decode(it, "fast", "cpu")) <= 1 for it in streams)
+    assert ["the smooth kernel on cpu is off by 9" in str(it.message) for it in caught] == [True]
+    assert kernels.describe().endswith("but the PyTorch fallback for smooth")
 
 
 @pytest.mark.parametrize(
     ("fault", "remedy"),
     [("Failed to find C compiler.", "python3-dev"), ("cuda_utils.so: failed to map segment", "noexec")],
 )
-def test_a_triton_that_cannot_start_gives_one_warning_with_the_remedy(fault, remedy):
+def test_a_triton_that_cannot_start_gives_one_warning_with_the_remedy(triton, fault, remedy):
     def broken(*_):
         raise RuntimeError(fault)
 
+    kernels = VerifiedKernels(replace(cpu.OPERATIONS, **dict.fromkeys(vars(cpu.OPERATIONS), broken)), CPU)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        found = select.verified(
-            replace(cpu.OPERATIONS, **dict.fromkeys(vars(cpu.OPERATIONS), broken)), torch.device("cpu")
-        )
+        through(kernels, msdec.encode(scene(20, 20)))
+        assert kernels.payload_decoder() is None
     assert [remedy in str(it.message) for it in caught] == [True]
-    assert select.describe_operations(found, "triton") == "the PyTorch fallback"
+    assert kernels.describe() == "the PyTorch fallback"
+
+
+def test_the_first_grey_picture_compiles_five_kernels(triton, monkeypatch):
+    from msdec.kernels import cuda
+
+    launched = []
+
+    def note(kernel, *arguments, grid, warmup, **options):
+        launched.append(Launch(kernel, arguments, options, *grid).key())
+
+    monkeypatch.setattr(triton.runtime.jit.JITFunction, "run", note)
+    monkeypatch.setattr(verified, "_fault", lambda difference, _: difference() is None or None)
+    monkeypatch.setattr(select, "_triton_on", cache(lambda device, _: VerifiedKernels(cuda.OPERATIONS, device)))
+    monkeypatch.setattr("msdec.engine.catalogue.select_kernels", lambda *_: "triton")
+    fleet, job = Fleet([Engine(META, link=CountingLink([]))]), prepare(msdec.encode(scene(99, 120)), Request())
+    fleet.decode([job])
+    assert fleet.would_decode_as_ans(job.header, job.request)
+    assert len(set(launched)) == 5
+
+
+def test_compiling_is_announced_and_a_cached_kernel_is_not(triton, monkeypatch, tmp_path):
+    notices, launch = [], every_launch()["project_kernel"]
+    monkeypatch.setattr(verified, "announce", lambda: notices.append(None))
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    for _ in range(2):
+        assert verified._fault(lambda: launch.compile(80) and torch.zeros(1), 0) is None
+        assert len(notices) == 1
 
 
 def every_launch(precision=torch.float32):
