@@ -46,8 +46,13 @@ class Call(ABC):
         batch = [piece for piece in batch if piece.job.error is None]
         if not batch:
             return
-        with self._if_it_fits():
-            self._queue(batch)
+        try:
+            with self._if_it_fits():
+                self._queue(batch)
+                return
+        except MsdecError as error:  # the device lacks something that this method needs
+            for piece in batch:
+                piece.job.error = error.detached()
             return
         smaller = halves(batch) if len(batch) > 1 else [[it] for it in self._tiled(batch[0], batch[0].tile.pixels // 2)]
         if len(smaller) == 1:

@@ -15,7 +15,7 @@ from msdec.engine.devices import CPU, torch_threads
 from msdec.engine.engine import Engine
 from msdec.engine.job import Job
 from msdec.engine.threads import spread
-from msdec.errors import is_out_of_memory
+from msdec.errors import MsdecError, is_out_of_memory
 from msdec.format.header import frame_kind, planes_of, quantiser_of
 from msdec.format.margin import plane_margins
 from msdec.format.rectangle import Rectangle
@@ -59,6 +59,8 @@ def decode_sequence(engine: Engine, jobs: Sequence[Job], past: Past, threads: in
             continue
         try:
             past = Past() if job.hint else _Step(engine, job, own, threads).after(past)
+        except MsdecError as error:
+            job.error = error.detached()
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise

@@ -10,6 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from msdec.errors import SettingsError, describe
+
+_HEADROOM = 1 << 25  # bytes; far more than the smallest convolution needs
+
 
 def _could_round(values: Tensor) -> bool:
     """Training may take whatever precision is quickest."""
@@ -17,6 +21,28 @@ def _could_round(values: Tensor) -> bool:
 
 
 def convolve(features: Tensor, weight: Tensor, bias: Tensor | None, padding: int = 0, dilation: int = 1) -> Tensor:
+    """Raises `SettingsError` if cuDNN is broken, which torch reports in the words that it has for a lack of memory."""
+    try:
+        return _convolve(features, weight, bias, padding, dilation)
+    except RuntimeError:
+        _check_cudnn(features.device)
+        raise
+
+
+def _check_cudnn(device: torch.device) -> None:
+    """Raise if the device has memory to spare, and still cannot run the smallest convolution."""
+    torch.empty(_HEADROOM, dtype=torch.uint8, device=device)
+    ones = torch.ones(8, 8, 3, 3, device=device)
+    try:
+        _convolve(ones, ones, None, 1, 1)
+    except RuntimeError as error:
+        raise SettingsError(
+            f"cuDNN does not work on {device} ({describe(error)[:200]}); reinstall torch, and check that "
+            "LD_LIBRARY_PATH has no other cuDNN. Only the neural methods and sequences need it"
+        ) from error
+
+
+def _convolve(features: Tensor, weight: Tensor, bias: Tensor | None, padding: int, dilation: int) -> Tensor:
     if not _could_round(features) or weight.requires_grad:
         return F.conv2d(features, weight, bias, padding=padding, dilation=dilation)
     cudnn = torch.backends.cudnn

@@ -7,10 +7,12 @@ from unittest.mock import MagicMock
 
 import pytest
 import torch
+from support import scene
 
 import msdec
 from msdec.engine import devices, transfer
 from msdec.engine import threads as cores
+from msdec.reconstruct import precise
 from msdec.train import ranks
 
 FORKED = "Cannot re-initialize CUDA in forked subprocess"
@@ -149,3 +151,31 @@ def test_more_callers_never_get_fewer_cores(callers):
     for thread in threads:
         thread.join()
     assert len(arrivals) == 32 * callers
+
+
+@pytest.mark.parametrize("words", ["GET was unable to find an engine", "cuDNN error: CUDNN_STATUS_NOT_INITIALIZED"])
+def test_a_broken_cudnn_is_named_and_fails_only_what_convolves(monkeypatch, words):
+    def broken(*_):
+        raise RuntimeError(words)
+
+    monkeypatch.setattr("msdec.reconstruct.precise._convolve", broken)
+    stream = msdec.encode(scene(30, 30))
+    assert msdec.decode(stream, "mrf", "meta").shape == (1, 30, 30)
+    for decoder in (msdec.Decoder("neural", "meta"), msdec.SequenceDecoder("mrf", "meta")):
+        with pytest.raises(msdec.SettingsError, match=f"cuDNN does not work on meta .{words}") as caught:
+            decoder.decode([stream, stream])
+        assert "memory" not in str(caught.value)
+
+
+def test_a_convolution_whose_workspace_does_not_fit_is_still_a_lack_of_memory(monkeypatch):
+    convolve, refused = precise._convolve, []
+
+    def cramped(features, *more):
+        if len(features) == 2:
+            refused.append(None)
+            raise RuntimeError("GET was unable to find an engine to execute this computation")
+        return convolve(features, *more)
+
+    monkeypatch.setattr(precise, "_convolve", cramped)
+    assert len(msdec.decode([msdec.encode(scene(30, 30))] * 2, "neural", "meta")) == 2
+    assert len(refused) == 1
