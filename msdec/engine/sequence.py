@@ -145,14 +145,19 @@ class _Step:
         joiner, join = self.engine.catalogue.joiner(request), join_for(select_kernels(device, request.kernels))
         whole = Rectangle(0, memory.shape[2], 0, memory.shape[3])
         tiles = Tile(whole, whole).split(max(self.parts[0].memory // _BYTES_PER_SAMPLE // len(memory), 1), REACH, BLOCK)
+
+        def step(memory: Tensor, frame: Planes) -> Tensor:
+            with torch.autocast("cuda" if memory.is_cuda else "cpu", enabled=False):  # whatever the caller has set
+                return join(joiner, memory, frame, bits)
+
         if len(tiles) == 1:
-            return join(joiner, memory, frame, bits)
+            return step(memory, frame)
         result = torch.empty_like(memory)
 
         def join_tile(tile: Tile) -> None:
             read, kept = (..., *tile.read.slices), tile.kept.moved(-tile.read.top, -tile.read.left)
             with torch_threads(1):
-                joined = join(joiner, memory[read], Planes(*(it[read] for it in frame)), bits)
+                joined = step(memory[read], Planes(*(it[read] for it in frame)))
                 result[..., *tile.kept.slices] = joined[..., *kept.slices]
 
         spread(join_tile, tiles, self.threads if device == CPU else 1)

@@ -157,3 +157,13 @@ def test_an_observation_has_the_pictures_own_size(encoding, subimages):
     msdec.mrf_energy(x, moved).sum().backward()
     assert x.grad.isfinite().all()
     assert x.grad.any()
+
+
+@pytest.mark.parametrize("memory", [None, 1_000_000])
+def test_the_step_ignores_the_callers_autocast(monkeypatch, memory):
+    monkeypatch.setenv("MSDEC_KERNELS", "torch")  # as on a GPU, where the joiner has no kernel
+    streams = [msdec.encode(scene(60, 72), frame=number) for number in range(3)]
+    expected = msdec.SequenceDecoder("fast", "cpu", memory=memory, threads=1).decode(streams)
+    with torch.autocast("cpu"):
+        pictures = msdec.SequenceDecoder("fast", "cpu", memory=memory, threads=1).decode(streams)
+    assert all(map(torch.equal, pictures, expected))
