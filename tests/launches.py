@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from msdec.engine.catalogue import Catalogue
@@ -79,6 +80,22 @@ class CountingLink(PlainLink):
     def download(self, tensor):
         self.queued.append("download")
         return Download(torch.from_numpy(np.zeros(tensor.numel(), np.uint8)))
+
+
+class BlockingUploads(TorchFunctionMode):
+    """Notes each call that makes a tensor on the device from the host's data, for which a GPU would be waited for."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result, name = function(*args, **kwargs or {}), function.__name__
+        if name in ("tensor", "as_tensor", "new_tensor", "to") and result.is_meta:
+            source = args[name == "new_tensor"]
+            if not getattr(source, "is_meta", False) and not (kwargs or {}).get("non_blocking"):
+                self.calls.append(name)
+        return result
 
 
 class Operations(TorchDispatchMode):

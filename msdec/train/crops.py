@@ -31,7 +31,7 @@ from msdec.train.lettering import lettered
 _WINDOW, _REGION, _STEPS_PER_IMAGE = 256, 768, 8
 _CROP_CELLS = 24
 
-_LUMA = (0.299, 0.587, 0.114)
+LUMA = (0.299, 0.587, 0.114)
 _CLAMPED_SHARE = 0.12  # half are negatives, which stand for `subtract`; `wrap` reaches the network as `carry`
 _TEXT_SHARE = {1: 0.12, 3: 0.1, PLANES: 0.25}  # a mosaic breaks up thin strokes, and needs more practice
 _DEFAULT_BITS_WEIGHT = 7  # against 1 for each other M
@@ -170,7 +170,7 @@ class Cutter:
             return random.uniform(least, most) if random.random() < share else otherwise
 
         is_raw = recipe.channels == PLANES and is_grey(crop)
-        gains = np.array(_LUMA if recipe.channels == 1 else (1.0, 1.0, 1.0))
+        gains = np.array(LUMA if recipe.channels == 1 else (1.0, 1.0, 1.0))
         gamma, offset = 1.0, 0.0
         if random.random() < 0.6:
             gains *= random.uniform(0.85, 1.15)

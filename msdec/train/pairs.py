@@ -4,8 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from kornia.color import rgb_to_grayscale
-from kornia.enhance import adjust_gamma, adjust_saturation_with_gray_subtraction
 from kornia.filters import gaussian_blur2d
 from torch import Tensor
 
@@ -14,7 +12,7 @@ from msdec.reconstruct.interpolate import interpolated
 from msdec.reconstruct.mosaic import sampled_planes
 from msdec.reconstruct.neural.inputs import Inputs, Intervals, inputs_from
 from msdec.reconstruct.observation import Observation, shifts_of, subimage_map, widened
-from msdec.train.crops import Crops, Knobs
+from msdec.train.crops import LUMA, Crops, Knobs
 
 _COLOUR_BLUR = 0.85  # σ in pixels, for weights of 1, 2, 1
 
@@ -82,13 +80,20 @@ def _varied(crops: Crops, knobs: Any) -> Tensor:
     """Whole numbers from 0 to 255, float32 of shape (B, 1, H, W) for grey and (B, 3, H, W) otherwise."""
     pixels = crops.pixels.permute(0, 3, 1, 2).contiguous() / 255
     if crops.layout is not Layout.GREY:
-        colour = pixels - rgb_to_grayscale(pixels)
+        colour = pixels - _luma(pixels)
         blurred = gaussian_blur2d(colour, 3, pixels.new_full((1, 2), _COLOUR_BLUR), "replicate")
-        pixels = adjust_saturation_with_gray_subtraction(pixels + (blurred - colour) * knobs.softness, knobs.saturation)
-    pixels = adjust_gamma(pixels, knobs.gamma) * (255 * torch.cat([knobs.red, knobs.green, knobs.blue], 1))
+        pixels = pixels + (blurred - colour) * knobs.softness
+        pixels = _luma(pixels).lerp(pixels, knobs.saturation).clamp_(0, 1)
+    pixels = pixels.pow(knobs.gamma) * (255 * torch.cat([knobs.red, knobs.green, knobs.blue], 1))
     if crops.layout is Layout.GREY:
         pixels = pixels.sum(1, keepdim=True)
     generator = torch.Generator(pixels.device).manual_seed(crops.seed)
     noise = torch.randn(pixels.shape, generator=generator, device=pixels.device)
     pixels = (pixels + knobs.offset + noise.lerp(noise[:, :1], knobs.grain) * knobs.noise).round_().clamp_(0, 255)
     return pixels.lerp(255 - pixels, knobs.negative)
+
+
+def _luma(pixels: Tensor) -> Tensor:
+    """The weights stay numbers. As a tensor they would be uploaded, which waits for all that the device has queued."""
+    red, green, blue = pixels.split(1, 1)
+    return LUMA[0] * red + LUMA[1] * green + LUMA[2] * blue

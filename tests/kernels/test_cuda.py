@@ -16,7 +16,7 @@ import pytest
 import torch
 from archives import pack, unpack
 from kernel_checks import CASES, check_descents, check_kernels, check_payloads, check_refiner
-from launches import META, CountingLink, Launch, recording, spilled_bytes
+from launches import META, BlockingUploads, CountingLink, Launch, recording, spilled_bytes
 from PIL import Image
 from serving import serving
 from support import METHODS, ROOT, as_array, decoded, gap, lacking, photograph, python, scene
@@ -173,6 +173,17 @@ def test_very_many_small_mosaics_keep_within_cudas_grid(triton):
     with recording() as decode:
         queued = decode([msdec.encode(scene(4, 4), bayer="RGGB")] * 16_384, "fast")
     assert 16_384 <= max(it.programs for it in queued if isinstance(it, Launch)) < 1 << 31  # a grid of one dimension
+
+
+def test_a_table_of_extents_is_made_on_the_device(triton):
+    from msdec.kernels.cuda.launch import table_for
+
+    assert table_for(torch.empty(2, 1, 5, 7), None, 4).tolist() == [[5, 7, 4]] * 2
+    with BlockingUploads() as watch:
+        table_for(torch.empty(2, 1, 5, 7, device=META), None)
+        assert not watch.calls
+        torch.ones(3).to(META)
+    assert watch.calls == ["to"]
 
 
 class Precisions(TorchDispatchMode):

@@ -8,10 +8,12 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from launches import META, BlockingUploads
 from PIL import Image
 from skimage import data
 from support import ROOT, decoded, gap, photograph, scene
@@ -24,6 +26,7 @@ from msdec.train.corpus import Corpus, mosaic
 from msdec.train.crops import Cutter, Knobs, Recipe
 from msdec.train.lettering import lettered
 from msdec.train.optimiser import Optimiser
+from msdec.train.pairs import make_pairs, send
 
 pytestmark = pytest.mark.slow
 
@@ -239,3 +242,12 @@ def test_images_are_read_as_the_encoder_reads_them(cli):
     for folder, options in (("deep", ""), ("dumps", "--raw-size 192x192 --raw-packing raw16")):
         assert cli(f"{TINY.replace('images', folder)} -o {folder}.w --steps 3 --input-bits 10 {options}").status == 0
         assert Path(f"{folder}.w").read_bytes() == Path("plain").read_bytes()
+
+
+def test_varying_a_batch_on_the_device_uploads_nothing(images, monkeypatch):
+    crops = Cutter(Corpus([Path("images/1.png")], print), Recipe(3, 3, (3,), 0.2, 2, 0)).batch(0)
+    stand_in = SimpleNamespace(**vars(torch) | {"Generator": lambda _: torch.Generator()})  # `meta` has no generator
+    monkeypatch.setattr("msdec.train.pairs.torch", stand_in)
+    with BlockingUploads() as watch:
+        assert make_pairs(send(crops, META), 3).truth.is_meta
+    assert not watch.calls

@@ -49,7 +49,10 @@ def table_for(image: Tensor, extents: Tensor | None, subimages: int = 0) -> Tens
     """`extents`, or the table of a batch whose pictures fill their slots."""
     if extents is not None:
         return extents.contiguous()
-    return torch.tensor([[*image.shape[2:], subimages]] * len(image), dtype=torch.int32).to(image.device)
+    table = torch.empty(len(image), 3, dtype=torch.int32, device=image.device)
+    for column, value in zip(table.unbind(1), (*image.shape[2:], subimages), strict=True):
+        column.fill_(value)  # a copy from the host would wait for all that the device has queued
+    return table
 
 
 def parts_of(seen: Observation) -> tuple[Tensor, Tensor, Tensor]:
