@@ -73,9 +73,10 @@ class Decoder:
     @property
     def device(self) -> torch.device:
         """Where it decodes, and leaves the pictures."""
-        if os.getpid() not in self._found:  # another process looks for the device again, since it may have lost it
-            self._found = {os.getpid(): find_device(self._device_name)}
-        return self._found[os.getpid()]
+        process = os.getpid()
+        if process not in self._found:  # another process looks for the device again, since it may have lost it
+            self._found = {process: find_device(self._device_name)}
+        return self._found[process]
 
     @property
     def _engine(self) -> Engine:
@@ -111,14 +112,15 @@ class Decoder:
         if subimages is not None or allow_partial:
             request = replace(request, subimages=subimages, allow_partial=allow_partial)
         if not isinstance(source, list | tuple):
-            return [prepare(source, _within(request, region))]
+            return [_job_for(source, request, region)]
         regions = _one_for_each(region, len(source))
 
         def prepare_item(index: int) -> Job:
             with blaming_item(index):
-                return prepare(source[index], _within(request, regions[index]))
+                return _job_for(source[index], request, regions[index])
 
-        return spread(prepare_item, range(len(source)), self._threads)
+        waits_for_files = not all(isinstance(it, bytes) for it in source)  # or threads would only contend for the GIL
+        return spread(prepare_item, range(len(source)), self._threads if waits_for_files else 1)
 
     __call__ = decode
 
@@ -131,8 +133,12 @@ def untraced(function: Callable[..., Any]) -> Callable[..., Any]:
     return torch.compiler.disable(function)
 
 
-def _within(request: Request, region: Region | None) -> Request:
-    return request if region is None else replace(request, region=checked_region(region))
+def _job_for(source: Source, request: Request, region: Region | None) -> Job:
+    job = prepare(source, request)
+    if wanted := checked_region(region):
+        with blaming(source):
+            job.crop(wanted)
+    return job
 
 
 def _one_for_each(region: Any, count: int) -> list[Any]:

@@ -70,25 +70,33 @@ def _spans(start: int, end: int, longest: int | None, shortest: int, period: int
 
 
 class Piece(NamedTuple):
+    """A tile of a job.
+
+    Attributes:
+        solved: What the solver's result covers: all that is read, except that in 4:2:0 luma needs less than chroma.
+    """
+
     job: Job
     tile: Tile
+    solved: Rectangle
 
     @classmethod
     def of(cls, job: Job) -> Self:
         """Cover all that is wanted of a job with one piece."""
-        whole = padded(job.header)
-        bounds = Rectangle(0, whole.height, 0, whole.width)
-        around = Tile.window if job.request.region else Tile.around
-        return cls(job, around(job.area, bounds, job.solver.reach, job.solver.period))
+        area = job.area
+        if job.region is None:
+            whole = Rectangle(0, area.bottom, 0, area.right)
+            return cls(job, Tile(whole, area), whole)
+        header = padded(job.header)
+        bounds = Rectangle(0, header.height, 0, header.width)
+        return cls.at(job, Tile.window(area, bounds, job.solver.reach, job.solver.period))
 
-    @property
-    def solved(self) -> Rectangle:
-        """What the solver's result covers: all that is read, except that in 4:2:0 luma needs less than chroma."""
-        job, (read, kept) = self
+    @classmethod
+    def at(cls, job: Job, tile: Tile) -> Self:
         if job.header.layout is not Layout.YCBCR420:
-            return read
-        around = Tile.window if job.request.region else Tile.around
-        return around(kept, read, job.solver.luma_reach, job.solver.period).read
+            return cls(job, tile, tile.read)
+        around = Tile.window if job.region else Tile.around
+        return cls(job, tile, around(tile.kept, tile.read, job.solver.luma_reach, job.solver.period).read)
 
     @property
     def is_whole(self) -> bool:
@@ -97,13 +105,12 @@ class Piece(NamedTuple):
     @property
     def source(self) -> tuple[slice, slice, slice]:
         """Where its pixels lie in the solver's result."""
-        top, _, left, _ = self.solved
-        return self.tile.kept.moved(-top, -left).slices
+        return self.tile.kept.slices_in(self.solved)
 
     @property
     def target(self) -> tuple[slice, slice, slice]:
         """Where they belong in the job's."""
-        return self.tile.kept.moved(-self.job.area.top, -self.job.area.left).slices
+        return self.tile.kept.slices_in(self.job.area)
 
 
 class Cut(NamedTuple):
@@ -128,7 +135,7 @@ def cuts_of(batch: Batch) -> list[list[Cut]]:
     if cuts[0].job.header.layout is not Layout.YCBCR420:
         return [cuts]
     chroma = []
-    for job, (read, _) in batch:
+    for job, (read, _), _ in batch:
         whole = padded(job.header)
         _, *planes = places_on_canvas(whole.height, whole.width, whole.block)
         chroma += [Cut(job, chroma_of(read).moved(plane.top, plane.left)) for plane in planes]

@@ -80,7 +80,9 @@ class Call(ABC):
     def _tiled(self, piece: Piece, most: int) -> list[Piece]:
         """Cut the piece into tiles. If that makes several, the job gets room for its result."""
         job = piece.job
-        pieces = [Piece(job, it) for it in piece.tile.split(most or 1, job.solver.reach, job.solver.period)]
+        if piece.tile.pixels <= most:
+            return [piece]
+        pieces = [Piece.at(job, it) for it in piece.tile.split(most or 1, job.solver.reach, job.solver.period)]
         if len(pieces) > 1 and job.pixels is None:
             with self._if_it_fits():
                 shape = job.solver.channels, job.area.height, job.area.width
@@ -107,7 +109,7 @@ def share_out_on_host(batch: Batch, pictures: np.ndarray) -> None:
         job, kept = piece.job, picture[piece.source]
         if piece.is_whole:
             try:
-                job.pixels = torch.empty(kept.shape, dtype=torch.uint8, device="cpu")
+                job.pixels = torch.empty(kept.shape, dtype=torch.uint8, device=CPU)
             except (MemoryError, RuntimeError):
                 job.fail_for_memory()
         if job.pixels is not None:

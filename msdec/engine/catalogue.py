@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import torch
@@ -9,6 +10,7 @@ import torch
 from msdec.engine.request import Request, WeightsFile
 from msdec.errors import WeightsError
 from msdec.format.header import Header, quantiser_of
+from msdec.format.settings import Layout, Quantiser
 from msdec.kernels.once import once
 from msdec.kernels.select import (
     describe_kernels,
@@ -41,6 +43,7 @@ class Catalogue:
     def __init__(self, device: torch.device) -> None:
         self._device = device
         self._solvers = once(self._new_solver, _MOST_SOLVERS)
+        self._solvers_by_stream = lru_cache(_MOST_SOLVERS)(self._solver_by_stream)
         self._own_weights = once(self._load_own, _MOST_OWN_WEIGHTS)
         self._shipped_weights = once(self._load_shipped)
         self._joiners = once(self._load_joiner, _MOST_OWN_WEIGHTS)
@@ -59,12 +62,14 @@ class Catalogue:
 
     def solver(self, request: Request, header: Header) -> Solver:
         """Return the solver for a stream. Raises if the weights or constants do not cover its kind."""
-        return self.solver_for(request, Task.of(header.layout, quantiser_of(header), request.demosaic, request.mode))
+        return self._solvers_by_stream(request, header.layout, quantiser_of(header))
+
+    def _solver_by_stream(self, request: Request, layout: Layout, quantiser: Quantiser) -> Solver:
+        return self.solver_for(request, Task.of(layout, quantiser, request.demosaic, request.mode))
 
     def solver_for(self, request: Request, task: Task) -> Solver:
-        if request.subimages or request.allow_partial or request.region:  # which must not keep batches apart
-            request = replace(request, subimages=None, allow_partial=False, region=None)
-        return self._solvers(request, task)
+        """What is wanted of a picture does not change its solver, and so does not keep batches apart."""
+        return self._solvers(replace(request, subimages=None, allow_partial=False, region=None), task)
 
     def payload_decoder(self, request: Request) -> "DecodePayloads | None":
         return payload_decoder_for(self._device, self._kernels(request))

@@ -128,7 +128,7 @@ class DeviceCall(Call):
         if chroma:
             height, width = _slot([piece.tile.read for piece in batch])
             slots.append(self._slots(chroma[0], height // 2, width // 2, luma_corners(batch)))
-        pictures = batch[0].job.solver(slots, max(job.header.subimages for job, _ in batch))
+        pictures = batch[0].job.solver(slots, max(piece.job.header.subimages for piece in batch))
         download = self.link.download(pictures.flatten()) if self.to_host or pictures.device.type == "cpu" else None
         if download is None:
             _share_out_on_device(batch, pictures)

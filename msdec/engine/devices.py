@@ -25,6 +25,8 @@ _TORCHS_REFUSALS = (RuntimeError, AssertionError, ImportError, TypeError)  # whi
 
 def find_device(name: DeviceName) -> torch.device:
     """Return the named device, with its index, if it works. None is CUDA where that works, and else the CPU."""
+    if name == "cpu":
+        return CPU
     if name is None:
         return find_device("cuda") if _has_working_cuda(os.getpid()) else CPU
     try:
@@ -113,8 +115,8 @@ def _where(refusal: Exception) -> str:
 
 
 @cache
-def _openmp() -> Any:
-    return ThreadpoolController().select(user_api="openmp")
+def _openmp() -> list[Any]:
+    return ThreadpoolController().select(user_api="openmp").lib_controllers
 
 
 @contextmanager
@@ -122,11 +124,12 @@ def torch_threads(count: int) -> Iterator[None]:
     """Let torch use at most `count` threads for this thread's work; `torch.set_num_threads` would change everyone's."""
     if os.getpid() != _IMPORTING_PROCESS:  # after a fork, OpenMP would wait for ever on the parent's threads
         count = 1
-    if count >= torch.get_num_threads():
+    limited = [(it, it.num_threads) for it in _openmp()] if count < torch.get_num_threads() else []
+    for library, _ in limited:
+        library.set_num_threads(count)
+    try:
         yield
-    elif threading.current_thread().name.startswith(THREAD_NAME):  # which is msdec's own, so the limit can stay
-        _openmp().limit(limits=count)
-        yield
-    else:
-        with _openmp().limit(limits=count):
-            yield
+    finally:
+        if limited and not threading.current_thread().name.startswith(THREAD_NAME):  # on our own, the limit can stay
+            for library, before in limited:
+                library.set_num_threads(before)

@@ -77,7 +77,7 @@ class Engine:
         job.memory = job.request.memory or (CPU_MEMORY if self.device == CPU else DEVICE_MEMORY)
         try:
             job.solver = self.catalogue.solver(job.request, job.header)
-            if job.request.region and job.header.overflow is not Overflow.WRAP:  # unwrapping takes the whole picture
+            if job.region and job.header.overflow is not Overflow.WRAP:  # unwrapping takes the whole picture
                 wanted = [cut.place for cuts in cuts_of([Piece.of(job)]) for cut in cuts]
                 job.frame = replace(job.frame, wanted=wanted)
         except MsdecError as error:

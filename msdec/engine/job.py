@@ -1,6 +1,7 @@
 """A picture on its way through an engine. Never imports torch."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,6 +25,7 @@ class Job:
     """A verified stream and what is wanted of it. The engine leaves it with its `pixels`, or with its `error`.
 
     Attributes:
+        region: The part of the picture that is wanted, if not all is.
         on_device: While the device holds its levels: their batch, and its first stripe in that.
         pixels: uint8 of shape (C, H, W), which its tiles fill in.
         ready: On CUDA, when `pixels` will be complete. Only another stream than the caller's needs it; see `hand_over`.
@@ -32,6 +34,7 @@ class Job:
 
     frame: Frame
     request: Request
+    region: Rectangle | None = None
     on_device: "tuple[Decoded, int] | None" = None
     pixels: "Tensor | None" = None
     ready: "Event | None" = None
@@ -46,11 +49,22 @@ class Job:
     def header(self) -> Header:
         return self.frame.header
 
-    @property
+    @cached_property
     def area(self) -> Rectangle:
         """The pixels that are wanted, counted from the corner of the margin."""
-        wanted = self.request.region or Rectangle(0, self.header.height, 0, self.header.width)
-        return wanted.moved(*self.header.margin or (0, 0))
+        header = self.frame.header
+        wanted = self.region or Rectangle(0, header.height, 0, header.width)
+        return wanted.moved(*header.margin) if header.margin else wanted
+
+    def crop(self, region: Rectangle) -> None:
+        """Ask for only a part of the picture, before any engine has the job. Raises if that does not fit."""
+        header = self.header
+        if region.bottom > header.height or region.right > header.width:
+            raise SettingsError(
+                f"the region {region.top, region.left, region.height, region.width} (top, left, height, width) "
+                f"does not fit in a picture that is {header.height} high and {header.width} wide"
+            )
+        self.region = region
 
     def fail_for_memory(self) -> None:
         size = f"{self.header.width}×{self.header.height}"
@@ -69,15 +83,11 @@ class Job:
 
 def prepare(source: Source, request: Request) -> Job:
     """Verify a stream. Raises an `MsdecError` that names the file, if it is bad."""
-    frame = read_payloads(source, request.subimages, request.allow_partial, request.max_pixels)
-    region, header = request.region, frame.header
-    if region and (region.bottom > header.height or region.right > header.width):
+    job = Job(read_payloads(source, request.subimages, request.allow_partial, request.max_pixels), request)
+    if request.region:
         with blaming(source):
-            raise SettingsError(
-                f"the region {region.top, region.left, region.height, region.width} (top, left, height, width) "
-                f"does not fit in a picture that is {header.height} high and {header.width} wide"
-            )
-    return Job(frame, request)
+            job.crop(request.region)
+    return job
 
 
 def as_image(pixels: "Tensor") -> np.ndarray:

@@ -155,10 +155,10 @@ class _Step:
         result = torch.empty_like(memory)
 
         def join_tile(tile: Tile) -> None:
-            read, kept = (..., *tile.read.slices), tile.kept.moved(-tile.read.top, -tile.read.left)
+            read = (..., *tile.read.slices)
             with torch_threads(1):
                 joined = step(memory[read], Planes(*(it[read] for it in frame)))
-                result[..., *tile.kept.slices] = joined[..., *kept.slices]
+                result[..., *tile.kept.slices] = joined[..., *tile.kept.slices_in(tile.read)]
 
         spread(join_tile, tiles, self.threads if device == CPU else 1)
         return result

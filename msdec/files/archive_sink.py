@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO
 
 from msdec.errors import MsdecError
-from msdec.files.atomic import atomic_file, is_device, lock_on, naming, partial_path
+from msdec.files.atomic import atomic_file, blamed_on, is_device, lock_on, naming, partial_path
 from msdec.files.claims import another_run, is_at
 from msdec.files.inputs import STANDARD, Input, input_at
 from msdec.files.names import name_key
@@ -36,7 +36,12 @@ def tar_record(name: str, data: bytes, modified: float | None = None) -> list[by
     entry = tarfile.TarInfo(name)
     entry.size = len(data)
     entry.mtime = int(modified) if modified is not None and 0 <= modified <= _LATEST_TIME else _MEMBER_TIME
-    return [entry.tobuf(), data, bytes(-len(data) % tarfile.BLOCKSIZE)]
+    is_plain = name.isascii() and len(name) <= tarfile.LENGTH_NAME  # then both formats give the same bytes
+    return [
+        entry.tobuf(tarfile.USTAR_FORMAT if is_plain else tarfile.PAX_FORMAT),
+        data,
+        bytes(-len(data) % tarfile.BLOCKSIZE),
+    ]
 
 
 class ArchiveSink:
@@ -102,8 +107,10 @@ class ArchiveSink:
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
         record = tar_record(name, data, modified)
         start = self._length
-        with naming(self._label):
+        try:
             self._append(record)
+        except OSError as error:
+            raise blamed_on(self._label, error) from error
         if self._finished:
             self._order.append((start, self._length))
 

@@ -24,7 +24,11 @@ def naming(path: Path | str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+        raise blamed_on(path, error) from error
+
+
+def blamed_on(path: Path | str, error: OSError) -> OSError:
+    return OSError(error.errno, error.strerror or str(error), str(path))
 
 
 def sync_folder(folder: Path) -> None:

@@ -6,15 +6,22 @@ import re
 
 from msdec.errors import ArchiveError
 
+_UNSAFE = re.compile(r"^([A-Za-z]:)?[/\\]|(^|[/\\])\.\.([/\\]|\Z)|\0")  # absolute, with a `..`, or with a NUL
 _STORED_FRAME = re.compile(r"(\d{8}T\d{6}\.\d{6}Z-[0-9a-f]{6})\.(.+)")
 
 
 def safe_name(name: str) -> str:
     """`name` in normal form, if it stays inside the folder that it is joined to, on any system."""
     parts = [part for part in name.split("/") if part not in ("", ".")]
-    if not parts or re.match(r"[/\\]|[A-Za-z]:[/\\]", name) or ".." in re.split(r"[/\\]", name) or "\0" in name:
+    if not parts or _UNSAFE.search(name):
         raise ArchiveError("its name is empty, absolute or has '..', so it could land outside the output")
     return "/".join(parts)
+
+
+def split_suffix(name: str) -> tuple[str, str]:
+    """Return a name without its last suffix, and that suffix. A dot at either end of a file's name starts none."""
+    dot = name.rfind(".")
+    return (name[:dot], name[dot:]) if name.rfind("/") + 1 < dot < len(name) - 1 else (name, "")
 
 
 def name_key(name: str) -> int:

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import sys
 import tarfile
@@ -14,6 +15,7 @@ from msdec.files.streams import Counted, OsErrors
 from msdec.format.limits import most_inflated
 
 _MAX_EXTENDED_HEADER = 1 << 20
+_SMALL_MEMBER = 1 << 20  # bytes
 _MOST_PADDING = 1 << 23  # bytes of zeros between two joined tars
 _tar: Any = tarfile  # for its kinds of `HeaderError`, which have no type stubs
 
@@ -123,6 +125,17 @@ def tar_entries(archive: tarfile.TarFile) -> Iterator[tarfile.TarInfo]:
         yield entry
 
 
+def _opened(archive: Any, entry: tarfile.TarInfo) -> IO[bytes]:
+    """Read a small member at once. Setting up `extractfile` would take longer than that."""
+    if entry.size > _SMALL_MEMBER or entry.issparse():
+        return archive.extractfile(entry)
+    archive.fileobj.seek(entry.offset_data)
+    data = archive.fileobj.read(entry.size)
+    if len(data) < entry.size:
+        raise tarfile.ReadError("unexpected end of data")
+    return io.BytesIO(data)
+
+
 def tar_members(file: IO[bytes], start: bytes, label: str, most_bytes: int | None = None) -> Iterator[Member]:
     """`start` is the file's first block. Each damaged stretch is a member that cannot be read."""
     for magic, decompress in DECOMPRESSORS.items():
@@ -136,7 +149,7 @@ def tar_members(file: IO[bytes], start: bytes, label: str, most_bytes: int | Non
                 )
                 yield Member(f"damage at byte {place}", label, partial(refuse, reason))
             if entry.isfile():
-                read = partial(read_whole, partial(archive.extractfile, entry), entry.size, most_bytes)
+                read = partial(read_whole, partial(_opened, archive, entry), entry.size, most_bytes)
                 yield Member(entry.name, f"{label}:{entry.name}", read, modified=entry.mtime, is_fleeting=True)
             elif not entry.isdir():
                 yield Member(entry.name, f"{label}:{entry.name}", partial(refuse, NOT_FOLLOWED))

@@ -7,6 +7,7 @@ import binascii
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 from isal.isal_zlib import crc32
 
@@ -21,6 +22,7 @@ _CRC = struct.Struct("<I")
 _END = 0xFFFFFFFF  # in place of a length: the sender stopped here on purpose
 
 
+@lru_cache(maxsize=1 << 14)
 def _length_check(length: int) -> int:
     return binascii.crc_hqx(length.to_bytes(4, "little"), 0xFFFF)
 
@@ -66,6 +68,29 @@ def write_stream(header: Header, payloads: Sequence[bytes]) -> bytes:
     return b"".join(records)
 
 
+def _sound_records(data: memoryview, place: int, limits: Sequence[int], crc: int) -> tuple[list[bytes], list[int], int]:
+    """Return the contents and the ends of the records from `place` on, and the last one's checksum.
+
+    It takes one for each limit on a length, and stops before any that is cut, damaged or too long.
+    """
+    contents, ends, size = [], [], len(data)
+    for limit in limits:
+        start = place + _LENGTH.size
+        if start > size:
+            break
+        length, check = _LENGTH.unpack_from(data, place)
+        end = start + length
+        if end + _CRC.size > size or length > limit or check != _length_check(length):
+            break
+        expected = crc32(data[place:end], crc)
+        if (expected,) != _CRC.unpack_from(data, end):
+            break
+        crc, place = expected, end + _CRC.size
+        contents.append(data[start:end].tobytes())
+        ends.append(place)
+    return contents, ends, crc
+
+
 class Parser:
     """Verifies a stream as its bytes arrive, in any chunking. It never holds more than one unfinished record.
 
@@ -98,8 +123,8 @@ class Parser:
         rest = memoryview(chunk).cast("B")
         try:
             while rest and not self.damage:
-                if self.header and not self._pending:
-                    rest = self._take_whole_segments(rest)
+                if not self._pending:
+                    rest = self._take_whole_records(rest)
                     if not rest:
                         break
                 taken, rest = rest[: self.wanted], rest[self.wanted :]
@@ -125,32 +150,31 @@ class Parser:
 
     def problem(self) -> MsdecError | None:
         """Why the bytes so far, if they are all there is, are not a valid stream."""
-        header = self.summary()
-        if self.damage or self.finished:
+        if self.header and (self.damage or self.finished):
             return self.damage
+        header = self.summary()
         return TruncatedError(
             f"cut after subimage {header.subimages} of {header.block**2}"
             if header.subimages
             else "cut inside the first subimage"
         )
 
-    def _take_whole_segments(self, rest: memoryview) -> memoryview:
-        """A short cut for the sound segments that are all there. Anything else is left to `_advance`."""
+    def _take_whole_records(self, rest: memoryview) -> memoryview:
+        """A short cut for the sound records that are all there. Anything else is left to `_advance`."""
+        if self.header is None:
+            is_signed = rest[: len(_SIGNATURE)] == _SIGNATURE
+            bodies, ends, crc = _sound_records(rest, len(_SIGNATURE), [MAX_BODY] if is_signed else [], self._crc)
+            if not bodies:
+                return rest
+            self._accept_header(bodies[0])
+            self.ends, self._crc, rest = ends, crc, rest[ends[0] :]
         assert self.header is not None
-        limits, place = payload_limits(self.header), 0
-        while not self.stopped and len(self.payloads) < len(limits) and place + _LENGTH.size <= len(rest):
-            length, check = _LENGTH.unpack_from(rest, place)
-            end = place + _LENGTH.size + length
-            if end + _CRC.size > len(rest) or length > limits[len(self.payloads)] or check != _length_check(length):
-                break
-            crc = crc32(rest[place:end], self._crc)
-            if crc != _CRC.unpack_from(rest, end)[0]:
-                break
-            self.payloads.append(bytes(rest[end - length : end]))
-            self.ends.append(self.ends[-1] + end + _CRC.size - place)
-            self._crc, place = crc, end + _CRC.size
+        limits = [] if self.stopped else payload_limits(self.header)[len(self.payloads) :]
+        payloads, ends, self._crc = _sound_records(rest, 0, limits, self._crc)
+        self.payloads += payloads
+        self.ends += [self.ends[-1] + end for end in ends]
         self.wanted = 1 if self.finished else _LENGTH.size
-        return rest[place:]
+        return rest[ends[-1] :] if ends else rest
 
     def _advance(self) -> None:
         start = 0 if self.header else self._check_signature()
@@ -202,14 +226,17 @@ class Parser:
 
     def _accept(self, length: int, content: bytes) -> None:
         if self.header is None:
-            header = unpack_body(content)
-            check_size(header.width, header.height, self._max_pixels)
-            check_known(header.coder, header.table)
-            self.header = header
+            self._accept_header(content)
         elif length == _END:
             self.stopped = True
         else:
             self.payloads.append(content)
+
+    def _accept_header(self, body: bytes) -> None:
+        header = unpack_body(body)
+        check_size(header.width, header.height, self._max_pixels)
+        check_known(header.coder, header.table)
+        self.header = header
 
     def _damaged(self, reason: str) -> DamagedError:
         part = f"subimage {len(self.payloads) + 1} of {self.header.block**2}" if self.header else "the header"

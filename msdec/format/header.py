@@ -203,18 +203,22 @@ def pack_body(header: Header, frame_tag: int) -> bytes:
 def claimed_header(stream: bytes) -> Header | None:
     """What a stream's first bytes say, unverified, and so only good for planning. None if that is impossible."""
     try:
-        return _claimed(stream[_BODY_START : _BODY_START + _FIXED.size - _FRAME_TAG_BYTES])
+        return _without_fields(stream[_BODY_START : _BODY_START + _FIXED.size - _FRAME_TAG_BYTES])
     except MsdecError:
         return None
 
 
-@lru_cache(maxsize=1024)
-def _claimed(start: bytes) -> Header:
-    return unpack_body(start + bytes(_FRAME_TAG_BYTES))
-
-
 def unpack_body(body: bytes) -> Header:
     """The inverse of `pack_body`, for a body whose checksum holds."""
+    return _without_fields(body[:-_FRAME_TAG_BYTES]) if len(body) == _FIXED.size else _unpacked(body)
+
+
+@lru_cache(maxsize=1024)  # an archive's members have few different headers
+def _without_fields(start: bytes) -> Header:
+    return _unpacked(start + bytes(_FRAME_TAG_BYTES))
+
+
+def _unpacked(body: bytes) -> Header:
     if len(body) < _FIXED.size:
         raise DamagedError("the header is too short")
     width, height, layout, block, bits, overflow, coder, table, _ = _FIXED.unpack_from(body)

@@ -3,7 +3,7 @@
 import operator
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Self, TypeVar
 
 from msdec.errors import SettingsError
@@ -104,14 +104,21 @@ class Mode(StrEnum):
 
 def choose(kind: type[E], value: object, name: str) -> E:
     """The member of `kind` that `value` names, in any case."""
-    for member in kind:
-        if isinstance(value, str) and value.lower() == member.lower():
-            return member
-    raise SettingsError(f"{name} must be one of {', '.join(kind)}, not {value!r}")
+    member = _by_lower_case(kind).get(value.lower()) if isinstance(value, str) else None
+    if member is None:
+        raise SettingsError(f"{name} must be one of {', '.join(kind)}, not {value!r}")
+    return member
+
+
+@cache
+def _by_lower_case(kind: type[E]) -> dict[str, E]:
+    return {member.lower(): member for member in kind}
 
 
 def whole_number(value: Any, allowed: range, name: str) -> int:
     """`value` as an int, if it is one of `allowed`."""
+    if type(value) is int and value in allowed:
+        return value
     if isinstance(value, bool) or not hasattr(value, "__index__") or operator.index(value) not in allowed:
         raise SettingsError(f"{name} must be a whole number from {allowed[0]} to {allowed[-1]}, not {value!r}")
     return operator.index(value)

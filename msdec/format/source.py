@@ -2,8 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, Protocol, TypeAlias
@@ -77,15 +76,18 @@ def _checked(source: Any) -> _Plain:
     return source
 
 
-@contextmanager
-def blaming(source: Source) -> Iterator[None]:
-    """Put the file's name, if there is one, in front of any error."""
-    try:
-        yield
-    except MsdecError as error:
-        if isinstance(source, str | os.PathLike):
-            raise error.about(os.fspath(source)) from None
-        raise
+class blaming:
+    """A block that puts the file's name, if there is one, in front of any error."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if isinstance(error, MsdecError) and isinstance(self._source, str | os.PathLike):
+            raise error.about(os.fspath(self._source)) from None
 
 
 def with_remedy(problem: MsdecError, usable: int) -> MsdecError:

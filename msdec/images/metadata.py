@@ -42,6 +42,8 @@ class Metadata:
     @classmethod
     def of(cls, header: Header) -> Self:
         """A field that has the wrong length is passed over."""
+        if not header.fields:
+            return cls(icc=header.icc)
         fields = dict(header.fields)
         gamma = _numbers(fields.get(_GAMMA), 1, PNG_UNIT)
         resolution = _numbers(fields.get(_RESOLUTION), 2, _PER_INCH)

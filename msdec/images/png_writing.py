@@ -51,7 +51,7 @@ def chunk(kind: bytes, content: bytes) -> bytes:
 def _deflated(pixels: np.ndarray) -> Iterator[bytes]:
     """Filter and compress (H, W, C) pixels a band at a time."""
     channels, compressor = pixels.shape[2], isal_zlib.compressobj(_LEVEL)
-    rows, above = max(_BAND_BYTES // pixels[0].size, 1), np.zeros_like(pixels[0])
+    rows, above = max(_BAND_BYTES // pixels[0].size, 1), np.zeros(pixels.shape[1:], np.uint8)
     for top in range(0, len(pixels), rows):
         band = pixels[top : top + rows]
         lines = np.empty((len(band), 1 + above.size), np.uint8)

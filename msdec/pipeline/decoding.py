@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import groupby
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -46,7 +46,7 @@ class Decode(Stage):
     is_alone: bool = False
     is_on_cluster: bool = False
 
-    @property
+    @cached_property
     def inputs(self) -> Streams:
         return Streams(self.request.max_pixels, self.format and f".{self.format}")
 
@@ -70,8 +70,11 @@ class Decode(Stage):
     def share_of(self, item: Item[bytes]) -> float:
         if self.is_alone:
             return 1
+        devices = self.devices or self.fleet.names
+        if devices == "cpu":
+            return super().share_of(item)
         header = claimed_header(item.content) if item.content and self.inputs.pixels(item.content) else None
-        return share_on(self.devices or self.fleet.names, item.weight, header, self.request.memory)
+        return share_on(devices, item.weight, header, self.request.memory)
 
     def for_cluster(self, device: str) -> Self:
         """Check the weights here too, so that bad ones do not fail in every worker."""
@@ -93,7 +96,8 @@ class Decode(Stage):
     def to_jobs(
         self, chunk: Chunk[bytes], cores: int = 1, between_units: Callable[[], object] = lambda: None
     ) -> Chunk[Job]:
-        items = [item.then(partial(prepare, request=self.request)) for item in chunk]
+        prepared = partial(prepare, request=self.request)
+        items = [item.then(prepared) for item in chunk]
         if sound := [item for item in items if item.content is not None]:
             self.check()
             self._decode(sound, cores, between_units)

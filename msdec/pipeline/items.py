@@ -1,10 +1,9 @@
 """The unit of work that flows through the pipeline."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 from msdec.errors import MsdecError, NoMemoryError, is_out_of_memory
 
@@ -72,15 +71,13 @@ class Item(Generic[T]):
         return Item(origin, status=Status.FAILED, error=error.detached())
 
     def then(self, stage: Callable[[T], R | None]) -> "Item[R]":
-        """Return the item after a stage, which takes its content over. A fault in the stage is this item's alone."""
-        result = None
-        if self.content is not None:
-            with self.isolated():
-                result = stage(self.content)
-        self.content = None
-        after: Item[Any] = Item(**vars(self))
-        after.content = result
-        return after
+        """Replace the content by what a stage makes of it, and return the item. A fault there is this item's alone."""
+        item, content = cast("Item[R]", self), self.content
+        if content is not None:
+            item.content = None
+            with _Isolated(item):
+                item.content = stage(content)
+        return item
 
     def result(self) -> T:
         """Return the content of an item that was to be converted, or raise its error."""
@@ -100,17 +97,27 @@ class Item(Generic[T]):
         self.content = self.verbatim = None
         self.error = error.detached()
 
-    @contextmanager
-    def isolated(self) -> Iterator[None]:
+    def isolated(self) -> "_Isolated":
         """Make a fault in the block this item's alone."""
-        try:
-            yield
-        except MsdecError as error:
-            self.fail(error)
-        except (MemoryError, RuntimeError) as error:
-            if not is_out_of_memory(error):
-                raise
-            self.fail(NoMemoryError("there is not enough memory for it"))
+        return _Isolated(self)
+
+
+@dataclass(slots=True)
+class _Isolated:
+    """A class, since a generator would take three times as long, and each member enters five of these."""
+
+    item: Item[Any]
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> bool:
+        if error is not None and is_out_of_memory(error):
+            error = NoMemoryError("there is not enough memory for it")
+        if isinstance(error, MsdecError):
+            self.item.fail(error)
+            return True
+        return False
 
 
 Chunk: TypeAlias = list[Item[T]]

@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from itertools import groupby
-from pathlib import PurePosixPath
 from typing import Protocol, TypeAlias
 
 from msdec.files.members import Member
-from msdec.files.names import safe_name
+from msdec.files.names import safe_name, split_suffix
 from msdec.format.header import MAGIC, claimed_header, sample_count
 from msdec.format.incoming import Found, Incoming, split_streams
 from msdec.format.limits import pixel_limit
@@ -67,7 +66,8 @@ class Selection:
     exclude: tuple[str, ...] = ()
 
     def allows(self, name: str) -> bool:
-        return (not self.include or _matches(name, self.include)) and not _matches(name, self.exclude)
+        is_included = not self.include or _matches(name, self.include)
+        return is_included and not (self.exclude and _matches(name, self.exclude))
 
 
 EVERYTHING = Selection()
@@ -83,15 +83,15 @@ def plan(
     """Decide what becomes of a member, and read it unless it is finished already."""
     item: Item[bytes] = Item(member.origin, modified=member.modified, is_label=member.is_label)
     with item.isolated():
-        path = PurePosixPath(member.name if member.named else safe_name(member.name))
+        name = member.name if member.named else safe_name(member.name)
+        stem, suffix = split_suffix(name)
         data = None
-        if member.is_label or not selection.allows(str(path)):
+        if member.is_label or not selection.allows(name):
             item.is_input = False
-        elif not member.named and not conversion.takes_suffix(path.suffix.lower(), bool(selection.include)):
+        elif not member.named and not conversion.takes_suffix(suffix.lower(), bool(selection.include)):
             data = member.read()
             item.is_input = conversion.recognises(data)
-        suffix = conversion.output_suffix if item.is_input else None
-        item.name = str(path).removesuffix(path.suffix) + suffix if suffix else str(path)
+        item.name = stem + conversion.output_suffix if item.is_input and conversion.output_suffix else name
         if is_done and is_done(item.name):
             item.status = Status.SKIPPED
             return item
