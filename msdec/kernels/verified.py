@@ -1,6 +1,7 @@
 """A device's Triton kernels, each compared with its definition when it is first used."""
 
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -100,7 +101,10 @@ def _fault(difference: Callable[[], Tensor], tolerance: float) -> str | None:
 @contextmanager
 def _announcing_compilation() -> Iterator[None]:
     """Tell the user if Triton does not find a kernel in its cache."""
-    from triton import knobs
+    knobs = sys.modules.get("triton.knobs")
+    if knobs is None:  # the kernels are not Triton's
+        yield
+        return
 
     def listen(*, cache_hit: bool, **_: object) -> None:
         if not cache_hit:

@@ -7,11 +7,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from kernel_checks import check_descents, check_kernels, check_refiner
-from support import CLASSICAL, RULES, cases, decoded, gap
+from support import CLASSICAL, RULES, cases, decoded, gap, scene
 
 import msdec
 from msdec.kernels.cpu import OPERATIONS
-from msdec.kernels.select import verified
+from msdec.kernels.verified import VerifiedKernels
+from msdec.reconstruct.methods import fast
 from msdec.reconstruct.operations import DEFINITIONS
 
 
@@ -39,7 +40,8 @@ def test_both_paths_give_the_same_picture(case, method, subimages):
 
 @pytest.mark.parametrize("broken", [lambda values, *_: values, lambda *_: 1 / 0])
 def test_a_broken_kernel_is_replaced_with_a_warning(broken):
+    kernels = VerifiedKernels(replace(OPERATIONS, smooth=broken), torch.device("cpu"))
+    seen = msdec.observe(msdec.encode(scene(20, 20)), "cpu")
     with pytest.warns(msdec.MsdecWarning, match="smooth kernel"):
-        assert verified(replace(OPERATIONS, smooth=broken), torch.device("cpu")) == replace(
-            OPERATIONS, smooth=DEFINITIONS.smooth
-        )
+        assert gap(fast(seen, kernels.operations).picture, fast(seen, DEFINITIONS).picture) <= 1
+    assert kernels.refused == {"smooth"}
