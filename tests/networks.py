@@ -14,7 +14,7 @@ from pyftpdlib.authorizers import DummyAuthorizer
 from pyftpdlib.handlers import FTPHandler
 from pyftpdlib.ioloop import IOLoop
 from pyftpdlib.servers import FTPServer
-from serving import wait_until
+from waiting import wait_until
 
 
 class Quiet(http.server.BaseHTTPRequestHandler):

@@ -2,22 +2,14 @@
 
 import re
 import subprocess
-import time
 from contextlib import contextmanager
 
 import httpx
 from support import MSDEC
+from waiting import wait_until
 from websockets.sync.client import connect
 
 import msdec
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 200
-    while not (result := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    return result
 
 
 @contextmanager

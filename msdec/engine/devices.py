@@ -1,6 +1,7 @@
 """Choosing a device that works, and keeping torch's own threads within msdec's share of the CPU."""
 
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -56,6 +57,11 @@ def find_devices(names: str | None, most: int | None = None) -> list[torch.devic
 
 def describe_device(device: torch.device) -> str:
     return f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else str(device)
+
+
+def free_memory(device: torch.device) -> int:
+    """Return the bytes that no process has taken of a GPU. Any other device is taken to have enough."""
+    return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else sys.maxsize
 
 
 def fault_of(device: torch.device) -> str | None:

@@ -6,12 +6,16 @@ from dataclasses import replace
 from typing import Any
 
 from msdec.engine.batch_size import suits_device
-from msdec.engine.devices import find_devices
+from msdec.engine.devices import find_devices, free_memory
 from msdec.engine.engine import Engine, engine_for
 from msdec.engine.job import Job
 from msdec.engine.request import Request
 from msdec.format.header import Header, quantiser_of
 from msdec.format.settings import Coder
+
+_MOST_PROCESSES = 8  # on one GPU. It runs their kernels in turn, and with more each would have too small a budget
+_LEAST_SHARE = 128 << 20  # of the budget, in bytes
+_CONTEXT_MEMORY = 1 << 30  # allowed for what CUDA and its libraries take of a GPU in each process
 
 
 class Fleet:
@@ -44,6 +48,12 @@ class Fleet:
     def memory_for_each(self, total: int, units: int) -> int:
         """Return a request's budget if so many units may be in hand at once. A GPU takes only one at a time."""
         return max(total // units, 1) if self._is_host else total
+
+    def processes_on_each(self, cores: int, budget: int) -> int:
+        """Return how many worker processes should share each GPU, and its `budget` of working memory."""
+        spare = min(free_memory(engine.device) for engine in self.engines) - budget
+        most = min(_MOST_PROCESSES, budget // _LEAST_SHARE - 1, spare // _CONTEXT_MEMORY)
+        return max(min(-(-cores // len(self.engines)), most), 0)
 
     def would_decode_as_ans(self, header: Header, request: Request) -> bool:
         """Say whether the device would take over this stream's entropy decoding, if it were repacked."""

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
+from importlib import import_module
 from itertools import groupby
 from typing import TYPE_CHECKING, ClassVar, Self
 
-from msdec.engine.batch_size import share_on
+from msdec.engine.batch_size import DEVICE_MEMORY, share_on
 from msdec.engine.job import Job, prepare
 from msdec.engine.request import Request
 from msdec.engine.threads import spread
@@ -14,7 +15,8 @@ from msdec.format.header import claimed_header, sample_count
 from msdec.images.metadata import Metadata
 from msdec.images.writing import Format, image_bytes
 from msdec.pipeline.executors.cluster import given_gpu
-from msdec.pipeline.items import Chunk, Item, Status
+from msdec.pipeline.executors.crew import CrewPlan
+from msdec.pipeline.items import Chunk, Item, Status, room_for
 from msdec.pipeline.planning import Streams
 from msdec.pipeline.stages import Stage
 
@@ -30,6 +32,9 @@ def _fleet(devices: str | None, most: int | None) -> "Fleet":
     return Fleet.named(devices, most)
 
 
+_own_device: str | None = None  # in a worker of a crew
+
+
 @dataclass(frozen=True)
 class Decode(Stage):
     """Turns streams into image files of a `format`; or through `to_jobs`, into pictures that stay on their device.
@@ -38,6 +43,7 @@ class Decode(Stage):
         devices: As `--device` has them.
         is_alone: There will be only one stream, so one device is enough, and none is started to size a batch.
         is_on_cluster: It runs in Ray's tasks, each on the device that it is given, and its items say which.
+        is_shared: Several processes share each device, and the request has the memory of one.
     """
 
     request: Request
@@ -45,6 +51,7 @@ class Decode(Stage):
     devices: str | None = None
     is_alone: bool = False
     is_on_cluster: bool = False
+    is_shared: bool = False
 
     @cached_property
     def inputs(self) -> Streams:
@@ -52,7 +59,7 @@ class Decode(Stage):
 
     @property
     def fleet(self) -> "Fleet":
-        devices = given_gpu() if self.is_on_cluster and self.devices == "cuda" else self.devices
+        devices = given_gpu() if self.is_on_cluster and self.devices == "cuda" else _own_device or self.devices
         return _fleet(devices, 1 if self.is_alone else None)
 
     @property
@@ -75,6 +82,29 @@ class Decode(Stage):
             return super().share_of(item)
         header = claimed_header(item.content) if item.content and self.inputs.pixels(item.content) else None
         return share_on(devices, item.weight, header, self.request.memory)
+
+    def room_of(self, chunk: Chunk[bytes]) -> float:
+        """A process's share of a GPU's memory already bounds its chunks, unless one picture is larger."""
+        return room_for(max(item.weight for item in chunk)) if self.is_shared else super().room_of(chunk)
+
+    def for_crew(self, cores: int) -> tuple[Self, CrewPlan] | None:
+        if self.is_alone or self.survives_fork:
+            return None
+        fleet, budget = self.fleet, self.request.memory or DEVICE_MEMORY
+        each = fleet.processes_on_each(cores, budget)
+        size = each * len(fleet.engines)
+        if size < 2 or cores < 2:
+            return None
+        request = replace(self.request, memory=budget // (each + 1))  # this process keeps a share too
+        stage = replace(self, request=request, devices=fleet.names, is_shared=True)
+        return stage, CrewPlan(size, partial(import_module, "msdec.engine.fleet"), stage._enter_worker)
+
+    def _enter_worker(self, number: int) -> None:
+        """Take one device. Each that a process touches costs it seconds, and that device some hundred megabytes."""
+        global _own_device
+        names = str(self.devices).split(",")
+        _own_device = names[number % len(names)]
+        self.check()
 
     def for_cluster(self, device: str) -> Self:
         """Check the weights here too, so that bad ones do not fail in every worker."""

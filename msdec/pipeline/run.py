@@ -5,8 +5,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
-from itertools import groupby
+from itertools import chain, groupby
 from pathlib import Path
+from typing import TypeVar
 
 from msdec.engine.threads import thread_count
 from msdec.errors import MsdecError, SettingsError, describe
@@ -18,6 +19,7 @@ from msdec.pipeline.account import Account, Note
 from msdec.pipeline.deliver import deliver
 from msdec.pipeline.executors import Executor, WorkerDiedError
 from msdec.pipeline.executors.cluster import Cluster
+from msdec.pipeline.executors.crew import Crew
 from msdec.pipeline.executors.processes import CAN_FORK, ThreadsThenProcesses
 from msdec.pipeline.executors.threads import Threads
 from msdec.pipeline.executors.window import finished_items, in_order
@@ -26,6 +28,8 @@ from msdec.pipeline.itinerary import Itinerary, RunOptions
 from msdec.pipeline.routes import Route
 from msdec.pipeline.signals import Terminated, stopping_on_sigterm
 from msdec.pipeline.stages import Stage
+
+S = TypeVar("S", bound=Stage)
 
 _RESUME = "repeat the command with --resume to go on from here"
 
@@ -50,13 +54,17 @@ class Run:
         return 2 if self.single and codes == {SettingsError.code} else int(bool(codes))
 
     def locally(self, stage: Stage, threads: int | None) -> None:
-        count = thread_count(threads)
-        with self._started(stage) as routes, ExitStack() as stack:
-            executor: Executor = Threads(count)
-            if stage.remembers or self._itinerary.is_live:
-                executor = Threads(1, lone_cores=count)
-            elif CAN_FORK and count > 1 and stage.survives_fork:
-                executor = stack.enter_context(closing(ThreadsThenProcesses(count)))
+        cores = thread_count(threads)
+        if stage.remembers or self._itinerary.is_live:
+            self.on(Threads(1, lone_cores=cores), stage)
+            return
+        with local_executor(stage, cores) as (executor, stage):
+            self.on(executor, stage)
+
+    def on(self, executor: Executor, stage: Stage) -> None:
+        with self._started(stage) as routes:
+            if isinstance(executor, Crew) and self._itinerary.is_by_name:
+                routes = self._by_whole_shards(stage, deque(routes), executor)
             convert(stage, routes, executor, self.account.note, self.account.shows_progress)
 
     def on_ray(self, stage: Stage, device: str | None, address: str | None) -> None:
@@ -75,10 +83,22 @@ class Run:
             for route in routes:
                 deliver(items, route, self.account.note)
 
-    def _delegated(self, stage: Stage, routes: Iterable[Route], cluster: Cluster) -> Iterator[Route]:
+    def _by_whole_shards(self, stage: Stage, routes: deque[Route], crew: Crew) -> Iterator[Route]:
+        """Once the workers are up, let them read and write shards themselves, as many each. Return the routes left."""
+
+        def until_up() -> Iterator[Route]:
+            while routes and not crew.is_up:
+                yield routes.popleft()
+
+        convert(stage, until_up(), crew, self.account.note, self.account.shows_progress)
+        has_shards = all(route.output.shape is not Shape.FILE for route in routes)  # lone files must share batches
+        shards = [routes.popleft() for _ in range(len(routes) // crew.width * crew.width if has_shards else 0)]
+        return chain(self._delegated(stage, shards, crew), routes)
+
+    def _delegated(self, stage: Stage, routes: Iterable[Route], executor: Executor) -> Iterator[Route]:
         """Run each route in a task. Those whose workers died are left to be tried again, a chunk at a time."""
         again = []
-        for route, future in in_order(cluster, partial(_convert_apart, stage), map(Route.absolute, routes)):
+        for route, future in in_order(executor, partial(_convert_apart, stage), map(Route.absolute, routes)):
             try:
                 notes = future.result()
             except WorkerDiedError:
@@ -110,6 +130,22 @@ class Run:
             raise
 
 
+@contextmanager
+def local_executor(stage: S, cores: int) -> Iterator[tuple[Executor, S]]:
+    """Yield the executor that uses so many of this machine's cores best, and the stage to run on it."""
+    executor: Crew | ThreadsThenProcesses
+    if CAN_FORK and cores > 1 and stage.survives_fork:
+        executor = ThreadsThenProcesses(cores)
+    elif CAN_FORK and (shared := stage.for_crew(cores)):
+        stage, plan = shared
+        executor = Crew(plan, cores)
+    else:
+        yield Threads(cores), stage
+        return
+    with closing(executor):
+        yield executor, stage
+
+
 def convert(
     stage: Stage, routes: Iterable[Route], executor: Executor, tell: Callable[[Note], object], measures: bool = False
 ) -> None:
@@ -124,7 +160,7 @@ def convert(
                 yield item
 
     try:
-        with closing(finished_items(executor, stage, stage.chunks(items()))) as finished:
+        with closing(finished_items(executor, stage, stage.chunks(items()), stage.room_of)) as finished:
             for number, own in groupby(finished, lambda item: item.route):
                 while begun[0][0] < number:  # a route without members
                     deliver((), begun.popleft()[1], tell)

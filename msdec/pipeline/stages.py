@@ -17,7 +17,8 @@ from msdec.format.settings import Coder
 from msdec.images.frames import split_images
 from msdec.images.opening import claimed_samples, is_image, takes_suffix
 from msdec.images.reading import read_raster
-from msdec.pipeline.items import Chunk, Item
+from msdec.pipeline.executors.crew import CrewPlan
+from msdec.pipeline.items import Chunk, Item, share_of_room
 from msdec.pipeline.planning import Conversion, Streams
 
 _MASK_NAME = re.compile(r"(^|[./_-])(seg|segmentation|masks?|labels?|labelids|instances?|annotations?)[./_-]", re.I)
@@ -49,6 +50,10 @@ class Stage(ABC):
         """Return the share of a chunk that the item takes."""
         return share_on_host(item.weight)
 
+    def room_of(self, chunk: Chunk[bytes]) -> float:
+        """Return how much of one worker's allowance of memory the chunk takes."""
+        return share_of_room(chunk)
+
     def chunks(self, items: Iterable[Item[bytes]]) -> Iterator[Chunk[bytes]]:
         chunk: Chunk[bytes] = []
         total = 0.0
@@ -60,6 +65,10 @@ class Stage(ABC):
                 chunk, total = [], 0
         if chunk:
             yield chunk
+
+    def for_crew(self, cores: int) -> tuple[Self, CrewPlan] | None:
+        """If several processes are to share the stage's GPUs, return the stage for them, and how they start."""
+        return None
 
     def for_cluster(self, device: str) -> Self:
         """Return the same stage for workers that have this device, and another working folder."""

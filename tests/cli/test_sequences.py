@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from serving import wait_until
 from support import MSDEC, as_array, decoded, gap, program, scene
+from waiting import wait_until
 
 import msdec
 from msdec.format.incoming import Incoming, split_streams

@@ -96,7 +96,7 @@ def test_ray_gives_the_same_with_a_bad_member_and_a_killed_worker(cli):
             time.sleep(0.01)
         family = family_of(run)
         assert set().union(*(ips for _, ips in family.values())) <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
-        workers = [it for it, (command, _) in family.items() if command.startswith(("ray::_run", "ray::IDLE"))]
+        workers = [it for it, (command, _) in family.items() if command.startswith(("ray::with_warnings", "ray::IDLE"))]
         assert workers
         for worker in workers:
             worker.kill()

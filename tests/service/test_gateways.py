@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from serving import ask, link, metric, serving, stored, wait_until
+from serving import ask, link, metric, serving, stored
 from support import as_array, decoded, gap, photograph, pieces
+from waiting import wait_until
 
 import msdec
 from msdec.format.container import end_record

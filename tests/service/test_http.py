@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 from archives import tar_bytes
 from PIL import Image
-from serving import metric, serving, wait_until
+from serving import metric, serving
 from support import decoded, scene
+from waiting import wait_until
 
 import msdec
 from msdec.evaluation.baselines import save

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from fuzz import assemble
 from reference_decoder import records
-from serving import ask, serving, stored, wait_until
+from serving import ask, serving, stored
 from serving import link as serving_link
 from skimage import data
 from support import pieces, scene
+from waiting import wait_until
 from websockets.exceptions import InvalidStatus
 
 import msdec

@@ -8,8 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
-from serving import metric, serving, wait_until
+from serving import metric, serving
 from support import MSDEC, scene
+from waiting import wait_until
 
 import msdec
 from msdec.pipeline.executors.processes import CAN_FORK

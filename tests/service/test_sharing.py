@@ -8,8 +8,9 @@ from contextlib import ExitStack
 import httpx
 import numpy as np
 import pytest
-from serving import ask, link, metric, serving, stored, wait_until
+from serving import ask, link, metric, serving, stored
 from support import pieces, scene
+from waiting import wait_until
 
 import msdec
 from msdec.service.app import create_app

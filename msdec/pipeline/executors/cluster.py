@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
@@ -11,7 +10,7 @@ from typing import Any
 
 from msdec.errors import MsdecError, SettingsError, describe
 from msdec.extras import require
-from msdec.pipeline.executors import C, R, WorkerDiedError
+from msdec.pipeline.executors import C, R, WorkerDiedError, with_warnings
 from msdec.pipeline.executors.ray_start import start_ray
 
 _TASKS_PER_GPU = 2  # one reads and writes pictures while the other has the device
@@ -44,7 +43,7 @@ class Cluster:
         if "GPU" in self._needs:
             resources |= {"num_gpus": self._needs["GPU"], "runtime_env": _SHOW_EVERY_GPU}
         # Without `max_calls`, Ray would start a new process, and so a cold engine, for each task that has a GPU.
-        self._task = self._ray.remote(**resources, max_retries=0, max_calls=0)(_run)
+        self._task = self._ray.remote(**resources, max_retries=0, max_calls=0)(with_warnings)
 
     def _nodes(self) -> list[dict[str, float]]:
         return [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
@@ -92,12 +91,6 @@ class Cluster:
                 )
             else:
                 future.set_exception(WorkerDiedError(describe(error)))
-
-
-def _run(work: Callable[[C, int], R], chunk: C, cores: int) -> tuple[R, list[str]]:
-    """Do the work, and return its warnings too, since nobody reads a worker's output."""
-    with warnings.catch_warnings(record=True) as caught:
-        return work(chunk, cores), [str(it.message) for it in caught]
 
 
 def given_gpu() -> str:

@@ -1,4 +1,4 @@
-"""Worker processes on the CPU, for the commands' long runs and for a busy server.
+"""Worker processes, for the commands' long runs and for a busy server.
 
 Up to a quarter of the time for a small picture is spent in Python, so threads alone cannot fill more than a few cores.
 
@@ -8,24 +8,28 @@ A fork is safe only while no other thread is at work. So one child, the *nursery
 nothing but warm up, and fork a worker whenever it is sent a pipe for one. Workers thus share its loaded kernels and
 weights, and a dead one can be replaced at any time. Each has a pipe of its own, so that either end sees the other die;
 `ProcessPoolExecutor` shares one, and leaves its workers behind when it is killed.
+
+CUDA does not survive a fork at all. For a GPU the nursery is therefore a new interpreter, which never starts CUDA.
 """
 
-import gc
 import multiprocessing
 import os
-import signal
+import socket
+import subprocess
 import sys
 import threading
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import Connection
-from multiprocessing.reduction import recv_handle, send_handle
+from multiprocessing.reduction import send_handle
 from queue import Empty, SimpleQueue
-from typing import Any, NoReturn, cast
+from typing import Any, cast
 
-from msdec.pipeline.executors import C, R, WorkerDiedError
+from msdec.errors import MsdecWarning, describe
+from msdec.pipeline.executors import C, R, WorkerDiedError, nursery
 from msdec.pipeline.executors.threads import TRANSFERS, Threads
 from msdec.pipeline.items import share_of_room
 
@@ -33,43 +37,59 @@ CAN_FORK = sys.platform == "linux"  # macOS has the call, but its system librari
 _WARM_UP = 8  # chunks for each thread before a run counts as long
 
 
+def _nothing(*_: object) -> None:
+    pass
+
+
 class Processes:
     """See Note [Fork first, warm later]. Its processes end when this one does, however that ends.
+
+    Args:
+        warm_up: Is called in the nursery.
+        enter: Is called in each worker with its number, which a replacement inherits.
+        is_fresh: The nursery is a new interpreter, and not a fork of this one.
 
     Attributes:
         alive: How many workers there are.
         deaths: How many have died.
     """
 
-    def __init__(self, warm_up: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self,
+        warm_up: Callable[[], object] = _nothing,
+        enter: Callable[[int], object] = _nothing,
+        is_fresh: bool = False,
+    ) -> None:
         self.alive = self.deaths = 0
+        self._enter = enter
         self._idle: SimpleQueue[Connection] = SimpleQueue()
+        self._numbers: dict[Connection, int] = {}  # of every worker, idle or not
         self._lock = threading.Lock()
         self._nursery, theirs = multiprocessing.Pipe()
-        self._process = 0
+        self._end_nursery: Callable[[], object] = _nothing
         with theirs, suppress(OSError):  # `start` then finds that nobody is there
-            self._process = os.fork()
-            if self._process == 0:
-                self._nursery.close()
-                _run_nursery(theirs, warm_up)
+            self._end_nursery = self._spawn(theirs, warm_up) if is_fresh else self._fork(theirs, warm_up)
 
-    def start(self, count: int) -> None:
-        """Wait until the nursery is warm and so many workers are ready, or have failed to start."""
-        for _ in range(count):
-            self._add_worker()
+    def start(self, count: int) -> list[str]:
+        """Wait until the nursery is warm and so many workers are ready. Returns why any failed to start."""
+        links = [self._launch(number) for number in range(count)]  # they take up their devices side by side
+        return [fault for link in links if (fault := self._admit(link))]
 
-    def run(self, work: Callable[[C, int], R], chunk: C) -> R:
-        """Have an idle worker do the work on one core. Raises `Empty` if there is none, and whatever `work` raises."""
+    def run(self, work: Callable[[C, int], R], chunk: C, cores: int = 1) -> R:
+        """Have an idle worker do the work. Raises `Empty` if there is none, and whatever `work` raises."""
         link = self._idle.get_nowait()
         try:
-            link.send((work, chunk))
-            result, error = link.recv()
+            link.send((work, chunk, cores))
+            answer, error = link.recv()
         except (EOFError, OSError):
             self._replace(link)
             raise WorkerDiedError("a worker process died, perhaps for lack of memory") from None
         self._idle.put(link)
         if error:
             raise error
+        result, messages = answer
+        for message in messages:
+            warnings.warn(message, MsdecWarning, stacklevel=1)
         return result
 
     def replace_dead(self) -> None:
@@ -80,30 +100,77 @@ class Processes:
                 self._replace(link) if link.poll() else self._idle.put(link)
 
     def close(self) -> None:
-        while not self._idle.empty():
-            self._idle.get().close()
-        self._nursery.close()
-        if self._process:
-            os.waitpid(self._process, 0)
+        """Hang up on every worker. One that is busy unwinds its work first, and only then does its `run` end."""
+        with self._lock:
+            self._nursery.close()
+            for link in self._numbers:
+                with socket.socket(fileno=os.dup(link.fileno())) as end:
+                    end.shutdown(socket.SHUT_WR)
+        self._end_nursery()
+
+    def _fork(self, link: Connection, warm_up: Callable[[], object]) -> Callable[[], object]:
+        process = os.fork()
+        if process == 0:
+            self._nursery.close()
+            nursery.run_nursery(link, warm_up)
+        return partial(os.waitpid, process, 0)
+
+    def _spawn(self, link: Connection, warm_up: Callable[[], object]) -> Callable[[], object]:
+        self._nursery.send(warm_up)
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", nursery.__name__, str(link.fileno())],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+            pass_fds=[link.fileno()],
+            start_new_session=True,  # so that Ctrl-C cannot reach it while it starts
+        )
+
+        def end() -> None:
+            process.kill()  # it holds nothing, and may still be importing torch
+            process.wait()
+
+        return end
+
+    def _launch(self, number: int) -> Connection:
+        ours, theirs = multiprocessing.Pipe()
+        with self._lock, theirs, suppress(OSError):  # the nursery may have died too; `_admit` then finds nobody
+            self._numbers[ours] = number
+            send_handle(self._nursery, theirs.fileno(), 0)
+            ours.send((partial(_entered, self._enter), number, 1))
+        return ours
+
+    def _admit(self, link: Connection) -> str | None:
+        """Wait for a new worker. Returns why it did not start, unless it did or is no longer wanted."""
+        try:
+            _, error = link.recv()
+        except (EOFError, OSError):
+            error = WorkerDiedError("it died")
+        if error:
+            self._dismiss(link)
+            return None if self._nursery.closed else describe(error)
+        with self._lock:
+            self.alive += 1
+        self._idle.put(link)
+        return None
+
+    def _dismiss(self, link: Connection) -> int:
+        with self._lock:
+            link.close()
+            return self._numbers.pop(link)
 
     def _replace(self, link: Connection) -> None:
-        link.close()
         with self._lock:
             self.alive, self.deaths = self.alive - 1, self.deaths + 1
-        self._add_worker()
+        self._admit(self._launch(self._dismiss(link)))
 
-    def _add_worker(self) -> None:
-        ours, theirs = multiprocessing.Pipe()
-        with self._lock, suppress(EOFError, OSError):  # the nursery may have died too
-            with theirs:
-                send_handle(self._nursery, theirs.fileno(), self._process)
-            ours.recv()
-            self.alive += 1
-            self._idle.put(ours)
+
+def _entered(enter: Callable[[int], object], number: int, _cores: int) -> None:
+    enter(number)
 
 
 class ThreadsThenProcesses:
-    """The executor for a command: a run that turns out long moves to processes, which are then forked warm.
+    """The executor for a command on the CPU: a run that turns out long moves to processes, which are then forked warm.
 
     A library must not use it, since its caller may hold locks that a fork would inherit.
     """
@@ -123,48 +190,18 @@ class ThreadsThenProcesses:
             TRANSFERS.wait_until_idle()
             self._early, self._processes = [], Processes()
             self._processes.start(self.width)
-        is_huge = share_of_room(cast(Any, chunk)) > 1  # it stays here, where it can spread over the cores
-        return self._threads.submit(work if is_huge else partial(_in_process, self._processes, work), chunk)
+        if share_of_room(cast(Any, chunk)) > 1:  # a huge picture stays here, where it can spread over the cores
+            return self._threads.submit(work, chunk)
+        processes = self._processes
+        return self._threads.submit(lambda chunk, _: in_process(processes, work, chunk, 1), chunk)
 
     def close(self) -> None:
         if self._processes:
             self._processes.close()
 
 
-def _in_process(processes: Processes, work: Callable[[C, int], R], chunk: C, cores: int) -> R:
-    with suppress(Empty):  # a worker did not start
-        return processes.run(work, chunk)
+def in_process(processes: Processes, work: Callable[[C, int], R], chunk: C, cores: int) -> R:
+    """Have a worker do the work on so many cores; or do it here, if that worker did not start."""
+    with suppress(Empty):
+        return processes.run(work, chunk, cores)
     return work(chunk, cores)
-
-
-def _run_nursery(requests: Connection, warm_up: Callable[[], None]) -> NoReturn:
-    try:
-        # A terminal or systemd signals them all, but the parent may still have work to finish.
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, signal.SIG_IGN)
-        gc.freeze()  # a collection would write to the pages that are shared
-        handle = recv_handle(requests)  # by now the parent is warm, so that no kernel is compiled twice
-        warm_up()
-        gc.freeze()
-        signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # which leaves no zombies
-        while True:
-            if os.fork() == 0:
-                requests.close()
-                signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-                _serve(Connection(handle))
-            os.close(handle)
-            handle = recv_handle(requests)
-    finally:
-        os._exit(0)
-
-
-def _serve(link: Connection) -> NoReturn:
-    link.send("ready")
-    while True:
-        work, chunk = link.recv()
-        answer: tuple[Any, Exception | None]
-        try:
-            answer = work(chunk, 1), None
-        except Exception as error:
-            answer = None, error
-        link.send(answer)

@@ -41,7 +41,10 @@ def in_order(
 
 
 def finished_items(
-    executor: Executor, work: Callable[[Chunk[bytes], int], Chunk[T]], chunks: Iterable[Chunk[bytes]]
+    executor: Executor,
+    work: Callable[[Chunk[bytes], int], Chunk[T]],
+    chunks: Iterable[Chunk[bytes]],
+    room: Callable[[Chunk[bytes]], float] = share_of_room,
 ) -> Generator[Item[T], None, None]:
     """Yield the items after `work`, in order. After a crash, retry them singly, and fail any that crashes twice."""
 
@@ -50,11 +53,11 @@ def finished_items(
             return future.result()
         except WorkerDiedError:
             if deaths < MOST_DEATHS:
-                singly = in_order(executor, work, ([item] for item in chunk), share_of_room)
+                singly = in_order(executor, work, ([item] for item in chunk), room)
                 return [item for single in singly for item in settled(*single, deaths + 1)]
         chunk[0].fail(MsdecError(f"it killed its worker {MOST_DEATHS} times, perhaps for lack of memory"))
         return [chunk[0].then(lambda _: None)]
 
-    with closing(in_order(executor, work, chunks, share_of_room)) as results:
+    with closing(in_order(executor, work, chunks, room)) as results:
         for chunk, future in results:
             yield from settled(chunk, future, 0)
