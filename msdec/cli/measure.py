@@ -167,7 +167,7 @@ def bench(
             json.dumps({"setup": results.setup, "timings": timings, "ceilings": ceilings, "batches": batches}, indent=2)
         )
         return
-    heading = "The host's ceiling: what one core can feed to a device that takes no time"
+    heading = "The host's ceiling: what the pipeline can feed to a device that takes no time, on one core and on all"
     print(results.setup, tables.aligned(timings), heading, tables.aligned(ceilings), sep="\n\n")
     if batches:
         print(

@@ -18,10 +18,9 @@ from tqdm import tqdm
 
 from msdec.api.decode import Decoder, observe
 from msdec.encoder.encode import encode
-from msdec.engine.batch_size import share_on
 from msdec.engine.devices import CPU, find_device
 from msdec.engine.engine import engine_for
-from msdec.engine.job import Job, as_image, prepare
+from msdec.engine.job import Job, as_image
 from msdec.engine.methods import Method
 from msdec.engine.request import Request
 from msdec.engine.threads import spread, thread_count
@@ -29,16 +28,14 @@ from msdec.entropy.frame import read_frame
 from msdec.errors import MsdecError
 from msdec.evaluation.baselines import save
 from msdec.evaluation.batch_sizes import BatchRate, batch_rates, describe_software
-from msdec.evaluation.idle_device import idle_engine
+from msdec.evaluation.ceilings import FORMATS, Ceiling, ceilings
 from msdec.evaluation.memory import peak_bytes
-from msdec.format.header import sample_count
 from msdec.format.settings import Coder, Layout
 from msdec.format.source import info
-from msdec.images.writing import Format, image_bytes
+from msdec.images.writing import image_bytes
 from msdec.reconstruct.ycbcr import to_grey
 
 _YARDSTICK = "Pillow: decode WebP"
-_FORMATS = (Format.NPY, Format.PNM, Format.PNG, Format.JPEG)
 
 
 @dataclass(frozen=True)
@@ -50,16 +47,6 @@ class Timing:
     megapixels_per_s: float
     times_webp: float
     peak_mb: float | None
-
-
-@dataclass(frozen=True)
-class Ceiling:
-    """What one core can feed to a device that takes no time. The output `tensor` stays on the device."""
-
-    coder: str
-    output: str
-    pictures_per_s: float
-    times_webp: float
 
 
 class Results(NamedTuple):
@@ -122,9 +109,10 @@ def run(
 
     decoder = engine_for(device).describe(Request.checked())
     setup = f"{len(pictures)} images, {megapixels:.1f} MP; {decoder}; {_processor()}, threads: {threads}"
-    ceilings = _ceilings(pictures, streams, decoded, repeats)
+    webp = _file_jobs(pictures, decoded, 1)[_YARDSTICK]
+    limits = ceilings(streams, decoded, threads, repeats, lambda: webp.seconds() / len(pictures))
     batches = [] if device == CPU else batch_rates(pictures, streams, methods, device, threads, repeats)
-    return Results(f"{setup}; {describe_software()}; round trip verified", timings, ceilings, batches)
+    return Results(f"{setup}; {describe_software()}; round trip verified", timings, limits, batches)
 
 
 def _rounds(jobs: dict[str, _Job], repeats: int) -> list[dict[str, float]]:
@@ -186,42 +174,8 @@ def _keeps_its_levels(stream: bytes, picture: torch.Tensor) -> bool:
 
 
 def _file_jobs(pictures: list[np.ndarray], decoded: list[np.ndarray], threads: int) -> dict[str, _Job]:
-    jobs = {f"write {kind.upper()}": _each(threads, partial(image_bytes, kind=kind), decoded) for kind in _FORMATS}
+    jobs = {f"write {kind.upper()}": _each(threads, partial(image_bytes, kind=kind), decoded) for kind in FORMATS}
     for codec in ("JPEG", "WebP", "PNG"):
         files = [save(it, codec, quality=70) for it in pictures]
         jobs[f"Pillow: decode {codec}"] = _each(threads, lambda file: Image.open(io.BytesIO(file)).load(), files)
     return jobs
-
-
-def _copies_in_a_chunk(streams: list[bytes]) -> int:
-    return max(int(1 / sum(share_on("cuda", sample_count(it), it, None) for it in map(info, streams))), 1)
-
-
-def _ceilings(
-    pictures: list[np.ndarray], streams: dict[Coder, list[bytes]], decoded: list[np.ndarray], repeats: int
-) -> list[Ceiling]:
-    """The engine's own host work, on batches as large as an archive's, and the writing of real pictures."""
-    engine, request, one_core = idle_engine(), Request(), 1
-    copies = {coder: _copies_in_a_chunk(own) for coder, own in streams.items()}
-
-    def feed(own: list[bytes], to_host: bool) -> None:
-        engine.decode([prepare(stream, request) for stream in own], one_core, to_host=to_host)
-
-    feeding = {
-        f"{coder} {to_host}": _Job(partial(feed, own * copies[coder], to_host))
-        for coder, own in streams.items()
-        for to_host in (False, True)
-    }
-    jobs = feeding | _file_jobs(pictures, decoded, one_core)
-    rounds = _rounds(jobs, 1 + repeats)[1:]
-    ceilings = []
-    for coder in streams:
-        for kind in (None, *_FORMATS):
-            writing = [it[f"write {kind.upper()}"] if kind else 0 for it in rounds]
-            seconds = [
-                it[f"{coder} {kind is not None}"] / copies[coder] + more
-                for it, more in zip(rounds, writing, strict=True)
-            ]
-            ratio = median(own / it[_YARDSTICK] for own, it in zip(seconds, rounds, strict=True))
-            ceilings.append(Ceiling(coder.value, kind or "tensor", len(pictures) / median(seconds), ratio))
-    return ceilings

@@ -71,6 +71,7 @@ class Account:
     def __init__(self, report: Path | None = None, has_bar: bool = False) -> None:
         self.tally = Tally()
         self.shows_progress = has_bar and sys.stderr.isatty()
+        self.gives_hints = True
         self._report_path = report
         self._report: IO[str] | None = None
 
@@ -122,7 +123,7 @@ class Account:
         if self._report and (item.is_input or item.error):
             print(json.dumps(report_line(item)), file=self._report)
         for hint in [*item.hints, REPACK_HINT] if tally.sums["repackable"] >= _HINT_AFTER else item.hints:
-            if hint not in tally.hints:
+            if self.gives_hints and hint not in tally.hints:
                 tally.hints.add(hint)
                 tell(hint)
         if item.is_input and self.shows_progress:
