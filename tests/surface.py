@@ -95,6 +95,8 @@ def surface():
 
 def breaks(released, current, path=""):
     """What a program written against `released` could trip over: anything gone or changed, or newly required."""
+    if path.endswith("/required") and released is True:  # what had to be given may become optional
+        return []
     if not isinstance(released, dict):
         return [] if released == current else [f"{path} was {released!r} and is {current!r}"]
     faults = [f"{path}/{key} is gone" for key in released.keys() - current.keys()]

@@ -25,17 +25,12 @@ Inputs = Annotated[
         metavar="INPUT...", help="Files, folders, tar or zip archives, URLs, {a..b} patterns; - is standard input."
     ),
 ]
+_OUTPUT_HELP = (
+    "A file for one input file; else a folder, .tar or .zip, or its URL. With {name}, one for each input. "
+    "- is standard output."
+)
 # A string, since a Path would lose the final slash that asks for a folder.
-Output = Annotated[
-    str,
-    Option(
-        "-o",
-        "--output",
-        metavar="OUT",
-        help="A file for one input file; else a folder, .tar or .zip, or its URL. With {name}, one for each input. "
-        "- is standard output.",
-    ),
-]
+Output = Annotated[str, Option("-o", "--output", metavar="OUT", help=_OUTPUT_HELP)]
 Resume = Annotated[bool, Option("--resume", help="Skip what an earlier run to the same output finished.")]
 Report = Annotated[Path | None, Option(help="Write a line of JSON about each input to this file.")]
 Include = Annotated[
@@ -161,7 +156,9 @@ def _start(
 
 def decode(
     inputs: Inputs,
-    output: Output,
+    output: Annotated[
+        str | None, Option("-o", "--output", metavar="OUT", help=f"{_OUTPUT_HELP}  [default: beside the input]")
+    ] = None,
     method: Annotated[Method, Option(case_sensitive=False, help="From the quickest to the best.")] = Method.MRF,
     device: opt.Devices = None,
     subimages: Annotated[int | None, Option(min=1, max=16, help="Use only the first so many.")] = None,
@@ -193,12 +190,14 @@ def decode(
 ) -> int:
     """Decode .msh streams to images.
 
-    Other files in a folder or archive are copied through.
+    Other files in a folder or archive are copied through. Without -o, photo.msh gives photo.png, a.tar gives
+    a-decoded.tar and shards/ gives shards-decoded/, and nothing is ever replaced.
 
     Examples:
-        msdec decode photo.msh -o photo.png
+        msdec decode photo.msh --method mrf
         msdec decode shards/*.tar -o 'out/{name}.tar' --method neural --resume
     """
+    from msdec.pipeline.beside import output_beside
     from msdec.pipeline.decoding import Decode, DecodeSequences
     from msdec.pipeline.itinerary import RunOptions
     from msdec.pipeline.run import Run
@@ -208,6 +207,10 @@ def decode(
         raise SettingsError("a sequence is decoded whole; leave out --region")
     if sequence and engine is Executor.RAY:
         raise SettingsError("a sequence is decoded in turn, on one machine; leave out --engine ray")
+    if output is None and (sequence or shard_size):
+        raise SettingsError("--sequence and --shard-size need an output; name it with -o")
+    if output is None:
+        inputs, output = output_beside(inputs, f".{format or Format.PNG}", resume)
     is_video = sequence and (output.lower().endswith(".y4m") or (output == "-" and format in (None, Format.Y4M)))
     joined = ".y4m" if is_video else "" if sequence else None
     read = [weights, params, sequence_weights]

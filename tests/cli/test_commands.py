@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import typer
+from archives import pack, unpack
 from PIL import Image
 from support import METHODS, MSDEC, decoded, photograph, python, scene
 
@@ -171,3 +172,35 @@ def test_help_is_in_words_and_has_two_examples_that_parse(cli, name, command):
     assert [f"msdec {name}" in line for line in lines] == [True, True]
     flags = {flag for it in command.params for flag in (*it.opts, *it.secondary_opts)}
     assert set(re.findall(r" (--?[a-z][a-z-]*)", " ".join(line.split(f"msdec {name}")[1] for line in lines))) <= flags
+
+
+@pytest.mark.parametrize(
+    ("words", "made"),
+    [
+        ("in/a.1.msh", ["in/a.1.png"]),
+        ("in/a.1.msh in/b.msh --format pnm", ["in/a.1.pnm", "in/b.pnm"]),
+        ("in", ["in-decoded/a.1.png", "in-decoded/b.png"]),
+        ("shards/0.tar", ["shards/0-decoded.tar"]),
+        ("shards/*.tar", ["shards/0-decoded.tar", "shards/1-decoded.tar"]),
+        ("shards/ --method mrf", ["shards-decoded/0.tar", "shards-decoded/1.tar"]),
+    ],
+)
+def test_without_an_output_the_pictures_go_beside_the_input_and_replace_nothing(cli, words, made):
+    streams = dict.fromkeys(["a.1.msh", "b.msh"], msdec.encode(scene(9, 9)))
+    Path("shards").mkdir()
+    for place in ("in", "shards/0.tar", "shards/1.tar"):
+        pack(place, streams)
+    before = unpack(".")
+    assert cli(f"decode {words}").status == 0
+    assert sorted(unpack(".").keys() - before.keys()) == made
+    assert all(list(unpack(it)) == ["a.1.png", "b.png"] for it in made if it.endswith(".tar"))
+    Path(made[-1]).write_bytes(b"precious")
+    again = cli(f"decode {words}")
+    assert (again.status, "exists" in again.err, Path(made[-1]).read_bytes()) == (2, True, b"precious")
+
+
+@pytest.mark.parametrize("words", ["-", "a.msh other/a.msh", "a.msh --sequence", "s3://bucket/a.msh"])
+def test_inputs_that_have_no_place_beside_them_need_an_output(cli, words):
+    pack(".", dict.fromkeys(["a.msh", "other/a.msh"], msdec.encode(scene(9, 9))))
+    result = cli(f"decode {words}")
+    assert (result.status, "with -o" in result.err) == (2, True)
