@@ -13,7 +13,7 @@ from torch import Tensor
 from msdec.engine.devices import find_device
 from msdec.engine.engine import Engine, engine_for
 from msdec.engine.job import Job, prepare
-from msdec.engine.request import Region, Request, checked_region
+from msdec.engine.request import Region, Request, WeightsPaths, checked_region
 from msdec.engine.threads import spread, thread_count
 from msdec.entropy.frame import read_frame
 from msdec.errors import MsdecError, SettingsError
@@ -36,7 +36,8 @@ class Decoder:
     Args:
         method: "heuristic", "fast", "mrf", "neural-lite" or "neural".
         device: Where to reconstruct, and to leave the pictures. By default CUDA, where there is one.
-        weights: A file from `msdec train refiner`, for "neural" or "neural-lite".
+        weights: A file from `msdec train refiner`, for "neural" or "neural-lite"; or a list of files, of which
+            each stream takes the last that fits it. 4:2:0 takes grey weights.
         params: Constants for "mrf": an `MrfParams`, a file from `msdec train mrf`, or "paper" for the paper's prior.
         demosaic: Turn Bayer frames into RGB. Other streams are not affected.
         mode: "RGB" or "GRAY" gives every picture three channels or one, so that a mixed batch stacks. A Bayer frame is
@@ -51,7 +52,7 @@ class Decoder:
         method: str = "mrf",
         device: str | torch.device | None = None,
         *,
-        weights: str | os.PathLike[str] | None = None,
+        weights: WeightsPaths | None = None,
         params: MrfParams | str | os.PathLike[str] | None = None,
         demosaic: bool = False,
         mode: str | None = None,

@@ -213,7 +213,7 @@ def decode(
         inputs, output = output_beside(inputs, f".{format or Format.PNG}", resume)
     is_video = sequence and (output.lower().endswith(".y4m") or (output == "-" and format in (None, Format.Y4M)))
     joined = ".y4m" if is_video else "" if sequence else None
-    read = [weights, params, sequence_weights]
+    read = [*(weights or ()), params, sequence_weights]
     options = RunOptions(
         resume=resume,
         report=report,

@@ -111,7 +111,7 @@ def evaluate(
     if sequence:
         paths.sort(key=lambda path: natural_key(path.as_posix()))
     if output:
-        refuse_to_overwrite(output, [*paths, weights, params, sequence_weights])
+        refuse_to_overwrite(output, [*paths, *(weights or ()), params, sequence_weights])
     scores: list[Score] = []
     measured = []
     for path in tqdm(paths, unit=" images", disable=None, leave=False):

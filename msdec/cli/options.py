@@ -39,7 +39,10 @@ Device = Annotated[str | None, Option(help="Such as cpu, cuda or cuda:1.  [defau
 Devices = Annotated[
     str | None, Option(help="Such as cpu, cuda or cuda:0,cuda:1.  [default: every GPU that works, or the CPU]")
 ]
-Weights = Annotated[Path | None, Option(help="Weights for neural or neural-lite, from `msdec train refiner`.")]
+Weights = Annotated[
+    list[Path] | None,
+    Option(help="For neural or neural-lite, from `msdec train refiner`. Repeatable: each stream takes those that fit."),
+]
 Params = Annotated[
     Path | None,
     Option(metavar="FILE", help="Constants for mrf, from `msdec train mrf`; or `paper`, for the paper's prior."),

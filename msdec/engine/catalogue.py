@@ -52,8 +52,8 @@ class Catalogue:
         """Raise if the request could serve no stream at all."""
         if request.kernels:
             self._kernels(request)
-        if request.weights:
-            self._own_weights(request.weights)
+        for file in request.weights:
+            self._own_weights(file)
         if request.sequence_weights:
             self.joiner(request)
 
@@ -94,19 +94,16 @@ class Catalogue:
 
     def _network(self, request: Request, task: Task) -> Refiner:
         """Take a user's weights, or else the shipped ones. A user's grey ones may serve a mosaic, plane by plane."""
-        quantiser, channels, suffix = task.quantiser, task.joint_channels, request.method.suffix
-        weights = self._own_weights(request.weights) if request.weights else self._shipped_weights(channels, suffix)
-        if weights.covers(channels, quantiser) or (task.layout.is_bayer and weights.covers(1, quantiser)):
-            return weights.network
-        owner = f"the weights in {request.weights.path}" if request.weights else "the shipped weights"
-        options = (
-            f"--block {quantiser.block} --bits {quantiser.bits} --{MODELS[channels].lower()}{suffix and f' -{suffix}'}"
-        )
-        raise WeightsError(
-            f"{owner} cover {weights}, "
-            f"but this stream is {describe_coverage(channels, quantiser.block, (quantiser.bits,))}; use --method mrf, "
-            f"or run `msdec train refiner IMAGES {options} -o my.safetensors` and pass --weights my.safetensors"
-        )
+        quantiser, suffix = task.quantiser, request.method.suffix
+        offered = [self._own_weights(file) for file in request.weights]
+        offered = offered or [self._shipped_weights(task.joint_channels, suffix)]
+        for channels in (task.joint_channels, 1) if task.layout.is_bayer else (task.joint_channels,):
+            for weights in reversed(offered):
+                if weights.covers(channels, quantiser):
+                    return weights.network
+        owners = [f"the weights in {file.path}" for file in request.weights] or ["the shipped weights"]
+        covered = ", and ".join(f"{owner} cover {weights}" for owner, weights in zip(owners, offered, strict=True))
+        raise WeightsError(f"{covered}, but {_needs_of(task, suffix)}")
 
     def _load_own(self, file: WeightsFile) -> Weights:
         with torch.inference_mode(False):
@@ -124,3 +121,18 @@ class Catalogue:
     def _on_device(self, weights: Weights) -> Weights:
         weights.network.requires_grad_(False).eval().to(self._device)
         return weights
+
+
+def _needs_of(task: Task, suffix: str) -> str:
+    """Say which weights a stream needs, and how to get them."""
+    quantiser, channels = task.quantiser, task.joint_channels
+    kind = describe_coverage(channels, quantiser.block, (quantiser.bits,))
+    if task.layout is Layout.YCBCR420:
+        kind = f"colour in 4:2:0, whose planes are decoded one by one, with weights for {kind}"
+    options = (
+        f"--block {quantiser.block} --bits {quantiser.bits} --{MODELS[channels].lower()}{suffix and f' -{suffix}'}"
+    )
+    return (
+        f"this stream is {kind}; use --method mrf, "
+        f"or run `msdec train refiner IMAGES {options} -o my.safetensors` and add --weights my.safetensors"
+    )

@@ -16,6 +16,7 @@ from msdec.format.settings import Mode, choose, whole_number
 from msdec.reconstruct.mrf.params import MrfParams, load_params
 
 Region: TypeAlias = Sequence[int]  # top, left, height and width, as a user gives them
+WeightsPaths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Request:
     """The arguments of `msdec.decode`, checked.
 
     Attributes:
+        weights: In place of the shipped ones. Each stream takes the last that fits it.
         params: One set of constants for every M, or pairs of an M and its set.
         region: The part of the picture that is wanted, if not all is.
         sequence_weights: For a sequence, in place of the shipped joiner.
@@ -59,7 +61,7 @@ class Request:
     """
 
     method: Method = Method.MRF
-    weights: WeightsFile | None = None
+    weights: tuple[WeightsFile, ...] = ()
     params: MrfParams | tuple[tuple[int, MrfParams], ...] | None = None
     demosaic: bool = False
     mode: Mode = Mode.UNCHANGED
@@ -76,7 +78,7 @@ class Request:
         cls,
         method: str = "mrf",
         *,
-        weights: str | os.PathLike[str] | None = None,
+        weights: WeightsPaths | None = None,
         params: MrfParams | str | os.PathLike[str] | None = None,
         demosaic: bool = False,
         mode: str | None = None,
@@ -97,7 +99,7 @@ class Request:
             raise SettingsError(f"params must be an MrfParams or the path of a file, not {type(params).__name__}")
         return cls(
             method=chosen,
-            weights=None if weights is None else WeightsFile.read(weights),
+            weights=() if weights is None else _read_weights(weights),
             params=tuple(load_params(params).items()) if isinstance(params, str | os.PathLike) else params,
             demosaic=bool(demosaic),
             mode=Mode.of(mode),
@@ -119,6 +121,13 @@ class Request:
         return by_bits[bits]
 
 
+def _read_weights(paths: WeightsPaths) -> tuple[WeightsFile, ...]:
+    listed: Sequence[Any] = paths if isinstance(paths, list | tuple) else [paths]
+    if not listed or not all(isinstance(it, str | os.PathLike) for it in listed):
+        raise SettingsError(f"weights must be the path of a file, or a list of such, not {repr(paths)[:80]}")
+    return tuple(map(WeightsFile.read, listed))
+
+
 def checked_region(region: Region | None) -> Rectangle | None:
     if region is None:
         return None
@@ -132,7 +141,7 @@ def checked_region(region: Region | None) -> Rectangle | None:
 
 
 def requests_by_method(
-    methods: list[Method], weights: Path | None, params: Path | None, **options: Any
+    methods: list[Method], weights: WeightsPaths | None, params: Path | None, **options: Any
 ) -> dict[Method, Request]:
     """Make a request for each of several methods. The weights go to the best of them that takes any."""
     takes_weights = next((it for it in reversed(Method) if it in methods and it.takes == "weights"), None)

@@ -48,7 +48,7 @@ class Evaluator:
         encoding: Encoding,
         methods: Sequence[Method] | None = None,
         device: str | None = None,
-        weights: Path | None = None,
+        weights: Sequence[Path] | None = None,
         params: Path | None = None,
         report: Callable[[str], None] = print,
         sequence_weights: Path | None = None,
@@ -68,7 +68,7 @@ class Evaluator:
         )
         for method, request in given.items():
             self.requests[method.value] = request
-            shipped = replace(request, weights=None, params=None, sequence_weights=None)
+            shipped = replace(request, weights=(), params=None, sequence_weights=None)
             if with_shipped and shipped != request:
                 self.requests[f"{method} (shipped)"] = shipped
         self._methods_were_named = bool(methods)

@@ -108,9 +108,8 @@ class Decode(Stage):
 
     def for_cluster(self, device: str) -> Self:
         """Check the weights here too, so that bad ones do not fail in every worker."""
-        request = self.request
-        if request.weights:
-            request = replace(request, weights=replace(request.weights, path=request.weights.path.absolute()))
+        weights = tuple(replace(file, path=file.path.absolute()) for file in self.request.weights)
+        request = replace(self.request, weights=weights)
         _fleet("cpu", None).check(replace(request, kernels=None))
         return replace(self, request=request, devices=device, is_on_cluster=True)
 

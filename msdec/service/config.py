@@ -46,7 +46,7 @@ class Config:
     sensitivity: str | None = None
     whole_every: float | None = None
     device: str | None = None
-    weights: Path | None = None
+    weights: list[Path] | None = None
     params: Path | None = None
     sequence_weights: Path | None = None
     threads: int | None = None

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
-from support import METHODS, NEURAL, PATTERNS, RULES, as_array, decoded, gap, photograph, scene
+from archives import pack
+from support import GOLDEN, METHODS, NEURAL, PATTERNS, RULES, as_array, decoded, gap, photograph, scene
 
 import msdec
 from msdec.evaluation.metrics import psnr
@@ -149,3 +150,18 @@ def test_a_file_keeps_the_prior_that_its_network_follows(tmp_path):
     write_tensors(tmp_path / "lacking", "refiner", 3, facts, tensors)
     with pytest.raises(msdec.WeightsError, match="lacks a fitted prior"):
         msdec.Decoder("neural-lite", weights=tmp_path / "lacking")
+
+
+def test_each_stream_takes_the_weights_that_fit_it(cli):
+    grey, rgb, bayer = (GOLDEN / f"{name}.safetensors" for name in ("tiny", "tiny-rgb", "tiny-bayer"))
+    kinds = [(1, {}, grey), (3, {}, rgb), (3, {"chroma": "420"}, grey), (1, {"bayer": "GRBG"}, bayer)]
+    streams = [msdec.encode(scene(20, 24, channels), **options) for channels, options, _ in kinds]
+    together = msdec.decode(streams, "neural", "cpu", weights=[bayer, rgb, grey])
+    for stream, picture, (*_, own) in zip(streams, together, kinds, strict=True):
+        assert torch.equal(picture, msdec.decode(stream, "neural", "cpu", weights=own))
+    pack("in", {f"{index}.msh": stream for index, stream in enumerate(streams)})
+    assert cli(f"decode in -o out --method neural --weights {grey} --weights {rgb}").status == 0
+    with pytest.raises(msdec.WeightsError, match=r"cover RGB.*cover Bayer.*this stream is colour in 4:2:0.*--grey"):
+        msdec.decode(streams[2], "neural", "cpu", weights=[rgb, bayer])
+    with pytest.raises(msdec.SettingsError, match="weights must be"):
+        msdec.Decoder("neural", weights=[])
