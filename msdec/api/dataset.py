@@ -1,11 +1,10 @@
 """`msdec.ArchiveDataset`, and a decoder for the `webdataset` library."""
 
-import json
 import random
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby, islice
-from typing import Any, TypeAlias
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,32 +12,19 @@ from torch.utils.data import IterableDataset, get_worker_info
 
 from msdec.api.archives import OnError, Paths, decoded_items, existing_inputs, is_sound, members_of, stage_for, warn
 from msdec.api.decode import Decoder
+from msdec.api.samples import Group, as_sample, is_label, minding_order, parsed_label
 from msdec.api.shares import Reader, Share, by_counts, by_shards
 from msdec.engine.request import Region
 from msdec.engine.threads import thread_count
-from msdec.errors import ArchiveError, SettingsError, UnreachableError, describe
+from msdec.errors import ArchiveError, SettingsError, UnreachableError
 from msdec.files.inputs import input_at
 from msdec.files.members import Member, in_samples
-from msdec.files.names import name_key, sample_of
 from msdec.format.settings import whole_number
 from msdec.format.source import read_payloads
 from msdec.pipeline.items import Item
 from msdec.pipeline.planning import plan_all
 
-Group: TypeAlias = list[Item[Any]]  # what is yielded together: a sample's members, or a lone stream
-
 _SHUFFLE_BUFFER = 1000
-
-
-def _text(data: bytes) -> str:
-    return data.decode(json.detect_encoding(data))
-
-
-_LABEL_READERS: dict[str, Callable[[bytes], object]] = {
-    "cls": lambda data: int(_text(data)),
-    "json": json.loads,
-    "txt": _text,
-}
 
 
 class _Unsaid(int):
@@ -174,7 +160,7 @@ class ArchiveDataset(IterableDataset[Any]):
                 for item in group:
                     if self._transform and item.is_input:
                         item.content = self._transform(item.result())
-                yield _as_sample(group) if self._yields_samples else (group[0].name, group[0].content)
+                yield as_sample(group) if self._yields_samples else (group[0].name, group[0].content)
 
     def _groups(self, share: Share) -> Iterator[Group]:
         has_streams, orphans = False, list[str]()
@@ -186,7 +172,7 @@ class ArchiveDataset(IterableDataset[Any]):
 
         for shard, span in share.shards:
             members = in_samples(members_of(input_at(shard)))
-            members = filter(is_own, _minding_order(members) if self._yields_samples else members)
+            members = filter(is_own, minding_order(members) if self._yields_samples else members)
             for group in islice(self._grouped(members, orphans), *((span.start, span.stop) if span else [None])):
                 has_streams = True
                 yield group
@@ -207,7 +193,7 @@ class ArchiveDataset(IterableDataset[Any]):
                     raise item.error.about(item.origin)
             if inputs := [item for item in items if item.is_input]:
                 yield from [items] if self._yields_samples else ([item] for item in inputs)
-            elif self._yields_samples and not orphans and any(_is_label(str(item.name)) for item in items):
+            elif self._yields_samples and not orphans and any(is_label(str(item.name)) for item in items):
                 orphans.append(items[0].origin)
 
     def _ready(self, item: Item[bytes]) -> Item[Any]:
@@ -217,7 +203,7 @@ class ArchiveDataset(IterableDataset[Any]):
             if item.content is not None and not self._decodes:
                 read_payloads(item.content, request.subimages, request.allow_partial, request.max_pixels)
             if item.verbatim is not None and self._yields_samples:
-                _label(item)
+                parsed_label(item)
         return item
 
     def _decoded(self, groups: Iterable[Group], threads: int) -> Iterator[Group]:
@@ -231,25 +217,6 @@ class ArchiveDataset(IterableDataset[Any]):
         items = decoded_items(flattened(), self._stage, threads)
         for first in items:
             yield [first, *islice(items, sizes.popleft() - 1)]
-
-
-def _minding_order(members: Iterable[Member]) -> Iterator[Member]:
-    """Pass the members on, and warn of the first sample whose name has come before."""
-    earlier: set[int] | None = set()
-    number = -1
-    for member in members:
-        if earlier is not None and member.sample != number:
-            number, key = member.sample, name_key(sample_of(member.name)[0])
-            if key in earlier:
-                warn(f"{member.origin}: its sample's name has come before, so it is taken as another sample")
-                earlier = None
-            else:
-                earlier.add(key)
-        yield member
-
-
-def _is_label(name: str) -> bool:
-    return name.rpartition(".")[2].lower() in _LABEL_READERS
 
 
 def _listed(shards: list[str]) -> str:
@@ -267,20 +234,6 @@ def _shuffled(groups: Iterable[Group], size: int, order: random.Random) -> Itera
         buffer[place] = group
     order.shuffle(buffer)
     yield from buffer
-
-
-def _label(item: Item[Any]) -> object:
-    assert item.verbatim is not None
-    kind = str(item.name).rpartition(".")[2].lower()
-    try:
-        return _LABEL_READERS.get(kind, bytes)(item.verbatim)
-    except (ValueError, RecursionError) as error:
-        raise ArchiveError(f"not a valid .{kind} member: {describe(error)}") from None
-
-
-def _as_sample(group: Group) -> dict[str, Any]:
-    members = {sample_of(str(item.name))[1]: item.content if item.is_input else _label(item) for item in group}
-    return {"__key__": sample_of(str(group[0].name))[0], **members}
 
 
 class WebDatasetDecoder:
