@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from msdec.api.decode import Decoder, decode, observe
     from msdec.api.pillow_plugin import register_pillow
     from msdec.api.progressive import ProgressiveDecoder
+    from msdec.api.regions import RandomRegion
     from msdec.api.sequence import SequenceDecoder
     from msdec.chip import import_chip
     from msdec.encoder.encode import encode
@@ -55,6 +56,7 @@ __all__ = [
     "NotAStreamError",
     "Observation",
     "ProgressiveDecoder",
+    "RandomRegion",
     "SequenceDecoder",
     "SettingsError",
     "TruncatedError",
@@ -85,6 +87,7 @@ _HOMES = {
     "MrfParams": "msdec.reconstruct.mrf.params",
     "Observation": "msdec.reconstruct.observation",
     "ProgressiveDecoder": "msdec.api.progressive",
+    "RandomRegion": "msdec.api.regions",
     "SequenceDecoder": "msdec.api.sequence",
     "encode": "msdec.encoder.encode",
     "wrap_payloads": "msdec.encoder.payloads",

@@ -17,6 +17,7 @@ from msdec.engine.catalogue import Catalogue
 from msdec.engine.engine import Engine
 from msdec.engine.job import prepare
 from msdec.engine.request import Request
+from msdec.engine.stack import Stack
 from msdec.engine.transfer import Download, PlainLink
 
 META = torch.device("meta")
@@ -135,11 +136,11 @@ def recording():
         engine = Engine(META, Catalogue(META), CountingLink(queued))
         patch.setattr("msdec.engine.device_call.FEWEST_STRIPES", 1)
 
-        def decode(streams, method, to_host=True, **options):
+        def decode(streams, method, to_host=True, size=None, **options):
             prepared = [prepare(stream, Request.checked(method, **options)) for stream in streams]
             queued.clear()
             with Operations(queued):
-                engine.decode(prepared, to_host=to_host)
+                engine.decode(prepared, to_host=to_host, into=size and Stack(prepared, size, torch.float32))
             return list(queued)
 
         yield decode

@@ -1,33 +1,35 @@
 """`msdec.decode`, `msdec.Decoder` and `msdec.observe`."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, SupportsFloat, TypeAlias, overload
+from typing import Any, TypeAlias, overload
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from msdec.api.regions import ChooseRegion, Regions, one_for_each
 from msdec.engine.devices import find_device
 from msdec.engine.engine import Engine, engine_for
 from msdec.engine.job import Job, prepare
 from msdec.engine.request import Region, Request, WeightsPaths, checked_region
+from msdec.engine.stack import Stack
 from msdec.engine.threads import spread, thread_count
 from msdec.entropy.frame import read_frame
 from msdec.errors import MsdecError, SettingsError
 from msdec.format.chroma import places_on_canvas
 from msdec.format.header import padded, quantiser_of
+from msdec.format.limits import MAX_SIDE
 from msdec.format.margin import plane_margins
-from msdec.format.settings import Layout
+from msdec.format.settings import Layout, whole_number
 from msdec.format.source import Source, blaming
 from msdec.reconstruct.mosaic import stack_planes
 from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.observation import Observation, without_margins
 
 Sources: TypeAlias = list[Any] | tuple[Source, ...]  # of `Source`; a list's type is invariant
-Regions: TypeAlias = Region | Sequence[Region | None] | Tensor | None
 
 
 class Decoder:
@@ -106,6 +108,48 @@ class Decoder:
         self._engine.decode(jobs, self._threads)
         return pictures_of(jobs, source)
 
+    def batch(
+        self,
+        streams: Sources,
+        size: int | tuple[int, int] | None = None,
+        *,
+        region: Regions | ChooseRegion = None,
+        dtype: torch.dtype = torch.uint8,
+        subimages: int | None = None,
+        allow_partial: bool = False,
+    ) -> Tensor:
+        """Decode a list of streams to one B×C×H×W tensor on the decoder's device, as a training step takes it.
+
+            x = decoder.batch(streams, size=(224, 224), region=msdec.RandomRegion(), dtype=torch.float32)
+
+        On a GPU it only queues the work, and does not wait for it. Checksums are verified before that. A forged `ans`
+        payload that has right ones shows only when the GPU has run, and gives an `MsdecWarning` then.
+
+        Args:
+            size: Height and width, or one number for both. Each picture, or its region, is resized to that as by
+                torchvision's `resized_crop`, with antialiasing. Without it, all must have one size.
+            region: As for `decode`; or a function that is given each picture's height and width, and returns one.
+            dtype: uint8, or a floating-point type, whose values go from 0 to 1.
+
+        `subimages` and `allow_partial` are as for `decode`.
+        """
+        if torch.compiler.is_dynamo_compiling():
+            options = {"dtype": dtype, "subimages": subimages, "allow_partial": allow_partial}
+            return untraced(Decoder.batch)(self, streams, size, region=region, **options)
+        if not isinstance(streams, list | tuple) or not streams:
+            raise SettingsError("a batch takes a list of one stream or more")
+        if not (isinstance(dtype, torch.dtype) and (dtype == torch.uint8 or dtype.is_floating_point)):
+            raise SettingsError(f"dtype must be torch.uint8 or a floating-point type, not {dtype!r}")
+        jobs = self._prepared(streams, subimages, allow_partial, None if callable(region) else region)
+        if callable(region):  # in order and on this thread, so that a seed decides the draws
+            for index, job in enumerate(jobs):
+                with blaming_item(index), blaming(streams[index]):
+                    _crop(job, region(job.header.height, job.header.width))
+        stack = Stack(jobs, _checked_size(size), dtype)
+        self._engine.decode(jobs, self._threads, into=stack)
+        _raise_first_error(jobs, streams)
+        return stack.result()
+
     def _prepared(
         self, source: Source | Sources, subimages: int | None, allow_partial: bool, region: Any = None
     ) -> list[Job]:
@@ -114,7 +158,7 @@ class Decoder:
             request = replace(request, subimages=subimages, allow_partial=allow_partial)
         if not isinstance(source, list | tuple):
             return [_job_for(source, request, region)]
-        regions = _one_for_each(region, len(source))
+        regions = one_for_each(region, len(source))
 
         def prepare_item(index: int) -> Job:
             with blaming_item(index):
@@ -136,22 +180,25 @@ def untraced(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _job_for(source: Source, request: Request, region: Region | None) -> Job:
     job = prepare(source, request)
-    if wanted := checked_region(region):
+    if region is not None:
         with blaming(source):
-            job.crop(wanted)
+            _crop(job, region)
     return job
 
 
-def _one_for_each(region: Any, count: int) -> list[Any]:
-    """Take one region for all streams, or as many as there are streams, perhaps as the rows of a tensor."""
-    regions = region.tolist() if hasattr(region, "tolist") else region
-    if not isinstance(regions, list | tuple) or (
-        regions and all(getattr(it, "ndim", 0) == 0 and isinstance(it, SupportsFloat) for it in regions)
-    ):
-        return [regions] * count
-    if len(regions) != count:
-        raise SettingsError(f"there are {count} streams and {len(regions)} regions; give one for each, or one for all")
-    return list(regions)
+def _crop(job: Job, region: Region | None) -> None:
+    if wanted := checked_region(region):
+        job.crop(wanted)
+
+
+def _checked_size(size: Any) -> tuple[int, int] | None:
+    if size is None:
+        return None
+    sides = list(size) if isinstance(size, list | tuple) else [size, size]
+    if len(sides) != 2:
+        raise SettingsError(f"size is a height and a width, or one number for both, not {size!r}")
+    height, width = (whole_number(side, range(1, MAX_SIDE + 1), "each side of size") for side in sides)
+    return height, width
 
 
 def pictures_of(jobs: list[Job], source: Source | Sources) -> Tensor | list[Tensor]:
@@ -159,11 +206,15 @@ def pictures_of(jobs: list[Job], source: Source | Sources) -> Tensor | list[Tens
     if not isinstance(source, list | tuple):
         with blaming(source):
             return jobs[0].picture()
-    pictures = []
+    _raise_first_error(jobs, source)
+    return [job.picture() for job in jobs]
+
+
+def _raise_first_error(jobs: list[Job], sources: Sources) -> None:
     for index, job in enumerate(jobs):
-        with blaming_item(index), blaming(source[index]):
-            pictures.append(job.picture())
-    return pictures
+        if job.error:
+            with blaming_item(index), blaming(sources[index]):
+                raise job.error.detached()
 
 
 @contextmanager

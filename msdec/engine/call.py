@@ -11,6 +11,7 @@ import torch
 from msdec.engine.batching import Batch, Piece, halves, most_pixels
 from msdec.engine.devices import CPU, torch_threads
 from msdec.engine.job import Job
+from msdec.engine.stack import Stack
 from msdec.entropy.frame import decode_frame
 from msdec.errors import MsdecError, NoMemoryError, is_out_of_memory
 
@@ -23,6 +24,7 @@ class Call(ABC):
     lock: AbstractContextManager[object]
     threads: int
     to_host: bool
+    into: Stack | None
     between_units: Callable[[], object]
 
     @abstractmethod
@@ -83,14 +85,25 @@ class Call(ABC):
         if piece.tile.pixels <= most:
             return [piece]
         pieces = [Piece.at(job, it) for it in piece.tile.split(most or 1, job.solver.reach, job.solver.period)]
-        if len(pieces) > 1 and job.pixels is None:
+        if len(pieces) > 1 and not self._has_room_for_tiles(job):
+            job.fail_for_memory()
+            return []
+        return pieces
+
+    def _has_room_for_tiles(self, job: Job) -> bool:
+        if job.pixels is None:
             with self._if_it_fits():
                 shape = job.solver.channels, job.area.height, job.area.width
                 job.pixels = torch.empty(shape, dtype=torch.uint8, device=CPU if self.to_host else self.device)
-            if job.pixels is None:
-                job.fail_for_memory()
-                return []
-        return pieces
+        return job.pixels is not None
+
+    def _for_all(self, jobs: Sequence[Job], step: Callable[[], object]) -> None:
+        """Take a step that cannot be made smaller, and that these jobs fail without."""
+        with self._if_it_fits():
+            step()
+            return
+        for job in jobs:
+            job.fail_for_memory()
 
 
 def decode_levels(job: Job) -> None:

@@ -5,8 +5,9 @@ be, to fill the device. Each batch of reconstruction then cuts its slots from th
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,10 @@ from torch import Tensor
 
 from msdec.engine.batch_size import FEWEST_STRIPES, suits_device
 from msdec.engine.batching import Batch, Cut, Piece, cuts_of, grouped, halves, luma_corners, most_pixels
-from msdec.engine.call import Call, share_out_on_host
+from msdec.engine.call import Call, decode_levels, share_out_on_host
 from msdec.engine.catalogue import Catalogue
 from msdec.engine.job import Job
-from msdec.engine.threads import spread
+from msdec.engine.threads import pool_of, spread
 from msdec.engine.transfer import Download, Event, Link, upload_with
 from msdec.entropy.ans.model import PASSES
 from msdec.entropy.ans.stripes import stripes_of
@@ -56,6 +57,15 @@ class DeviceCall(Call):
     _refused: list[tuple[Job, int]] = field(default_factory=list)  # with the subimages that each had then
 
     def complete(self, jobs: Sequence[Job]) -> None:
+        if self.into is None:
+            self._decode(jobs)
+            return
+        self._for_all(jobs, partial(self.into.open, self.device, takes_tiles=True))
+        if not any(job.error for job in jobs):
+            self._decode(jobs)
+            self._for_all(jobs, self.into.finish_sums)
+
+    def _decode(self, jobs: Sequence[Job]) -> None:
         entropy_batches = self._entropy_batches(jobs)
         taken = {job for _, batch in entropy_batches for job in batch}
         self._solve_from_host([job for job in jobs if job not in taken])
@@ -100,7 +110,11 @@ class DeviceCall(Call):
         self._solve(jobs)
         for job in jobs:
             job.on_device = None
-        faulty = [job for job, is_faulty in zip(jobs, faults.wait().tolist(), strict=True) if is_faulty]
+        if self.into:
+            places = {job: self.into.places[job] for job in jobs}
+            pool_of(1, "msdec-faults").submit(_warn_of_faults, places, faults, self.device)
+            return []
+        faulty = _flagged(jobs, faults)
         self._refused += [(job, job.header.subimages) for job in faulty]
         return faulty
 
@@ -122,6 +136,9 @@ class DeviceCall(Call):
                 self._run(batch)
                 self._wait_for(earlier)
 
+    def _has_room_for_tiles(self, job: Job) -> bool:
+        return self.into is not None or super()._has_room_for_tiles(job)
+
     def _queue(self, batch: Batch) -> None:
         first, *chroma = cuts_of(batch)
         slots = [self._slots(first, *_slot([cut.place for cut in first]))]
@@ -129,6 +146,9 @@ class DeviceCall(Call):
             height, width = _slot([piece.tile.read for piece in batch])
             slots.append(self._slots(chroma[0], height // 2, width // 2, luma_corners(batch)))
         pictures = batch[0].job.solver(slots, max(piece.job.header.subimages for piece in batch))
+        if self.into:
+            self.into.add(batch, pictures, self.link)
+            return
         download = self.link.download(pictures.flatten()) if self.to_host or pictures.device.type == "cpu" else None
         if download is None:
             _share_out_on_device(batch, pictures)
@@ -158,6 +178,18 @@ class DeviceCall(Call):
                     share_out_on_host(batch, pictures.wait().reshape(shape))
             elif done and not only_downloads:
                 done.synchronize()
+
+
+def _flagged(jobs: Iterable[Job], faults: Download) -> list[Job]:
+    return [job for job, is_faulty in zip(jobs, faults.wait().tolist(), strict=True) if is_faulty]
+
+
+def _warn_of_faults(places: dict[Job, int], faults: Download, device: torch.device) -> None:
+    """Wait for the device in place of a caller who must not, and who has these jobs' pictures already."""
+    for job in _flagged(places, faults):
+        decode_levels(job)
+        reason = job.error or job.frame.problem or f"the ans kernel on {device} refuses a stream that is sound"
+        warnings.warn(f"item {places[job]} of a recent batch has a wrong picture: {reason}", MsdecWarning, stacklevel=1)
 
 
 def _coding(job: Job) -> tuple[object, ...]:

@@ -16,6 +16,7 @@ from msdec.engine.devices import CPU, describe_device, fault_of
 from msdec.engine.host_call import HostCall
 from msdec.engine.job import Job
 from msdec.engine.request import Request
+from msdec.engine.stack import Stack
 from msdec.engine.transfer import Link, link_to
 from msdec.errors import MsdecError, NoMemoryError, is_out_of_memory
 from msdec.format.settings import Overflow
@@ -50,6 +51,7 @@ class Engine:
         threads: int = 1,
         *,
         to_host: bool = False,
+        into: Stack | None = None,
         between_units: Callable[[], object] = lambda: None,
     ) -> None:
         """Leave each job with its pixels, or with the error that is its own fault.
@@ -57,12 +59,13 @@ class Engine:
         Args:
             threads: How many of the host's cores to use.
             to_host: Bring the pictures back from the device.
+            into: Takes the pictures, in place of the jobs, which share one request. No device is then waited for.
             between_units: Called before each unit of work, on the thread that is to do it. It may wait, or raise.
         """
         with self.lock:  # a first use loads weights
             for job in jobs:
                 self._equip(job)
-        common = self.device, self.lock, threads, to_host, between_units
+        common = self.device, self.lock, threads, to_host, into, between_units
         try:
             for group in grouped((job for job in jobs if job.error is None), lambda it: it.request.kernels):
                 if self.is_host and group[0].request.kernels != "triton":

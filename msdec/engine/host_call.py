@@ -1,6 +1,7 @@
 """How the CPU batches: only pictures of one size, a few at a time, spread over the caller's threads."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -26,6 +27,10 @@ class HostCall(Call):
             self._run(batches[0])
         else:
             spread(self._run, batches, self.threads)
+        if stack := self.into:
+            self._for_all(jobs, partial(stack.open, self.device, takes_tiles=False))
+            sound = [job for job in jobs if job.error is None]
+            spread(lambda job: self._for_all([job], partial(stack.put, job)), sound, self.threads)
 
     def _queue(self, batch: Batch) -> None:
         first = batch[0].job

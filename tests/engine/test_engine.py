@@ -14,6 +14,7 @@ import torch
 from archives import pack, unpack
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from stand_ins import DecodesPayloads, Diary, stand_in
 from support import METHODS, as_array, gap, scene
 
 import msdec
@@ -28,14 +29,12 @@ from msdec.engine.host_call import HostCall
 from msdec.engine.job import Job, prepare
 from msdec.engine.request import Request
 from msdec.engine.threads import pool_of
-from msdec.engine.transfer import Download, PlainLink, hand_over
-from msdec.entropy.frame import coded_levels
+from msdec.engine.transfer import hand_over
 from msdec.entropy.subimages import Subimages
 from msdec.files.members import Member
 from msdec.format.container import write_stream
-from msdec.format.source import parse, read_payloads
+from msdec.format.source import parse
 from msdec.kernels.cpu.planes import cached_by_width
-from msdec.kernels.payloads import Decoded
 from msdec.pipeline import decoding
 from msdec.pipeline.decoding import Decode
 from msdec.pipeline.planning import plan
@@ -51,29 +50,6 @@ SHORTAGES = [
     RuntimeError("CUDA error: out of memory"),
     RuntimeError("MPS backend out of memory (MPS allocated: 9 GB)"),
 ]
-
-
-class Diary(PlainLink):
-    """A link that notes what it is asked for."""
-
-    def __init__(self):
-        super().__init__(CPU)
-        self.entries = []
-
-    def upload(self, staged):
-        self.entries.append("upload")
-        return staged
-
-    def download(self, tensor):
-        self.entries.append("download")
-        return Download(tensor, self)
-
-    def synchronize(self):
-        self.entries.append("wait")
-
-
-def stand_in(catalogue=Catalogue):
-    return Engine(CPU, catalogue(CPU), Diary())
 
 
 def decode(engine, streams, method="mrf", **options):
@@ -106,37 +82,6 @@ def test_a_batch_has_one_copy_each_way_and_is_collected_after_the_next_is_queued
     pictures = decode(engine, streams, memory=3 * 48 * 48 * 96)
     assert engine._link.entries == ["upload", "download", "upload", "download", "wait", "wait"]
     assert all(it.pixels.untyped_storage().nbytes() == it.pixels.numel() for it in pictures)
-
-
-class DecodesPayloads(Catalogue):
-    """Stands in for the kernels with the host's decoder, and notes the stripes of each launch."""
-
-    def __init__(self, device):
-        super().__init__(device)
-        self.launches, self.streams, self.faults = [], [], set()
-
-    def payload_decoder(self, request):
-        return self.decode_payloads
-
-    def may_decode_payloads(self, request):
-        return self.payload_decoder(request) is not None
-
-    def decode_payloads(self, batch, table, data):
-        self.launches.append(len(table))
-        streams, self.streams = self.streams[: batch.pictures], self.streams[batch.pictures :]
-        levels = {
-            first: coded_levels(read_payloads(it)).levels for first, it in zip(batch.firsts, streams, strict=True)
-        }
-
-        def cut(origins, extents, shape):
-            slots = torch.zeros(shape, dtype=torch.uint8)
-            for slot, (first, top, left), (rows, columns, _) in zip(
-                slots, origins.tolist(), extents.tolist(), strict=True
-            ):
-                slot[:, :rows, :columns] = torch.from_numpy(levels[first][:, top : top + rows, left : left + columns])
-            return slots * (not self.faults)
-
-        return Decoded(torch.tensor([it in self.faults for it in streams]).byte(), cut)
 
 
 @pytest.mark.parametrize(
@@ -295,7 +240,7 @@ def test_the_command_shares_an_archive_out_and_hints_at_repacking_once(cli, monk
     assert result.err.count("msdec repack") == 1
     assert "on cpu with the PyTorch fallback, and" in result.err
     monkeypatch.setattr(DecodesPayloads, "payload_decoder", lambda *_: None)
-    assert "repack" not in cli("decode in.tar -o three.tar --method heuristic --device cuda:0").err
+    assert "repack" not in cli("decode in.tar -o three.tar --method heuristic --device cuda:0 --threads 1").err
 
 
 def test_a_picture_from_another_thread_is_ordered_against_the_takers_stream(monkeypatch, tmp_path):

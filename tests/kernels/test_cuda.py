@@ -153,6 +153,13 @@ def test_colour_queues_as_little(triton, options, method, most):
         assert len(decode(streams, method)) <= most
 
 
+def test_a_batch_for_training_queues_nothing_for_each_picture(triton):
+    streams = [msdec.encode(scene(60 + index % 9, 70, 3), coder="ans", chroma="420") for index in range(64)]
+    with recording() as decode:
+        _, few, many = (decode(streams[:count], "mrf", to_host=False, size=(32, 32)) for count in (2, 2, 64))
+    assert len(few) == len(many)
+
+
 def test_a_network_queues_as_little_for_prefixes(triton):
     streams = [msdec.encode(scene(*shape)) for shape in [(30, 40, 3), (17, 9, 3)]]
     with recording() as decode:
