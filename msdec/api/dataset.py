@@ -1,8 +1,11 @@
 """`msdec.ArchiveDataset`, and a decoder for the `webdataset` library."""
 
 import random
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
 from itertools import groupby, islice
 from typing import Any
 
@@ -12,6 +15,7 @@ from torch.utils.data import IterableDataset, get_worker_info
 
 from msdec.api.archives import OnError, Paths, decoded_items, existing_inputs, is_sound, members_of, stage_for, warn
 from msdec.api.decode import Decoder
+from msdec.api.epochs import Epochs
 from msdec.api.samples import Group, as_sample, is_label, minding_order, parsed_label
 from msdec.api.shares import Reader, Share, by_counts, by_shards
 from msdec.engine.request import Region
@@ -22,6 +26,7 @@ from msdec.files.members import Member, in_samples
 from msdec.format.settings import whole_number
 from msdec.format.source import read_payloads
 from msdec.pipeline.items import Item
+from msdec.pipeline.labels import classes_beside
 from msdec.pipeline.planning import plan_all
 
 _SHUFFLE_BUFFER = 1000
@@ -38,17 +43,21 @@ class ArchiveDataset(IterableDataset[Any]):
     decodes its share of the samples. The default device is the CPU, since forked workers cannot use CUDA.
 
     Args:
-        source: As for `decode_archive`. A shard that cannot be opened or fetched raises `ArchiveError`.
+        source: As for `decode_archive`. A shard that cannot be opened or fetched raises `ArchiveError`, and so does
+            an epoch that has no sound sample.
         samples: Yield a dict for each WebDataset sample, in place of (name, picture). `__key__` has its name, and each
             member is under its extension: a stream as a picture, `cls` as an int, `json` and `txt` parsed, and any
             other as bytes. A sample with a bad member is skipped whole.
         decode: If false, streams stay bytes, verified, for the main process to pass to a `Decoder` as one list.
         shuffle: Shuffle the shards, and then the samples in a buffer of 1,000, or of this many.
+        reshuffle: Shuffle anew in every pass, with no call of `set_epoch`, following torch's seed. Each rank and
+            worker keeps its share of the samples.
         seed: With the epoch, decides the order; see `set_epoch`. Every rank must have the same.
         rank: Which of `world_size` processes this is. Their shares do not overlap, and may differ in length.
         equal_shares: Give every rank as many samples, and batches, as DDP needs. True first reads the shards once to
             count them; fewer than `world_size` samples then come twice. A number is each rank's samples in an epoch:
             nothing is counted, and a rank cuts its share short or repeats it. A bad sample is made up for by another.
+            With either, the data set has a `len`: that of one rank's epoch.
         transform: Is given each picture, in the worker, and returns what to yield in its place.
     """
 
@@ -64,6 +73,7 @@ class ArchiveDataset(IterableDataset[Any]):
         samples: bool = False,
         decode: bool = True,
         shuffle: bool | int = False,
+        reshuffle: bool = False,
         seed: int = 0,
         rank: int = _Unsaid(0),
         world_size: int = _Unsaid(1),
@@ -81,6 +91,7 @@ class ArchiveDataset(IterableDataset[Any]):
         self._on_error = on_error
         self._yields_samples = samples
         self._decodes = decode
+        shuffle = shuffle or bool(reshuffle)
         self._buffer = _SHUFFLE_BUFFER if shuffle is True else whole_number(shuffle or 0, range(1 << 31), "shuffle")
         self._seed = seed
         self._world_size = whole_number(world_size, range(1, 1 << 31), "world_size")
@@ -90,24 +101,28 @@ class ArchiveDataset(IterableDataset[Any]):
         self._counts: dict[str, int] | None = None
         self._per_rank: int | None = None
         if equal_shares is True:
-            self._counts = {it: sum(1 for _ in self._groups(Share([(it, None)]))) for it in set(self._shards)}
+            self._counts = {it: self._count(it) for it in set(self._shards)}
             self._per_rank = -(-sum(self._counts[it] for it in self._shards) // world_size)
         elif equal_shares is not False:
             self._per_rank = whole_number(equal_shares, range(1, 1 << 63), "equal_shares")
-        self._epoch = torch.zeros((), dtype=torch.int64, device="cpu")
-        self._share_epoch()
+        self._epochs = Epochs(bool(self._buffer), bool(reshuffle))
+
+    @cached_property
+    def classes(self) -> list[str] | None:
+        """The names of the classes, by their numbers, from the list that `--labels` wrote. None if there is none."""
+        return classes_beside(input_at(self._shards[0]))
+
+    def __len__(self) -> int:
+        if self._per_rank is None:
+            raise TypeError("this ArchiveDataset has not counted its samples; equal_shares=True gives it a length")
+        return self._per_rank
+
+    def __bool__(self) -> bool:
+        return True  # or Python would ask for the length
 
     def __getstate__(self) -> dict[str, Any]:
         self._check_rank()  # a spawned worker is in no process group, and could not tell
         return vars(self)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._share_epoch()
-
-    def _share_epoch(self) -> None:
-        if self._buffer:
-            self._epoch.share_memory_()  # so that persistent workers see it change
 
     def _check_rank(self) -> None:
         dist = torch.distributed
@@ -119,24 +134,51 @@ class ArchiveDataset(IterableDataset[Any]):
             )
 
     def set_epoch(self, epoch: int) -> None:
-        """Call before each pass, as for a `DistributedSampler`, to get a new order."""
-        self._epoch.fill_(epoch)
+        """Call before each pass, as for a `DistributedSampler`, to deal the shards anew and get a new order."""
+        self._epochs.set(epoch)
 
     def __iter__(self) -> Iterator[Any]:
         self._check_rank()
         worker = get_worker_info()
         reader = Reader(self._rank, self._world_size, *((worker.id, worker.num_workers) if worker else (0, 1)))
-        seed = f"{self._seed} {int(self._epoch)}"
+        seed, turn = f"{self._seed} {self._epochs.number}", self._epochs.begin_pass()
         shards = random.Random(seed).sample(self._shards, len(self._shards)) if self._buffer else self._shards
-        order = random.Random(f"{seed} {reader.rank} {reader.worker}")
-        if self._per_rank is None:
-            return self._results(by_shards(shards, reader), order)
-        part = reader.part_of(self._per_rank)
+        order = random.Random(f"{seed} {reader.rank} {reader.worker}" + (f" {turn}" if turn else ""))
+        part = reader.part_of(self._per_rank or 0)
         if self._counts is None:
             own = by_shards(shards, reader)
         else:
-            own = by_counts(shards, self._counts, reader.rank * self._per_rank + part.start, len(part))
-        return islice(self._without_end(own, Share([(it, None) for it in shards]), order), len(part))
+            own = by_counts(shards, self._counts, reader.rank * len(self) + part.start, len(part))
+        if turn:  # see Note [Reshuffling without agreement]
+            order.shuffle(own.shards)
+        whole = Share([(it, None) for it in shards])
+        if self._per_rank is None:
+            return self._once(own, whole, order)
+        if self._counts is None and self._buffer:
+            own = self._started_later(own, (self._epochs.number + turn) * len(part))
+        return islice(self._without_end(own, whole, order), len(part))
+
+    def _count(self, shard: str, share: Share | None = None, most: int | None = None) -> int:
+        """Count a shard's samples, or those of them that are in a share."""
+        return sum(1 for _ in self._groups(replace(share or Share([]), shards=[(shard, range(most or sys.maxsize))])))
+
+    def _started_later(self, share: Share, skipped: int) -> Share:
+        """Begin within the first shard, and take its start last. A short epoch would never reach a long shard's end."""
+        skipped %= sys.maxsize - 1
+        if not (skipped and share.shards):
+            return share
+        (first, _), *others = share.shards
+        skipped %= self._count(first, share, skipped + 1) or 1
+        return replace(share, shards=[(first, range(skipped, sys.maxsize)), *others, (first, range(skipped))])
+
+    def _once(self, own: Share, whole: Share, order: random.Random) -> Iterator[Any]:
+        """Yield a share. If it has nothing sound, another reader's must."""
+        is_empty = True
+        for result in self._results(own, order):
+            is_empty = False
+            yield result
+        if is_empty:
+            self._expect_a_sound_sample(whole)
 
     def _without_end(self, own: Share, whole: Share, order: random.Random) -> Iterator[Any]:
         """Yield a share again and again; or if it has nothing sound, the whole data set."""
@@ -147,20 +189,33 @@ class ArchiveDataset(IterableDataset[Any]):
                 for result in self._results(share, order):
                     has_results = True
                     yield result
-        raise ArchiveError(f"{_listed(self._shards)} has no sound sample to fill this rank's share with")
+        self._expect_a_sound_sample(whole)
+
+    def _expect_a_sound_sample(self, whole: Share) -> None:
+        first_fault = None
+        for group in self._checked_groups(whole, None):
+            faults = [item.error.about(item.origin) for item in group if item.error]
+            if not faults:
+                return
+            first_fault = first_fault or faults[0]
+        reason = f"the first fault is {first_fault}" if first_fault else "there is no .msh stream"
+        raise ArchiveError(f"found no sound sample in {_listed(self._shards)}; {reason}")
 
     def _results(self, share: Share, order: random.Random) -> Iterator[Any]:
-        groups: Iterable[Group] = ([self._ready(item) for item in group] for group in self._groups(share))
-        if self._buffer:
-            groups = _shuffled(groups, self._buffer, order)
-        if self._decodes:
-            groups = self._decoded(groups, thread_count(self._threads or (1 if get_worker_info() else None)))
-        for group in groups:
+        for group in self._checked_groups(share, order if self._buffer else None):
             if all([is_sound(item, self._on_error) for item in group]):  # noqa: C419  # a list, to report every one
                 for item in group:
                     if self._transform and item.is_input:
                         item.content = self._transform(item.result())
                 yield as_sample(group) if self._yields_samples else (group[0].name, group[0].content)
+
+    def _checked_groups(self, share: Share, order: random.Random | None) -> Iterable[Group]:
+        groups: Iterable[Group] = ([self._ready(item) for item in group] for group in self._groups(share))
+        if order:
+            groups = _shuffled(groups, self._buffer, order)
+        if self._decodes:
+            groups = self._decoded(groups, thread_count(self._threads or (1 if get_worker_info() else None)))
+        return groups
 
     def _groups(self, share: Share) -> Iterator[Group]:
         has_streams, orphans = False, list[str]()
@@ -173,7 +228,9 @@ class ArchiveDataset(IterableDataset[Any]):
         for shard, span in share.shards:
             members = in_samples(members_of(input_at(shard)))
             members = filter(is_own, minding_order(members) if self._yields_samples else members)
-            for group in islice(self._grouped(members, orphans), *((span.start, span.stop) if span else [None])):
+            for group in islice(
+                self._grouped(members, orphans), *([None] if span is None else (span.start, span.stop))
+            ):
                 has_streams = True
                 yield group
         if orphans:

@@ -40,7 +40,7 @@ def minding_order(members: Iterable[Member]) -> Iterator[Member]:
 
 
 def is_label(name: str) -> bool:
-    return name.rpartition(".")[2].lower() in _LABEL_READERS
+    return name.rpartition(".")[2].lower() in _LABEL_READERS and not name.endswith("classes.txt")
 
 
 def parsed_label(item: Item[Any]) -> object:

@@ -1,9 +1,11 @@
 """Turning class folders into labelled samples, in a mixed order, for `--labels`."""
 
 import os
+import re
+from codecs import BOM_UTF8
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, count
@@ -123,8 +125,26 @@ def class_list_for(output: Output, prefix: str | None) -> Output:
         return Output.named(output.within("classes.txt"), True)
     if prefix is None:
         prefix = output.location.removesuffix(output.path.name) + input_at(output.path.name).stem
-    joint = "-" * (prefix[-1:].isalnum())
-    return Output.named(f"{prefix}{joint}classes.txt", True)
+    return Output.named(_list_after(prefix), True)
+
+
+def _list_after(prefix: str) -> str:
+    return f"{prefix}{'-' * prefix[-1:].isalnum()}classes.txt"
+
+
+def classes_beside(shard: Input) -> list[str] | None:
+    """Read the list that `class_list_for` put beside a shard, whose number may be any digits in its name."""
+    if shard.is_folder:
+        prefixes = [f"{shard.location.removesuffix('/')}/"]
+    else:
+        folder, stem = shard.location.removesuffix(shard.path.name), shard.stem
+        starts = [digit.start() for digit in re.finditer(r"(?<!\d)\d", stem)]
+        prefixes = [folder + stem[:start] for start in (None, *reversed(starts))]
+    for prefix in prefixes:
+        for member in input_at(_list_after(prefix)).members():
+            with suppress(MsdecError):  # it is not there
+                return [os.fsdecode(line) for line in member.read().removeprefix(BOM_UTF8).splitlines()]
+    return None
 
 
 def has_other_classes(class_list: Output, listing: bytes) -> bool:

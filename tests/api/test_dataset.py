@@ -9,7 +9,8 @@ import pytest
 import torch
 import webdataset
 from archives import pack
-from support import ROOT, noise, scene
+from pictures import saved
+from support import GOLDEN, ROOT, noise, scene
 from torch.utils.data import DataLoader
 
 import msdec
@@ -42,9 +43,19 @@ def test_a_stray_stream_hides_no_shard_beside_it(shards):
     assert [name for name, _ in msdec.ArchiveDataset(shards)] == [f"{key}.msh" for key in [*KEYS, "loose"]]
 
 
-def test_finding_nothing_is_warned_of(tmp_path):
-    with pytest.warns(msdec.MsdecWarning, match="no .msh stream"):
-        assert list(msdec.ArchiveDataset(tmp_path)) == []
+def test_finding_nothing_is_an_error(tmp_path):
+    with pytest.warns(msdec.MsdecWarning, match="no .msh stream"), pytest.raises(msdec.ArchiveError, match="no sound"):
+        list(msdec.ArchiveDataset(tmp_path))
+
+
+def test_an_epoch_without_a_sound_sample_is_an_error_and_a_share_without_one_is_not(shards):
+    options = {"weights": GOLDEN / "tiny-rgb.safetensors", "on_error": id}
+    with pytest.raises(msdec.ArchiveError, match=r"no sound sample.*s-00.tar:0/0.msh: the weights"):
+        list(msdec.ArchiveDataset(shards, "neural", **options))
+    pack(shards / "t.tar", {"bad.msh": b"bad"})
+    errors = []
+    assert list(msdec.ArchiveDataset(shards, rank=3, world_size=4, on_error=errors.append)) == []
+    assert len(errors) == 1
 
 
 @pytest.mark.parametrize("decode", [True, False])
@@ -178,3 +189,65 @@ def test_shares_stay_equal_despite_bad_samples(shards, equal_shares, count):
     assert [sum(map(len, own)) for own in batches_by_rank(shards, 4, 0, equal_shares=equal_shares)] == [count] * 4
     with pytest.raises(msdec.ArchiveError, match="no sound sample"):
         batches_by_rank(shards / "bad.tar", 1, 0, equal_shares=equal_shares)
+
+
+@pytest.mark.parametrize("output", ["shards/%05d.tar", "shards/v2-train%03d-of-9.tar", "shards/all.zip", "shards/"])
+def test_classes_come_from_the_list_beside_the_shards(cli, output):
+    pack("photos", {f"{name}/{n}.png": saved(scene(9, 9), "PNG") for name in ("dog", "émeu", "cat") for n in range(2)})
+    assert cli(f"encode photos -o {output} --labels {'--shard-size 4' * ('%' in output)}").status == 0
+    dataset = msdec.ArchiveDataset("shards/", samples=True, decode=False)
+    assert dataset.classes == ["cat", "dog", "émeu"]
+    assert all(it["__key__"].startswith(dataset.classes[it["cls"]]) for it in dataset)
+
+
+def test_it_has_a_length_and_classes_only_where_they_are_known(shards):
+    unknown = msdec.ArchiveDataset(shards, decode=False)
+    with pytest.raises(TypeError, match="equal_shares"):
+        len(DataLoader(unknown))
+    assert (bool(unknown), unknown.classes, len(list(unknown))) == (True, None, 24)
+    counted = msdec.ArchiveDataset(shards, decode=False, equal_shares=True, rank=1, world_size=5)
+    assert (len(counted), len(list(counted)), len(DataLoader(counted, 2))) == (5, 5, 3)
+    assert len(msdec.ArchiveDataset(shards, equal_shares=100)) == 100
+
+
+@pytest.mark.parametrize(("workers", "persistent"), [(0, False), (2, False), (2, True)])
+@pytest.mark.parametrize("equal_shares", [False, True])
+@pytest.mark.filterwarnings("error::msdec.MsdecWarning")
+def test_reshuffling_gives_each_sample_once_though_one_rank_looks_ahead(shards, workers, persistent, equal_shares):
+    options = {"samples": True, "decode": False, "reshuffle": True, "world_size": 2, "equal_shares": equal_shares}
+    loaders = [
+        DataLoader(
+            msdec.ArchiveDataset(shards, rank=rank, **options), None, num_workers=workers, persistent_workers=persistent
+        )
+        for rank in range(2)
+    ]
+    next(iter(loaders[0]))
+    epochs = [tuple(sample["__key__"] for loader in loaders for sample in loader) for _ in range(3)]
+    assert (len(set(epochs)), [sorted(it) for it in epochs]) == (3, [KEYS] * 3)
+
+
+@pytest.mark.parametrize(("told", "count"), [(False, 1), (True, 0)])
+def test_a_shuffled_order_that_never_changes_is_warned_of_once(shards, told, count):
+    dataset = msdec.ArchiveDataset(shards, decode=False, shuffle=True)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for _ in range(3):
+            assert len(dataset.set_epoch(0) or list(dataset) if told else list(dataset)) == 24
+    assert ["reshuffle=True" in str(it.message) for it in caught] == [True] * count
+
+
+@pytest.mark.parametrize("options", [{"shuffle": 5}, {"shuffle": 5, "reshuffle": True}])
+def test_short_epochs_reach_the_end_of_a_long_shard(tmp_path, options):
+    pack(tmp_path / "a.tar", {f"{number}.msh": STREAMS[0] for number in range(100)})
+    dataset = msdec.ArchiveDataset(tmp_path, decode=False, equal_shares=20, **options)
+    epochs = [dataset.set_epoch(epoch * ("reshuffle" not in options)) or dict(dataset) for epoch in range(15)]
+    assert {len(it) for it in epochs} == {20}
+    assert len(set().union(*epochs)) > 95
+
+
+def test_it_shuffles_where_there_is_no_shared_memory(shards, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("unable to open shared memory object")
+
+    monkeypatch.setattr(torch.Tensor, "share_memory_", refuse)
+    dataset = msdec.ArchiveDataset(shards, decode=False, shuffle=True)
+    assert len({dataset.set_epoch(epoch) or tuple(dataset) for epoch in range(2)}) == 2
