@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo camera test test-quick test-newest test-lowest lint lint-c tables ans-table micro-table firmware-tables synthesis wheel-check
+.PHONY: demo camera test test-quick test-newest test-lowest gpu-report lint lint-c tables ans-table micro-table firmware-tables synthesis wheel-check
 
 # An environment with the extras that the stem lists, at the versions in constraints.txt.
 # Most of its modules are never imported, so Python compiles and caches them on demand.
@@ -35,6 +35,11 @@ test-newest:
 
 test-lowest:
 	bash .ci/test-lowest
+
+# Checks and times msdec on a GPU. With WHEELS=folder it takes this machine's own Python and torch, and needs no network.
+DEVICE ?= cuda
+gpu-report: $(if $(WHEELS),,$(VENV)/.has-report)
+	$(if $(WHEELS),$(PYTHON),$(BIN)/python) -m tools.gpu_report --device $(DEVICE) $(if $(WHEELS),--wheels "$(WHEELS)")
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

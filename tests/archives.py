@@ -7,8 +7,6 @@ import zipfile
 import zlib
 from pathlib import Path
 
-import inflate64
-
 
 def pack(path, members):
     path, members = Path(path), members.items() if isinstance(members, dict) else members
@@ -59,5 +57,7 @@ def raw_zip(name, packed, data, method=0, extra=b""):
 
 
 def deflate64_zip(name, data, claimed=None):
+    import inflate64  # here, so that the tests for a GPU run without it
+
     deflater = inflate64.Deflater()
     return raw_zip(name.encode(), deflater.deflate(data) + deflater.flush(), claimed or data, method=9)

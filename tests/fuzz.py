@@ -3,7 +3,6 @@
 For a long run: NUMBA_BOUNDSCHECK=1 python tests/fuzz.py SECONDS [SEED]
 """
 
-import binascii
 import faulthandler
 import json
 import random
@@ -11,13 +10,13 @@ import struct
 import sys
 import tempfile
 import time
-import zlib
 from collections import Counter
 from itertools import count, product
 from pathlib import Path
 
 import fuzz_files
 import safetensors.torch
+from forging import assemble, mutate
 from reference_decoder import records
 from support import CODERS, METHODS, RULES, as_array, noise, scene
 
@@ -29,34 +28,6 @@ from msdec.reconstruct.neural.network import Architecture, Refiner
 
 PATIENCE = 200  # seconds for one case, which may have kernels to compile; any longer is a hang
 ODD_VALUES = [None, True, -1, 0, 1, 2, 3, 4, 2**70, 1.5, float("nan"), "3", "", [], [3, "x"], [[]], {}, {"block": 3}]
-
-
-def assemble(parts):
-    """A stream of these records, with right checksums. None is an end record."""
-    data = b"\x89MSH\x01"
-    crc = zlib.crc32(data)
-    for part in parts:
-        length = struct.pack("<I", 0xFFFFFFFF if part is None else len(part))
-        record = length + struct.pack("<H", binascii.crc_hqx(length, 0xFFFF)) + (part or b"")
-        crc = zlib.crc32(record, crc)
-        data += record + struct.pack("<I", crc)
-    return data
-
-
-def mutate(rng, part):
-    part, at = bytearray(part), rng.randrange(len(part) + 1)
-    match rng.randrange(6):
-        case 0 | 1 if at < len(part):
-            part[at] ^= 1 << rng.randrange(8)
-        case 2:
-            del part[at:]
-        case 3:
-            part[at:at] = rng.randbytes(rng.randrange(1, 9))
-        case 4:
-            part[at:] = rng.choice([b"\0", b"\xff"]) * rng.randrange(2 * len(part) + 2)
-        case _:
-            part[at:] = rng.randbytes(len(part) - at)
-    return bytes(part)
 
 
 def stream_case(rng, seeds):

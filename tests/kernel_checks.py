@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from fuzz import mutate
+from forging import mutate
 from support import ALL_CODERS, levels_by_the_book, noise, scene
 
 import msdec

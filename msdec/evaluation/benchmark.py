@@ -108,7 +108,7 @@ def run(
         timings.append(Timing(name, 1000 * seconds / len(pictures), megapixels / seconds, ratio, peak and peak / 1e6))
 
     decoder = engine_for(device).describe(Request.checked())
-    setup = f"{len(pictures)} images, {megapixels:.1f} MP; {decoder}; {_processor()}, threads: {threads}"
+    setup = f"{len(pictures)} images, {megapixels:.1f} MP; {decoder}; {processor()}, threads: {threads}"
     webp = _file_jobs(pictures, decoded, 1)[_YARDSTICK]
     limits = ceilings(streams, decoded, threads, repeats, lambda: webp.seconds() / len(pictures))
     batches = [] if device == CPU else batch_rates(pictures, streams, methods, device, threads, repeats)
@@ -120,7 +120,7 @@ def _rounds(jobs: dict[str, _Job], repeats: int) -> list[dict[str, float]]:
     return [{name: job.seconds() for name, job in jobs.items()} for _ in progress]
 
 
-def _processor() -> str:
+def processor() -> str:
     try:
         return re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
     except (OSError, IndexError):

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from archives import pack, unpack
-from fuzz import assemble
+from forging import assemble
 from hypothesis import given
 from reference_decoder import records
 from support import ALL_CODERS, GOLDEN, cases, photograph, scene

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from fuzz import mutate
+from forging import mutate
 from hypothesis import given
 from reference_decoder import decode_levels
 from support import GOLDEN, cases, levels_by_the_book, noise, photograph, scene

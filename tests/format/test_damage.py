@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from fuzz import assemble
+from forging import assemble
 from reference_decoder import records
 from support import ALL_CODERS, pieces, python, scene
 

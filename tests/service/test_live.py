@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from fuzz import assemble
+from forging import assemble
 from reference_decoder import records
 from serving import ask, serving, stored
 from serving import link as serving_link
