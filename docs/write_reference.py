@@ -4,6 +4,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import msdec
@@ -39,7 +40,7 @@ def members_of(kind: type) -> Iterator[str]:
     for name, member in vars(kind).items():
         if name.startswith("_"):
             continue
-        if isinstance(member, property):
+        if isinstance(member, property | cached_property):
             yield f"### `{kind.__name__}.{name}`\n\n{text_of(member)}"
         elif inspect.isroutine(member):
             yield f"### `{kind.__name__}.{call_of(name, getattr(kind, name))}`\n\n{text_of(getattr(kind, name))}"
