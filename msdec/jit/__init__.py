@@ -7,7 +7,8 @@ Note [Kernel rules]
 - They allocate nothing: callers pass scratch arrays. That lets us switch off reference counting, whose atomic
   operations on every row slice would cost as much as the short vector loops themselves.
 - Inner loops index slices from zero. With a variable offset, Numba's test for a negative index stops vectorisation.
-- Each has one signature, so that `msdec warm` compiles all there is: callers pass contiguous, writable arrays.
+- Callers pass contiguous, writable arrays, so that `msdec warm` compiles all there is. A kernel has one signature, or
+  one for int16 and one for float32.
 - Bytes are widened explicitly, so that the same source is exact in plain Python (`NUMBA_DISABLE_JIT=1`).
 """
 
@@ -18,7 +19,7 @@ import numba
 import numpy as np
 from numba.core import cgutils, types
 
-from msdec.jit.cache import cache_for
+from msdec.jit.cache import KernelCache
 from msdec.jit.compiling import KernelCompiler, Part
 from msdec.jit.vector_type import Code, natively
 
@@ -42,7 +43,7 @@ def kernel(function: F) -> F:
     """Compile an entry point, cached on disk where there is a writable place for it."""
     dispatcher = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
-        dispatcher._cache = cache_for(function)
+        dispatcher._cache = KernelCache(function)
     return cast(F, dispatcher)
 
 
@@ -75,4 +76,17 @@ def clear(array: np.ndarray) -> None:
 def _clear(code: Code, array: Any) -> Any:
     parts = code.context.make_array(array.type)(code.context, code.builder, array.value)
     cgutils.memset(code.builder, parts.data, code.builder.mul(parts.nitems, parts.itemsize), 0)
+    return code.context.get_dummy_value()
+
+
+def copy(source: np.ndarray, start: int, target: np.ndarray, place: int, count: int) -> None:
+    """Copy between two arrays of one type and one axis. LLVM would compile a loop three times, for its vectors."""
+    target[place : place + count] = source[start : start + count]
+
+
+@natively(copy, lambda source, _start, target, *_: types.none if source.dtype == target.dtype else None)
+def _copy(code: Code, source: Any, start: Any, target: Any, place: Any, count: Any) -> Any:
+    length = code.context.cast(code.builder, count.value, count.type, types.intp)
+    ends = [code.span(array, index, length) for array, index in ((target, place), (source, start))]
+    cgutils.raw_memcpy(code.builder, *ends, length, source.type.dtype.bitwidth // 8)
     return code.context.get_dummy_value()

@@ -3,32 +3,28 @@
 Numba's own cache passes over a folder that it cannot write to, even one that holds every kernel. A container that ran
 `msdec warm` when it was built, and runs read-only, would then compile everything in each process.
 
-It also keys a kernel on its own file alone, and so misses a change to what the kernel inlines from another.
+It also keys a kernel on its own file alone, and so misses a change to what the kernel inlines from another. Here the
+key is the kernel's fingerprint.
 """
 
-import hashlib
 import pickle
 import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numba
 from numba.core import caching
 
+from msdec.jit.fingerprint import fingerprint
+
 NOTICE = "msdec: compiling kernels; this happens once, and `msdec warm` does it ahead of time"
 
 # What loading an index raises if it is cut, or names a class that another version of msdec had.
 _STALE = (AttributeError, ImportError, EOFError, pickle.UnpicklingError)
-
-# The packages that hold kernels, or anything that a kernel inlines or reads as a constant.
-_KERNEL_SOURCES = [
-    Path(__file__).parents[1] / name
-    for name in ("chip", "encoder", "entropy", "images", "format", "jit", "kernels/cpu", "reconstruct")
-]
 
 _announced = threading.Event()
 
@@ -45,18 +41,14 @@ def announce() -> None:
         print(NOTICE, file=sys.stderr, flush=True)
 
 
-@cache
-def _sources_digest() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(path for folder in _KERNEL_SOURCES for path in folder.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
 def _adapted(locator: Any) -> type:
     class Locator(locator):
-        def get_source_stamp(self) -> tuple[object, str]:
-            return super().get_source_stamp(), _sources_digest()
+        def __init__(self, function: Callable[..., Any], file: str) -> None:
+            super().__init__(function, file)
+            self._function = function
+
+        def get_source_stamp(self) -> str:
+            return fingerprint(self._function)
 
         def ensure_cache_path(self) -> None:
             try:
@@ -100,10 +92,20 @@ class _NoCache(caching.NullCache):
         announce()
 
 
-def cache_for(function: Callable[..., Any]) -> Any:
-    if numba.config.BOUNDSCHECK:  # the cache is not keyed on it, so a checked run must neither read nor fill it
-        return _NoCache()
-    try:
-        return _DiskCache(function)
-    except RuntimeError:  # a read-only install and no home folder
-        return _NoCache()
+class KernelCache:
+    """Is set up at a kernel's first call. Only by then is everything that the kernel uses sure to be defined."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    @cached_property
+    def _cache(self) -> Any:
+        if numba.config.BOUNDSCHECK:  # the cache is not keyed on it, so a checked run must neither read nor fill it
+            return _NoCache()
+        try:
+            return _DiskCache(self._function)
+        except RuntimeError:  # a read-only install and no home folder
+            return _NoCache()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)

@@ -73,15 +73,24 @@ class Code:
             result = self.builder.insert_element(result, value, lane)
         return result
 
-    def address(self, array: Argument, index: Argument, lanes: int | None = None) -> Any:
-        """Of an element, or of a vector that starts there."""
+    def call(self, intrinsic: str, result: Any, *operands: Any) -> Any:
+        kind = ir.FunctionType(result, [it.type for it in operands])
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, intrinsic), operands)
+
+    def span(self, array: Argument, index: Argument, count: Any) -> Any:
+        """Return the address of the first of `count` elements."""
         assert (array.type.ndim, array.type.layout) == (1, "C")
         view = self.context.make_array(array.type)(self.context, self.builder, array.value)
         first = self.context.cast(self.builder, index.value, index.type, types.intp)
         if self.context.enable_boundscheck:
-            for place in (first, self.builder.add(first, first.type((lanes or 1) - 1))):
-                cgutils.do_boundscheck(self.context, self.builder, place, view.nitems)
-        pointer = self.builder.gep(view.data, [first])
+            with self.builder.if_then(self.builder.icmp_signed("!=", count, count.type(0))):
+                for place in (first, self.builder.add(first, self.builder.sub(count, count.type(1)))):
+                    cgutils.do_boundscheck(self.context, self.builder, place, view.nitems)
+        return self.builder.gep(view.data, [first])
+
+    def address(self, array: Argument, index: Argument, lanes: int | None = None) -> Any:
+        """Of an element, or of a vector that starts there."""
+        pointer = self.span(array, index, cgutils.intp_t(lanes or 1))
         if lanes is None:
             return pointer
         return self.builder.bitcast(pointer, self.machine_type(Vector(array.type.dtype, lanes)).as_pointer())

@@ -1,14 +1,15 @@
 """Compiling, and not having to."""
 
-import re
 import subprocess
+from collections import namedtuple
 
 import numpy as np
 import pytest
 from pictures import saved
-from support import MSDEC, ROOT, python, scene
+from support import MSDEC, python, scene
 
-from msdec.jit import cache, kernel
+from msdec.jit import cache, kernel, simd
+from msdec.jit.fingerprint import fingerprint
 
 pytestmark = pytest.mark.slow
 
@@ -68,24 +69,30 @@ def test_a_cache_from_another_version_is_replaced(tmp_path):
         assert python(code, PYTHONPATH=str(tmp_path), NUMBA_CACHE_DIR=str(tmp_path)) == "7\n"
 
 
-def test_a_kernel_is_compiled_again_when_what_it_inlines_changes(tmp_path):
+def test_a_kernel_is_compiled_again_only_when_something_that_it_uses_changes(tmp_path):
     (tmp_path / "outer.py").write_text(
         "from inner import value\nfrom msdec.jit import kernel\n@kernel\ndef answer(): return value()\n"
     )
-    code = f"""
-import pathlib, sys
-sys.dont_write_bytecode = True
-from msdec.jit import cache
-cache._KERNEL_SOURCES.append(pathlib.Path({str(tmp_path)!r}))
-import outer
-print(outer.answer())
-"""
-    for value in (1, 2):
-        (tmp_path / "inner.py").write_text(f"from msdec.jit import inline\n@inline\ndef value(): return {value}\n")
-        assert int(python(code, PYTHONPATH=str(tmp_path), NUMBA_CACHE_DIR=str(tmp_path))) == value
+    code = "import sys; sys.dont_write_bytecode = True; sys.stderr = sys.stdout; import outer; print(outer.answer())"
+    for constant, factor, unused, compiles in [
+        (1, 1, "", True),
+        (1, 1, "x = 5  # a remark", False),
+        (2, 1, "", True),
+        (2, 3, "", True),
+    ]:
+        (tmp_path / "constants.py").write_text(f"CONSTANT = {constant}\n")
+        (tmp_path / "inner.py").write_text(
+            f"from constants import CONSTANT\nfrom msdec.jit import inline\n{unused}\n"
+            f"@inline\ndef value(): return {factor} * CONSTANT\n"
+        )
+        said = python(code, PYTHONPATH=str(tmp_path), NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
+        assert said == [cache.NOTICE] * compiles + [str(constant * factor)]
 
 
-def test_every_kernel_lies_in_the_sources_that_key_the_cache():
-    for path in (ROOT / "msdec").rglob("*.py"):
-        if "from msdec.jit import" in path.read_text() and re.search(r"^@(kernel|inline)", path.read_text(), re.M):
-            assert any(map(path.is_relative_to, cache._KERNEL_SOURCES)), path
+def test_a_fingerprint_follows_closures_arrays_and_the_fields_of_tuples():
+    def made(lanes=8, table=(1, 2), fields="x y"):
+        load, table, kind = simd.loader(lanes), np.array(table), namedtuple("Pair", fields)
+        return fingerprint(lambda: kind(load(table, 0), 0))
+
+    assert made() == made()
+    assert len({made(), made(lanes=16), made(table=(1, 3)), made(fields="y x")}) == 4
