@@ -12,12 +12,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import config
+from numba.core import cgutils, codegen, types
 
 from msdec.jit import inline
-from msdec.jit.vector_type import Code, Vector, natively
+from msdec.jit.vector_type import Argument, Code, Vector, natively
 
 Lanes = Any  # a vector: an ndarray in plain Python, and a `Vector` in a kernel
+
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+REGISTER_BYTES = 64 if "+avx512bw" in _FEATURES else 32  # narrower registers take these vectors in pairs
 
 
 @cache
@@ -69,14 +73,16 @@ def _gather(code: Code, array: Any, indices: Any) -> Any:
     )
 
 
-def permute(values: Lanes, indices: Lanes) -> Lanes:
-    """Every index is in range."""
-    return values[indices]
+def scatter(array: np.ndarray, indices: Lanes, values: Lanes) -> None:
+    array[indices] = values
 
 
-@natively(permute, lambda values, _: values)
-def _permute(code: Code, values: Any, indices: Any) -> Any:
-    return code.lane_by_lane(indices, lambda index: code.builder.extract_element(values.value, index.value))
+@natively(scatter, lambda array, _, values: types.none if array.dtype == values.dtype else None)
+def _scatter(code: Code, array: Any, indices: Any, values: Any) -> Any:
+    for lane in map(cgutils.int32_t, range(indices.type.lanes)):
+        index = Argument(indices.type.dtype, code.builder.extract_element(indices.value, lane))
+        code.builder.store(code.builder.extract_element(values.value, lane), code.address(array, index))
+    return code.context.get_dummy_value()
 
 
 def shuffler(order: Iterable[int]) -> Callable[[Lanes, Lanes], Lanes]:
@@ -119,28 +125,47 @@ for _function, _relation in ((minimum, "<"), (maximum, ">")):
         return code.builder.select(code.compare(relation, values.type, values.value, other), values.value, other)
 
 
-@inline
-def clamp(values: Lanes, bound: np.float32) -> Lanes:
-    """float32 lanes, to within ±`bound`. As integers, which twice as many of AMD's units can compare.
+def absolute(values: Lanes) -> Lanes:
+    return np.abs(values)
 
-    Signed, the negative floats all lie below `bound`; unsigned, the positive ones all lie below its negative.
-    """
-    capped = minimum(reinterpret(values, np.int32), np.float32(bound).view(np.int32))
-    return reinterpret(minimum(reinterpret(capped, np.uint32), np.float32(-bound).view(np.uint32)), np.float32)
+
+@natively(absolute, lambda values: values)
+def _absolute(code: Code, values: Any) -> Any:
+    lanes, dtype = code.result.lanes, code.result.dtype
+    if isinstance(dtype, types.Float):
+        return code.call(f"llvm.fabs.v{lanes}f{dtype.bitwidth}", values.value.type, values.value)
+    return code.call(f"llvm.abs.v{lanes}i{dtype.bitwidth}", values.value.type, values.value, cgutils.false_bit)
+
+
+@inline
+def clipped(values: Lanes, least: Any, most: Any) -> Lanes:
+    return minimum(maximum(values, least), most)
 
 
 def convert(values: Lanes, dtype: type) -> Lanes:
-    """From one integer type, or from a mask, to another integer type."""
+    """From a mask or any type of number to any. Floats must fit in an integer type, and are cut towards zero."""
     return values.astype(dtype)
 
 
 @natively(convert, lambda values, dtype: Vector(dtype.instance_type, values.lanes))
 def _convert(code: Code, values: Any, _: Any) -> Any:
-    target = code.machine_type(code.result)
-    if target.element.width < values.value.type.element.width:
-        return code.builder.trunc(values.value, target)
-    widen = code.builder.sext if getattr(values.type.dtype, "signed", False) else code.builder.zext
-    return widen(values.value, target)
+    source, target, value = values.type.dtype, code.result.dtype, values.value
+    if source == target:
+        return value
+    words = Vector(types.int32, code.result.lanes)
+    if isinstance(source, types.Float):
+        return _resized(code, code.builder.fptosi(value, code.machine_type(words)), True, code.result)
+    if isinstance(target, types.Float):
+        whole = _resized(code, value, getattr(source, "signed", False), words)
+        return code.builder.sitofp(whole, code.machine_type(code.result))
+    return _resized(code, value, getattr(source, "signed", False), code.result)
+
+
+def _resized(code: Code, value: Any, is_signed: bool, vector: Vector) -> Any:
+    target = code.machine_type(vector)
+    if target.element.width < value.type.element.width:
+        return code.builder.trunc(value, target)
+    return (code.builder.sext if is_signed else code.builder.zext)(value, target)
 
 
 def reinterpret(values: Lanes, dtype: type) -> Lanes:
@@ -165,57 +190,6 @@ def mask_bits(mask: Lanes) -> int:
 @natively(mask_bits, lambda _: types.int64)
 def _mask_bits(code: Code, mask: Any) -> Any:
     return code.builder.zext(code.builder.bitcast(mask.value, ir.IntType(mask.type.lanes)), ir.IntType(64))
-
-
-def dot_pairs(values: Lanes, weights: Lanes) -> Lanes:
-    """The int16 sums of adjacent products of int8 lanes. `values` are not negative, so that no sum overflows."""
-    return (values.astype(np.int16) * weights).reshape(-1, 2).sum(1, dtype=np.int16)
-
-
-@natively(dot_pairs, lambda values, _: Vector(types.int16, values.lanes // 2))
-def _dot_pairs(code: Code, values: Any, weights: Any) -> Any:
-    builder, lanes = code.builder, values.type.lanes
-    if sums := _on_x86(code, "avx512.pmaddubs.w.512", "avx2.pmadd.ub.sw", values, weights):
-        return sums
-    words = ir.VectorType(ir.IntType(16), lanes)
-    products = builder.mul(builder.sext(values.value, words), builder.sext(weights.value, words))
-    return builder.add(*(code.shuffle(products, products, range(first, lanes, 2)) for first in (0, 1)))
-
-
-def saturated_pairs(first: Lanes, second: Lanes) -> Lanes:
-    """Two int16 vectors, clipped to int8, and interleaved lane by lane."""
-    return np.stack([first, second], 1).ravel().clip(-128, 127).astype(np.int8)
-
-
-@natively(saturated_pairs, lambda first, _: Vector(types.int8, 2 * first.lanes))
-def _saturated_pairs(code: Code, first: Any, second: Any) -> Any:
-    lanes = first.type.lanes
-    if packed := _on_x86(code, "avx512.packsswb.512", "avx2.packsswb", first, second):  # eight of each in turn
-        return code.shuffle(packed, packed, [at // 16 * 16 + at % 2 * 8 + at % 16 // 2 for at in range(2 * lanes)])
-    words = code.shuffle(first.value, second.value, [at // 2 + at % 2 * lanes for at in range(2 * lanes)])
-    for relation, bound in (("<", 127), (">", -128)):
-        bounds = words.type([bound] * 2 * lanes)
-        words = code.builder.select(code.builder.icmp_signed(relation, words, bounds), words, bounds)
-    return code.builder.trunc(words, code.machine_type(code.result))
-
-
-def _on_x86(code: Code, avx512: str, avx2: str, *operands: Any) -> Any:
-    """The named instruction on 512 bits, or its AVX2 form on each half. None if neither applies."""
-    result, lanes = code.machine_type(code.result), operands[0].type.lanes
-
-    def call(name: str, count: int, values: list[Any]) -> Any:
-        kind = ir.FunctionType(ir.VectorType(result.element, count), [it.type for it in values])
-        return code.builder.call(cgutils.get_or_insert_function(code.builder.module, kind, f"llvm.x86.{name}"), values)
-
-    if result.count * result.element.width != 512 or not code.has("avx2"):
-        return None
-    if code.has("avx512bw"):
-        return call(avx512, result.count, [it.value for it in operands])
-    low, high = (
-        call(avx2, result.count // 2, [code.shuffle(it.value, it.value, half) for it in operands])
-        for half in (range(lanes // 2), range(lanes // 2, lanes))
-    )
-    return code.shuffle(low, high, range(result.count))
 
 
 def lowest_bit(bits: int) -> int:

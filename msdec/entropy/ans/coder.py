@@ -8,8 +8,8 @@ from msdec.entropy.ans.decoding import decode_parts, new_rans_state, slots_of
 from msdec.entropy.ans.definition import oriented
 from msdec.entropy.ans.encoding import COST_BITS, codes_of, family_costs, find_symbols, push_symbols
 from msdec.entropy.ans.model import FAMILIES_PER_STYLE, PASSES, PASSES_PER_SUBIMAGE, STYLES
-from msdec.entropy.ans.predict import new_scratch, program_for
-from msdec.entropy.ans.store import ABSENT, SlabStore, copy_to, fill_from, mark_samples, new_store
+from msdec.entropy.ans.predict import THIS_THREAD, program_for
+from msdec.entropy.ans.store import ABSENT, SlabStore, copy_to, fill_from, new_store
 from msdec.entropy.ans.stripes import LEAST_STATE, LENGTH_BYTES, Stripe, find_parts, join_parts, stripes_of
 from msdec.format.header import Header, quantiser_of
 from msdec.format.rectangle import Rectangle
@@ -35,7 +35,7 @@ def encode_stripes(
 
 
 def _encode_stripe(header: Header, stripe: Stripe, store: SlabStore, count: int) -> list[bytes]:
-    program, scratch = program_for(header.table, header.layout, quantiser_of(header)), new_scratch()
+    program, scratch = program_for(header.table, header.layout, quantiser_of(header)), THIS_THREAD.scratch
     symbols = np.empty((len(STYLES), len(store.levels) // PASSES * PASSES_PER_SUBIMAGE), np.int16)
     codes = codes_of(header.table)
     words = np.empty(max(stripe.samples), np.uint16)
@@ -86,22 +86,17 @@ class _Reader:
             for index, stripe in enumerate(self._stripes)
             if stripe.is_needed_for(wanted)
         ]
-        for _, _, store, _ in self._needed:
-            mark_samples(store)
 
     def decode(self, first: int, payloads: Sequence[bytes]) -> int:
         header = self._header
         program, slots = program_for(header.table, header.layout, quantiser_of(header)), slots_of(header.table)
-        scratch, flips = new_scratch(), header.overflow is Overflow.SUBTRACT
+        scratch, flips = THIS_THREAD.scratch, header.overflow is Overflow.SUBTRACT
         data = np.frombuffer(bytearray().join(payloads), np.uint8)
         bounds = find_parts(self._stripes, payloads, first)
         valid = len(bounds)
-        for index, stripe, store, rans in self._needed:
-            own = [
-                (*row[2 * index : 2 * index + 2], stripe.samples[at]) for at, row in enumerate(bounds[:valid], first)
-            ]
-            parts = np.array(own, np.int64).reshape(-1, 3)
-            valid = decode_parts(program, slots, store, scratch, rans, first, data, parts, flips)
+        table = np.array(bounds, np.int64).reshape(valid, len(self._stripes), 2)
+        for index, _, store, rans in self._needed:
+            valid = decode_parts(program, slots, store, scratch, rans, first, data, table[:valid], index, flips)
         return valid
 
     def levels(self, count: int) -> np.ndarray:

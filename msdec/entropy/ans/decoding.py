@@ -15,13 +15,16 @@ from msdec.entropy.ans.model import (
     starts_of,
 )
 from msdec.entropy.ans.predict import BLOCK, NetworkScratch, Program, begin_pass, level_of, load_block, predict_block
-from msdec.entropy.ans.store import ABSENT, COLUMNS, ROWS, SlabStore
+from msdec.entropy.ans.store import ABSENT, COLUMNS, ROWS, SlabStore, mark_samples
 from msdec.entropy.ans.stripes import LEAST_STATE, STATE_BYTES
-from msdec.jit import inline, kernel, prefer_wide_vectors, simd, wide
+from msdec.jit import inline, kernel, prefer_wide_vectors, simd, unsigned, wide
 from msdec.jit.simd import Lanes
 
 _SLOT_MASK = (1 << PRECISION) - 1
+_HAS_STATES = BLOCK
 _FAULT = -1  # in place of a place in the code
+
+_load_ends = simd.loader(RANKS - 1)
 
 
 class SlotTable(NamedTuple):
@@ -37,18 +40,19 @@ class SlotTable(NamedTuple):
 
 
 class RansState(NamedTuple):
-    """What a stripe keeps from one part to the next, and room for a block's contexts and ranks."""
+    """What a stripe keeps from one part to the next, and room for a block's contexts and ranks.
+
+    After the `states` comes a flag, which says whether they have been read.
+    """
 
     lanes: int
     states: np.ndarray
-    has_states: np.ndarray
     contexts: np.ndarray
     ranks: np.ndarray
 
 
 def new_rans_state(lanes: int) -> RansState:
-    contexts, ranks = np.zeros((2, BLOCK), np.int16)
-    return RansState(lanes, np.zeros(BLOCK, np.uint32), np.zeros(1, np.bool_), contexts, ranks)
+    return RansState(lanes, np.zeros(BLOCK + 1, np.uint32), np.zeros(BLOCK, np.int16), np.zeros(BLOCK, np.int8))
 
 
 @cache
@@ -67,24 +71,36 @@ def decode_parts(
     first: int,
     data: np.ndarray,
     parts: np.ndarray,
+    stripe: int,
     flips: bool,
 ) -> int:
     """Decode from subimage `first` on, and count the parts before any that is not valid.
 
     Args:
-        parts: For each subimage, where its part starts and ends in `data`, and how many samples it has.
+        parts: For each subimage and stripe, where its part starts and ends in `data`.
         flips: Whether the model sees the levels upside down.
     """
     prefer_wide_vectors()
+    if first == 0:
+        mark_samples(store)
     for index in range(len(parts)):
-        part = data[parts[index, 0] : parts[index, 1]]
-        if len(part) == parts[index, 2]:
+        part = data[parts[index, stripe, 0] : parts[index, stripe, 1]]
+        if len(part) == _samples_of(store, first + index):
             length = _read_stored(store, first + index, part, program.top, flips)
         else:
             length = _read_coded(program, slots, store, scratch, rans, first + index, part)
         if length != len(part):
             return index
     return len(parts)
+
+
+@inline
+def _samples_of(store: SlabStore, subimage: int) -> int:
+    count = 0
+    for slab in range(len(store.passes)):
+        if slab % PASSES // PASSES_PER_SUBIMAGE == subimage:
+            count += store.passes[slab, ROWS] * store.passes[slab, COLUMNS]
+    return count
 
 
 @inline
@@ -124,7 +140,7 @@ def _read_coded(
             begin_pass(program, store, scratch, style, slab)
             own = store.levels[slab * store.span + store.origin :]
             for position in range(0, store.passes[slab, ROWS] * store.pitch, BLOCK):
-                present = load_block(own, position) != ABSENT
+                present = load_block(own, position) >= 0
                 centre, side, context = predict_block(program, store, scratch, style, slab, position)
                 simd.store(rans.contexts, 0, context)
                 rest = simd.mask_bits(present)
@@ -134,27 +150,28 @@ def _read_coded(
                 if place == _FAULT:
                     return _FAULT
                 level = level_of(program, load_block(rans.ranks, 0), centre, side)
-                simd.store(own, position, simd.where(present, simd.convert(level, np.int8), ABSENT))
+                simd.store(own, position, simd.where(present, level, ABSENT))
     return place
 
 
 @inline
 def _begin_part(rans: RansState, part: np.ndarray) -> int:
     """Take the states, if this is the first coded part. Returns where the words begin."""
-    words_at = 1 if rans.has_states[0] else 1 + STATE_BYTES * rans.lanes
+    words_at = 1 if rans.states[_HAS_STATES] else 1 + STATE_BYTES * rans.lanes
     if len(part) < words_at or part[0] >= FAMILIES or len(part) % 2 == 0:
         return _FAULT
-    if not rans.has_states[0]:
+    if not rans.states[_HAS_STATES]:
         for lane in range(rans.lanes):
             place = 1 + STATE_BYTES * lane
             rans.states[lane] = _word(part, place) | _word(part, place + 2) << 16
-        rans.has_states[0] = True
+        rans.states[_HAS_STATES] = True
     return words_at
 
 
 @inline
 def _word(part: np.ndarray, place: int) -> int:
-    return wide(part[place]) | wide(part[place + 1]) << 8
+    """In a part of one byte `place` may be −1, and the word means nothing."""
+    return wide(part[unsigned(max(place, 0))]) | wide(part[unsigned(place + 1)]) << 8
 
 
 @inline
@@ -168,7 +185,7 @@ def _read_easy_ranks(rans: RansState, first_two: np.ndarray, context: Lanes, pre
     after = (simd.where(is_second, second_end, first_end) - start) * (state >> PRECISION) + slot - start
     is_easy = present & (slot < second_end) & (after >= LEAST_STATE)
     simd.store(rans.states, 0, simd.where(is_easy, after, state))
-    simd.store(rans.ranks, 0, simd.convert(is_second, np.int16))
+    simd.store(rans.ranks, 0, simd.convert(is_second, np.int8))
     return simd.mask_bits(present ^ is_easy)
 
 
@@ -181,19 +198,15 @@ def _read_ranks(rans: RansState, starts: np.ndarray, wanted: int, top: int, part
         lane = index & (rans.lanes - 1)
         state = wide(rans.states[lane])
         slot = state & _SLOT_MASK
-        bounds = starts[wide(rans.contexts[index]) * (RANKS + 1) :]
-        rank = wide(slot >= bounds[1])
-        while slot >= bounds[rank + 1]:
-            rank += 1
-        start = wide(bounds[rank])
-        state = (wide(bounds[rank + 1]) - start) * (state >> PRECISION) + slot - start
-        if rank > top:
+        first = wide(rans.contexts[index]) * (RANKS + 1)
+        rank = simd.lowest_bit(simd.mask_bits(_load_ends(starts, first + 1) > slot) | 1 << RANKS - 1)
+        start, end = wide(starts[unsigned(first + rank)]), wide(starts[unsigned(first + rank + 1)])
+        state = (end - start) * (state >> PRECISION) + slot - start
+        needs_word = wide(state < LEAST_STATE)
+        if rank > top or place + 2 * needs_word > len(part):
             return _FAULT
-        if state < LEAST_STATE:
-            if place == len(part):
-                return _FAULT
-            state = state << 16 | _word(part, place)
-            place += 2
+        word = _word(part, min(place, len(part) - 2)) & -needs_word  # a branch would go wrong half of the time
+        state, place = state << 16 * needs_word | word, place + 2 * needs_word
         rans.states[lane] = state
         rans.ranks[index] = rank
     return place

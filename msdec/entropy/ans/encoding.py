@@ -72,9 +72,9 @@ def find_symbols(
             begin_pass(program, store, scratch, style, slab)
             own = store.levels[slab * store.span + store.origin :]
             for position in range(0, store.passes[slab, ROWS] * store.pitch, BLOCK):
-                level = simd.convert(load_block(own, position), np.int16)
+                level = load_block(own, position)
                 centre, side, context = predict_block(program, store, scratch, style, slab, position)
-                symbol = context * RANKS + rank_of(program, level, centre, side)
+                symbol = context * RANKS + simd.convert(rank_of(program, level, centre, side), np.int16)
                 simd.store(symbols, count, simd.where(level == ABSENT, ABSENT, symbol))
                 count += BLOCK
     return count

@@ -1,8 +1,10 @@
 """The model, for a block of 32 positions at a time: the twin of `definition.predict`.
 
 Values travel in pairs, interleaved sample by sample, since the vector units multiply two bytes by two and add them.
+See Note [Interleaved order]. Only the sums are 16 bits wide; all before and after them is in bytes.
 """
 
+import threading
 from functools import cache
 from typing import NamedTuple
 
@@ -10,11 +12,12 @@ import numpy as np
 
 from msdec.entropy.ans import model as spec
 from msdec.entropy.ans.model import DIFFERENCES, HIDDEN, INPUTS, LEANS, PASSES, PERIOD, SCALES, TAPS, TICK_BITS
-from msdec.entropy.ans.store import ABSENT, SlabStore
+from msdec.entropy.ans.store import SlabStore
 from msdec.entropy.ans.stripes import MOST_LANES
 from msdec.format.settings import ANS_BITS, Layout, Overflow, Quantiser
 from msdec.jit import inline, simd, unsigned
 from msdec.jit.aligned import aligned_empty
+from msdec.jit.fixed_point import dot_pairs, interleaved, packed
 from msdec.jit.simd import Lanes
 
 BLOCK = MOST_LANES
@@ -24,7 +27,8 @@ _MOST_DIFFERENCE, _MOST_BRIGHTNESS = spec.MOST_DIFFERENCE, spec.MOST_BRIGHTNESS
 _FIRST_SHIFT, _SECOND_SHIFT = spec.FIRST_SHIFT, spec.SECOND_SHIFT
 _MEAN_SHIFT, _SCALE_SHIFT = spec.MEAN_SHIFT, spec.SCALE_SHIFT
 _PAIRS, _PEER_PAIRS, _FIRST_OF_PAIRS = spec.PAIRS, spec.PEER_PAIRS, spec.FIRST_OF_PAIRS
-_PLAIN_CONTEXTS, _REPEAT_SCALES, _REPEAT_LEANS = spec.PLAIN_CONTEXTS, spec.REPEAT_SCALES, spec.REPEAT_LEANS
+_REPEAT_LEANS = spec.REPEAT_LEANS
+_COARSE_PLAIN, _COARSE_REPEAT = spec.PLAIN_CONTEXTS // LEANS, spec.REPEAT_SCALES * spec.REPEAT_LEANS // LEANS
 
 # Where each layer begins in a slab's weights. A unit has its bias, and then a word for each pair of inputs.
 _SECOND = HIDDEN * (1 + INPUTS // 2)
@@ -35,10 +39,9 @@ _load_pair = simd.loader(_PAIR)
 _fill_bytes = simd.filler(np.int8, BLOCK)
 _fill_words = simd.filler(np.int32, _PAIR // 4)
 
-# The layers take a block's second and third quarters swapped, since vector units interleave within 16 bytes.
-_SWAPPED = np.arange(BLOCK).reshape(4, -1)[[0, 2, 1, 3]].ravel()
-_as_pairs = simd.shuffler(np.stack([_SWAPPED, _SWAPPED + BLOCK], 1).ravel().tolist())
-_unswapped = simd.shuffler(_SWAPPED.tolist())
+_joined = simd.shuffler(range(2 * BLOCK))
+# Of each 16 bytes, the first eight beside the last eight.
+_side_by_side = simd.shuffler(at // 16 * 16 + at % 2 * 8 + at % 16 // 2 for at in range(_PAIR))
 
 
 class Program(NamedTuple):
@@ -57,7 +60,10 @@ class Program(NamedTuple):
 
 
 class NetworkScratch(NamedTuple):
-    """What `predict_block` works in. `offsets` has those of the current pass's taps, and then of their anchors."""
+    """What `predict_block` works in. `offsets` has those of the current pass's taps, and then of their anchors.
+
+    The `anchors` are lowered by the greatest difference, which raises every difference from them by that.
+    """
 
     offsets: np.ndarray
     anchors: np.ndarray
@@ -65,11 +71,13 @@ class NetworkScratch(NamedTuple):
     hidden: np.ndarray
 
 
-def new_scratch() -> NetworkScratch:
-    def blocks(count: int) -> np.ndarray:
-        return aligned_empty(count * BLOCK, dtype=np.int8)
+class _PerThread(threading.local):
+    def __init__(self) -> None:
+        blocks = (aligned_empty(count * BLOCK, dtype=np.int8) for count in (4, INPUTS, HIDDEN))
+        self.scratch = NetworkScratch(np.empty(2 * TAPS, np.int64), *blocks)
 
-    return NetworkScratch(np.empty(2 * TAPS, np.int64), blocks(4), blocks(INPUTS), blocks(HIDDEN))
+
+THIS_THREAD = _PerThread()  # making its scratch anew would take as long as decoding a small picture
 
 
 @cache
@@ -104,7 +112,10 @@ def begin_pass(program: Program, store: SlabStore, scratch: NetworkScratch, styl
 def predict_block(
     program: Program, store: SlabStore, scratch: NetworkScratch, style: int, slab: int, position: int
 ) -> tuple:
-    """The centres, the sides and the contexts of the block at `position`, as int16."""
+    """Return the centres and the sides of the block at `position`, as int8, and its contexts, as int16.
+
+    A side is 0 if the next likeliest level lies above the centre, and −1 if below.
+    """
     anchor = _find_anchors(program, store, scratch, slab // PASSES, position)
     if program.wraps:  # decided here, and not for each tap
         _find_inputs(store, scratch, position, _fill_bytes(_MOST_BRIGHTNESS // 2), program.top)
@@ -115,23 +126,41 @@ def predict_block(
     _hidden_layer(scratch.hidden, HIDDEN // 2, weights[_SECOND:], _SECOND_SHIFT, scratch.inputs[: len(scratch.hidden)])
     mean, scale = _last_layer(scratch.inputs, weights[_LAST:])
 
-    mean = (simd.convert(anchor, np.int16) << TICK_BITS) + (mean >> _MEAN_SHIFT)
+    mean = (simd.reinterpret(interleaved(anchor, _fill_bytes(0)), np.int16) << TICK_BITS) + (mean >> _MEAN_SHIFT)
     if not program.wraps:
-        mean = _clipped(mean, 0, (program.top << TICK_BITS) - 1)
-    centre = (mean + LEANS) >> TICK_BITS
-    lean = mean - (centre << TICK_BITS)
-    side, lean = (lean >> 15) | 1, simd.maximum(lean, -1 - lean)
-    scale = _clipped(scale >> _SCALE_SHIFT, 0, SCALES - 1)
-    context = scale * LEANS + lean
-    if not program.wraps:
-        context = simd.where((centre == 0) | (centre == program.top), context + SCALES * LEANS, context)
-
+        mean = simd.clipped(mean, 0, (program.top << TICK_BITS) - 1)
+    centre = packed((mean + LEANS) >> TICK_BITS, np.int8)
+    lean = packed((mean + LEANS) & (2 * LEANS - 1), np.int8) - LEANS
+    side, scale = lean >> 7, simd.clipped(packed(scale >> _SCALE_SHIFT, np.int8), 0, SCALES - 1)
     level, evidence = _repeated_level(store, scratch, position)
-    rank = (level - centre) * side
+    rank = _towards(side, level - centre)
     if program.wraps:
         rank = rank & program.top
-    repeat = ((3 * rank + evidence - 1) * _REPEAT_SCALES + (scale >> 1)) * _REPEAT_LEANS + (lean >> 2)
-    return centre, side, simd.where((evidence > 0) & ((rank >> 1) == 0), repeat + _PLAIN_CONTEXTS, context)
+    return centre, side, _context(program, centre, lean ^ side, scale, rank, evidence)
+
+
+@inline
+def _towards(side: Lanes, steps: Lanes) -> Lanes:
+    """Negate `steps` where `side` is −1."""
+    return (steps ^ side) - side
+
+
+@inline
+def _halved(values: Lanes, times: int) -> Lanes:
+    """Shift bytes that are not negative. A shift with a sign would take twice the instructions."""
+    return simd.reinterpret(simd.reinterpret(values, np.uint8) >> times, np.int8)
+
+
+@inline
+def _context(program: Program, centre: Lanes, lean: Lanes, scale: Lanes, rank: Lanes, evidence: Lanes) -> Lanes:
+    """Work out the context as so many times `LEANS`, and the rest, each of which fits in a byte."""
+    coarse = scale
+    if not program.wraps:
+        coarse = simd.where((centre == 0) | (centre == program.top), scale + SCALES, scale)
+    repeats = (evidence > 0) & ((rank & -2) == 0)
+    coarse = simd.where(repeats, (3 * rank + evidence - 1) * _COARSE_REPEAT + _COARSE_PLAIN, coarse)
+    fine = simd.where(repeats, _halved(scale, 1) * _REPEAT_LEANS + _halved(lean, 2), lean)
+    return simd.convert(coarse, np.int16) * LEANS + simd.convert(fine, np.int16)
 
 
 @inline
@@ -147,13 +176,13 @@ def _repeated_level(store: SlabStore, scratch: NetworkScratch, position: int) ->
             neighbours_differ = neighbours_differ | (first ^ second)
     level = load_block(store.levels, position + scratch.offsets[_FIRST_OF_PAIRS])
     evidence = simd.where(peers_differ == 0, _fill_bytes(1), 0) + simd.where(neighbours_differ == 0, _fill_bytes(2), 0)
-    return simd.convert(level, np.int16), simd.convert(simd.where(level == ABSENT, 0, evidence), np.int16)
+    return level, simd.where(level < 0, 0, evidence)
 
 
 @inline
 def level_of(program: Program, rank: Lanes, centre: Lanes, side: Lanes) -> Lanes:
     """As `definition.level_of`."""
-    level = centre + side * simd.where((rank & 1) == 1, (rank + 1) >> 1, 0 - (rank >> 1))
+    level = centre + _towards(side ^ ((rank & 1) - 1), _halved(rank + 1, 1))
     if program.wraps:
         return level & program.top
     level = simd.where(rank > 2 * (program.top - centre), program.top - rank, level)
@@ -163,7 +192,7 @@ def level_of(program: Program, rank: Lanes, centre: Lanes, side: Lanes) -> Lanes
 @inline
 def rank_of(program: Program, level: Lanes, centre: Lanes, side: Lanes) -> Lanes:
     """The inverse of `level_of`."""
-    distance = (level - centre) * side
+    distance = _towards(side, level - centre)
     if program.wraps:
         distance = ((distance + (program.top >> 1)) & program.top) - (program.top >> 1)
     rank = simd.where(distance > 0, 2 * distance - 1, -2 * distance)
@@ -175,11 +204,6 @@ def rank_of(program: Program, level: Lanes, centre: Lanes, side: Lanes) -> Lanes
 
 
 @inline
-def _clipped(values: Lanes, least: int, most: int) -> Lanes:
-    return simd.minimum(simd.maximum(values, least), most)
-
-
-@inline
 def _find_anchors(program: Program, store: SlabStore, scratch: NetworkScratch, plane: int, position: int) -> Lanes:
     """Those of every plane up to `plane`, whose own is returned. The anchor's taps name that plane."""
     anchor = _fill_bytes(0)
@@ -187,20 +211,20 @@ def _find_anchors(program: Program, store: SlabStore, scratch: NetworkScratch, p
         place = position + (source - plane) * PASSES * store.span
         nearest = load_block(store.levels, place + scratch.offsets[DIFFERENCES])
         other = load_block(store.levels, place + scratch.offsets[DIFFERENCES + 1])
-        anchor = simd.where(nearest != ABSENT, nearest, simd.where(other != ABSENT, other, 1 << (program.bits - 1)))
-        simd.store(scratch.anchors, source * BLOCK, anchor)
+        anchor = simd.where(nearest < 0, simd.where(other < 0, 1 << (program.bits - 1), other), nearest)
+        simd.store(scratch.anchors, source * BLOCK, anchor - _MOST_DIFFERENCE)
     return anchor
 
 
 @inline
 def _difference(store: SlabStore, scratch: NetworkScratch, tap: int, position: int, mask: int) -> Lanes:
-    """`mask` is the top level under `wrap`."""
+    """Return a tap's level less its anchor, raised so as not to be negative. `mask` is the top level under `wrap`."""
     level = load_block(store.levels, position + scratch.offsets[tap])
-    difference = level - load_block(scratch.anchors, scratch.offsets[TAPS + tap])
+    raised = level - load_block(scratch.anchors, scratch.offsets[TAPS + tap])
     if mask != _NO_WRAPPING:
-        half = (mask + 1) >> 1
-        difference = ((difference + half) & mask) - half
-    return simd.where(level == ABSENT, 0, _clipped(difference, -_MOST_DIFFERENCE, _MOST_DIFFERENCE)) + _MOST_DIFFERENCE
+        lift = ((mask + 1) >> 1) - _MOST_DIFFERENCE
+        raised = ((raised + lift) & mask) - lift
+    return simd.where(level < 0, _MOST_DIFFERENCE, simd.clipped(raised, 0, 2 * _MOST_DIFFERENCE))
 
 
 @inline
@@ -208,9 +232,9 @@ def _find_inputs(store: SlabStore, scratch: NetworkScratch, position: int, brigh
     for pair in range(DIFFERENCES // 2):
         first = _difference(store, scratch, 2 * pair, position, mask)
         second = _difference(store, scratch, 2 * pair + 1, position, mask)
-        simd.store(scratch.inputs, pair * _PAIR, _as_pairs(first, second))
+        simd.store(scratch.inputs, pair * _PAIR, interleaved(first, second))
     last = _difference(store, scratch, DIFFERENCES - 1, position, mask)
-    simd.store(scratch.inputs, DIFFERENCES // 2 * _PAIR, _as_pairs(last, brightness))
+    simd.store(scratch.inputs, DIFFERENCES // 2 * _PAIR, interleaved(last, brightness))
 
 
 @inline
@@ -220,13 +244,14 @@ def _bias(weights: np.ndarray, unit_start: int) -> Lanes:
 
 @inline
 def _product(pair: Lanes, weights: np.ndarray, index: int) -> Lanes:
-    return simd.dot_pairs(pair, simd.reinterpret(_fill_words(weights[unsigned(index)]), np.int8))
+    return dot_pairs(pair, simd.reinterpret(_fill_words(weights[unsigned(index)]), np.int8))
 
 
 @inline
 def _activated(first: Lanes, second: Lanes, shift: int) -> Lanes:
     """Two units' sums as a pair of inputs. The greatest activation is the greatest int8."""
-    return simd.maximum(simd.saturated_pairs(first >> shift, second >> shift), 0)
+    both = simd.maximum(packed(_joined(first >> shift, second >> shift), np.int8), 0)
+    return _side_by_side(both, both)
 
 
 @inline
@@ -256,4 +281,4 @@ def _last_layer(inputs: np.ndarray, weights: np.ndarray) -> tuple:
         pair = _load_pair(inputs, index * _PAIR)
         mean = mean + _product(pair, weights, 1 + index)
         scale = scale + _product(pair, weights, 1 + index + size)
-    return _unswapped(mean, mean), _unswapped(scale, scale)
+    return mean, scale

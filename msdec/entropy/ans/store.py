@@ -13,7 +13,7 @@ from msdec.entropy.ans.model import CORNERS, PASSES, PASSES_PER_SUBIMAGE, PERIOD
 from msdec.entropy.ans.stripes import MARGIN, MOST_LANES, Stripe
 from msdec.format.header import Header
 from msdec.format.settings import Layout
-from msdec.jit import kernel
+from msdec.jit import clear, inline, kernel
 
 ABSENT = -1
 ROWS, COLUMNS, CHANNEL, TOP, LEFT = range(5)  # the columns of `SlabStore.passes`
@@ -54,14 +54,13 @@ def _passes(height: int, width: int, layout: Layout) -> np.ndarray:
     return np.column_stack([sizes * sizes.all(1, keepdims=True), origins[:, 0].repeat(PASSES), corners])
 
 
-@kernel
+@inline
 def mark_samples(store: SlabStore) -> None:
     """Put a level in the place of every sample, so that only the margins are ABSENT."""
     for slab in range(len(store.passes)):
         for row in range(store.passes[slab, ROWS]):
-            samples = store.levels[slab * store.span + store.origin + row * store.pitch :]
-            for column in range(store.passes[slab, COLUMNS]):
-                samples[column] = 0
+            start = slab * store.span + store.origin + row * store.pitch
+            clear(store.levels[start : start + store.passes[slab, COLUMNS]])
 
 
 @kernel

@@ -79,21 +79,21 @@ def find_parts(stripes: Sequence[Stripe], payloads: Sequence[bytes], first: int 
         For each payload before any whose parts do not fit, the start and the end of each stripe's part, in turn.
     """
     found: list[list[int]] = []
-    offset = 0
+    offset, (*others, last) = 0, stripes
     for subimage, payload in enumerate(payloads, first):
         bounds: list[int] = []
-        start = 0
-        for stripe in stripes[:-1]:
+        start, size = 0, len(payload)
+        for stripe in others:
             length = stripe.samples[subimage]
-            if length and start < len(payload) and payload[start] >= 128:
+            if length and start < size and payload[start] >= 128:
                 length = int.from_bytes(payload[start : start + LENGTH_BYTES]) % _HAS_LENGTH
                 start += LENGTH_BYTES
                 if length >= stripe.samples[subimage]:
                     return found
             bounds += offset + start, offset + start + length
             start += length
-        if not 0 <= len(payload) - start <= stripes[-1].samples[subimage]:
+        if not 0 <= size - start <= last.samples[subimage]:
             return found
-        found.append([*bounds, offset + start, offset + len(payload)])
-        offset += len(payload)
+        found.append([*bounds, offset + start, offset + size])
+        offset += size
     return found

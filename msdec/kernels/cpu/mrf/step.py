@@ -3,7 +3,7 @@
 import numpy as np
 
 from msdec.jit import inline, prefer_wide_vectors
-from msdec.jit.simd import Lanes, clamp, maximum, minimum, store
+from msdec.jit.simd import Lanes, clipped, maximum, minimum, store
 from msdec.kernels.cpu.mrf.filters import differences, mixed
 from msdec.kernels.cpu.mrf.rows import (
     AHEAD,
@@ -115,3 +115,8 @@ def move(
 def _four(numbers: np.ndarray) -> tuple[np.float32, ...]:
     """As values, which stay in registers: for all that the compiler knows, any store could change an array."""
     return numbers[0], numbers[1], numbers[2], numbers[3]
+
+
+@inline
+def clamp(values: Lanes, bound: np.float32) -> Lanes:
+    return clipped(values, -bound, bound)
