@@ -134,7 +134,7 @@ def _features(memory: np.ndarray, frame: tuple, y: int, step: np.float32, rows: 
         store(offsets[8], x, estimate - _within(estimate, low, high))
         for channel in range(9):
             scaled = _load(offsets[channel], x) * _fill(4 / step)
-            store(rows.inputs[channel], x, simd.clamp(scaled, np.float32(LARGEST_INPUT)))
+            store(rows.inputs[channel], x, simd.clipped(scaled, -LARGEST_INPUT, LARGEST_INPUT))
         store(rows.inputs[9], x, received)
         for channel in range(HIDDEN):
             store(rows.inputs[10 + channel], x, _load(memory[3 + channel, y], x))
@@ -195,7 +195,7 @@ def _remember(frame: tuple, y: int, step: np.float32, rows: _Rows, after: np.nda
         store(after[1, y], x, maximum(alone + _load(offsets[5], x) - slack, low - 1))
         store(after[2, y], x, minimum(alone + _load(offsets[6], x) + slack, high + 1))
         for index in range(HIDDEN):
-            store(after[3 + index, y], x, simd.clamp(_load(outputs[CANDIDATES + 2 + index], x), np.float32(1)))
+            store(after[3 + index, y], x, simd.clipped(_load(outputs[CANDIDATES + 2 + index], x), -1, 1))
 
 
 @inline
@@ -211,7 +211,7 @@ def _mean_across(columns: np.ndarray, x: int) -> Lanes:
 @inline
 def _sigmoid(values: Lanes) -> Lanes:
     """Go by the Padé approximant [7/6] of tanh, which leaves an error below 5e-5."""
-    half = simd.clamp(values * 0.5, np.float32(4.97))
+    half = simd.clipped(values * 0.5, -4.97, 4.97)
     square = half * half
     above = ((square + 378) * square + 17325) * square + 135135
     below = ((square * 28 + 3150) * square + 62370) * square + 135135
