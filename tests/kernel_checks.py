@@ -94,14 +94,14 @@ def check_descents(operations, pixels, bits, block, overflow, subimages, device=
         assert_close("remosaic", ours.correction, definition.correction, doubled)
 
 
-def check_descent(operations, seen, params):
+def check_descent(operations, seen, params, tolerance=None):
     """Returns the definition's result, and its extents."""
     field = field_for(params, seen.quantiser, kind_of(seen.low.shape[1], seen.layout)).to(seen.low.device)
     start = start_of(seen, field)
     ours, definition = (it.descend(seen, start, field) for it in (operations, DEFINITIONS))
     extents = rescaled(seen.extents, 1, start.shape[2] // seen.low.shape[2])
     # The fitted steps are up to ten times as long as plain ones, and magnify the rounding of float32.
-    assert_close("descend", ours, definition, extents, 1e-3 if field.is_papers else 0.02)
+    assert_close("descend", ours, definition, extents, tolerance or (1e-3 if field.is_papers else 0.02))
     return definition, extents
 
 

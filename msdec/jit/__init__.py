@@ -67,16 +67,22 @@ def _mark_function(code: Code) -> Any:
     return code.context.get_dummy_value()
 
 
-def clear(array: np.ndarray) -> None:
-    """Fill a contiguous array with zeros. Numba's `fill` would compile a nest of loops for each kind of array."""
-    array.fill(0)
+def fill(array: np.ndarray, byte: int) -> None:
+    """Set every byte of a contiguous array. Numba's own `fill` would compile a nest of loops for each kind of array."""
+    array.view(np.uint8).fill(byte)
 
 
-@natively(clear, lambda array: types.none if array.layout == "C" else None)
-def _clear(code: Code, array: Any) -> Any:
+@natively(fill, lambda array, _: types.none if array.layout == "C" else None)
+def _fill(code: Code, array: Any, byte: Any) -> Any:
     parts = code.context.make_array(array.type)(code.context, code.builder, array.value)
-    cgutils.memset(code.builder, parts.data, code.builder.mul(parts.nitems, parts.itemsize), 0)
+    value = code.context.cast(code.builder, byte.value, byte.type, types.uint8)
+    cgutils.memset(code.builder, parts.data, code.builder.mul(parts.nitems, parts.itemsize), value)
     return code.context.get_dummy_value()
+
+
+@inline
+def clear(array: np.ndarray) -> None:
+    fill(array, 0)
 
 
 def copy(source: np.ndarray, start: int, target: np.ndarray, place: int, count: int) -> None:

@@ -14,7 +14,7 @@ def aligned_empty(*shape: int, dtype: type = np.float32) -> np.ndarray:
     return np.ndarray(shape, dtype, memory, -address % _LINE)
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
-    array = aligned_empty(*shape)
+def aligned_zeros(*shape: int, dtype: type = np.float32) -> np.ndarray:
+    array = aligned_empty(*shape, dtype=dtype)
     array.fill(0)
     return array

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -42,15 +43,16 @@ class VerifiedKernels:
 
     def __init__(self, kernels: Operations, device: torch.device) -> None:
         self.refused: frozenset[str] = frozenset()
-        self.operations = Operations(**{name: partial(self._run, name) for name in vars(kernels)})
+        self._names = [name for name in vars(kernels) if hasattr(Probe, name)]  # the rest only call these
+        self.operations = replace(DEFINITIONS, **{name: partial(self._run, name) for name in self._names})
         self._kernels = kernels
         self._device = device
         self._probe_once = once(self._probe)
         self.payload_decoder = once(self._probe_payload_decoder)
 
     def describe(self) -> str:
-        plain = [name for name in vars(DEFINITIONS) if name in self.refused]
-        if len(plain) == len(vars(DEFINITIONS)):
+        plain = [name for name in self._names if name in self.refused]
+        if plain == self._names:
             return FALLBACK
         return "the fused Triton kernels" + (f", but {FALLBACK} for {', '.join(plain)}" if plain else "")
 
@@ -77,7 +79,7 @@ class VerifiedKernels:
         if fault is None:
             return
         if remedy := next((remedy for sign, remedy in _REMEDIES.items() if re.search(sign, fault)), None):
-            self.refused = frozenset([*vars(DEFINITIONS), ANS])
+            self.refused = frozenset([*self._names, ANS])
             message = f"Triton cannot run on {self._device}, so PyTorch does, more slowly; {remedy} (it {fault[:300]})"
         else:
             self.refused |= {name}

@@ -47,8 +47,11 @@ def fast(seen: Observation, operations: Operations) -> Solution:
 
 def mrf(seen: Observation, operations: Operations, field: Field) -> Solution:
     """Descend the energy from the heuristic picture."""
+    shares_colour = field.is_papers and seen.low.shape[1] == 3  # that prior knows nothing of colour
+    if field.kind is not Kind.MOSAIC and not shares_colour:
+        return Solution(operations.solve_mrf(seen, field, operations))
     samples, correction = mrf_estimate(seen, operations, field)
-    if field.is_papers:  # which knows nothing of colour
+    if shares_colour:
         samples = _with_colour_shared(seen, samples, operations)
     return Solution(operations.finish(seen, samples), correction)
 

@@ -10,7 +10,7 @@ from msdec.reconstruct.colour import share_colour
 from msdec.reconstruct.demosaic import demosaic, remosaic
 from msdec.reconstruct.estimate import Estimate
 from msdec.reconstruct.flat import finish
-from msdec.reconstruct.heuristic import Offsets, intersect
+from msdec.reconstruct.heuristic import Offsets, heuristic, intersect
 from msdec.reconstruct.mosaic import stack_planes
 from msdec.reconstruct.mrf.descent import descend
 from msdec.reconstruct.mrf.field import Field
@@ -35,6 +35,7 @@ class Operations:
     likeliest: Callable[[Observation, Tensor], Tensor]
     smooth: Callable[[Tensor, Tensor, Smoothing, Tensor | None], Tensor]
     descend: Callable[[Observation, Tensor, Field], Tensor]
+    solve_mrf: Callable[[Observation, Field, "Operations"], Tensor]
     remosaic: Callable[[Tensor, Layout, Tensor | None], Estimate]
     share_colour: Callable[[Observation, Tensor], Tensor]
     finish: Callable[[Observation, Tensor], Tensor]
@@ -44,6 +45,11 @@ class Operations:
     to_rgb: Callable[[Tensor, Tensor, float, Tensor | None], Tensor]
 
 
+def solve_mrf(seen: Observation, field: Field, operations: Operations) -> Tensor:
+    """Return the uint8 picture of `mrf`, in grey or RGB. It is three operations in a row, which a kernel may fuse."""
+    return operations.finish(seen, operations.descend(seen, heuristic(seen, operations.intersect), field))
+
+
 DEFINITIONS = Operations(
     stack_planes=stack_planes,
     from_levels=Observation.from_levels,
@@ -51,6 +57,7 @@ DEFINITIONS = Operations(
     likeliest=likeliest,
     smooth=smooth,
     descend=descend,
+    solve_mrf=solve_mrf,
     remosaic=remosaic,
     share_colour=share_colour,
     finish=finish,

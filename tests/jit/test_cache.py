@@ -58,7 +58,7 @@ modules = [module for name, module in list(sys.modules.items()) if name.startswi
 kernels = {{it for module in modules for it in vars(module).values() if isinstance(it, Dispatcher)}}
 print(cache._announced.is_set(), *[it.__name__ for it in kernels if it.stats.cache_path and len(it.signatures) > 1])
 """
-    assert python(code).split() == ["False"]
+    assert python(code).split() == ["False", "_descend"]  # which has one for int16 and one for float32
 
 
 def test_a_cache_from_another_version_is_replaced(tmp_path):

@@ -1,18 +1,23 @@
 """The CPU's fused kernels against their definitions."""
 
-from dataclasses import replace
+import itertools
+from dataclasses import asdict, replace
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from kernel_checks import check_descents, check_kernels, check_refiner
-from support import CLASSICAL, RULES, cases, decoded, gap, scene
+from kernel_checks import check_descent, check_descents, check_kernels, check_refiner
+from support import CLASSICAL, RULES, cases, decoded, gap, noise, scene
 
 import msdec
 from msdec.kernels.cpu import OPERATIONS
+from msdec.kernels.cpu.mrf import descent
 from msdec.kernels.verified import VerifiedKernels
 from msdec.reconstruct.methods import fast
+from msdec.reconstruct.mrf.field import field_for, kind_of
+from msdec.reconstruct.mrf.prior import LIMITS
 from msdec.reconstruct.operations import DEFINITIONS
 
 
@@ -20,7 +25,64 @@ from msdec.reconstruct.operations import DEFINITIONS
 def test_each_kernel_agrees_with_its_definition(case, subimages):
     pixels, options = case
     check_kernels(OPERATIONS, pixels, options["bits"], options["block"], options["overflow"], subimages)
-    check_descents(OPERATIONS, pixels, options["bits"], options["block"], options["overflow"], subimages)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(descent, "TYPES", (np.float32,))
+        check_descents(OPERATIONS, pixels, options["bits"], options["block"], options["overflow"], subimages)
+
+
+def types_used(monkeypatch):
+    """Returns a list that is filled with the type of each pass of the MRF's kernel."""
+    used, run = [], descent._descend
+    monkeypatch.setattr(descent, "_descend", lambda *it: used.append(it[1].filters.dtype) or run(*it))
+    return used
+
+
+def harsh_picture(channels):
+    pixels = np.concatenate([scene(24, 70, 3), noise(9, 70, 3), noise(9, 70, 3) // 128 * 255])
+    pixels[4:16, 40:] = 201
+    return pixels if channels == 3 else pixels[..., 1]
+
+
+def solved_both_ways(seen, params):
+    field = field_for(params, seen.quantiser, kind_of(seen.low.shape[1], seen.layout)).to(seen.low.device)
+    return [it.solve_mrf(seen, field, it) for it in (OPERATIONS, DEFINITIONS)]
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_shipped_prior_is_solved_in_int16(monkeypatch, channels):
+    seen = msdec.observe(msdec.encode(harsh_picture(channels)), "cpu")
+    used = types_used(monkeypatch)
+    check_descent(OPERATIONS, seen, msdec.MrfParams.default(), tolerance=0.5)
+    assert gap(*solved_both_ways(seen, msdec.MrfParams.default())) <= 1
+    assert used == [np.int16, np.int16]
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_anybodys_constants_give_their_picture_within_a_grey_value(seed):
+    random, bits = np.random.default_rng(seed), 2 + seed % 5
+    params = (msdec.MrfParams.paper if seed % 4 == 3 else msdec.MrfParams.default)(bits)
+    scaled = {
+        name: getattr(params, name) * random.lognormal(0, 0.7) for name in ("sigma", "gamma", "threshold", "huber")
+    }
+    params = replace(params, steps=int(random.integers(9)), **scaled)
+    if params.prior and seed % 2:
+        prior = asdict(params.prior)
+        for name, kind in itertools.product(LIMITS, ("grey", "rgb")):
+            part = np.array(prior[kind]["whole"][name])
+            prior[kind]["whole"][name] = (part * random.lognormal(0, 0.3, part.shape)).clip(*LIMITS[name]).tolist()
+        params = replace(params, prior=prior)
+    seen = msdec.observe(msdec.encode(harsh_picture(1 + 2 * (seed % 3 == 0)), bits=bits), "cpu")
+    assert gap(*solved_both_ways(seen, params)) <= 1
+
+
+def test_a_descent_that_leaves_the_range_of_int16_is_taken_again_in_float32(monkeypatch):
+    seen = msdec.observe(msdec.encode(harsh_picture(1)), "cpu")
+    params = msdec.MrfParams.default()
+    field = field_for(params, seen.quantiser, kind_of(1, None)).to(seen.low.device)
+    far_start, used = 255 - seen.low, types_used(monkeypatch)
+    ours, definition = (it.descend(seen, far_start, field) for it in (OPERATIONS, DEFINITIONS))
+    assert used == [np.int16, np.float32]
+    assert (ours - definition).abs().max() < 0.02
 
 
 @given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([(16, 16, 1), (32, 48, 2), (48, 32, 3), (12, 16, 1)]))

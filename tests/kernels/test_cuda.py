@@ -247,7 +247,7 @@ def test_threads_probe_a_kernel_once_and_a_lack_of_memory_is_not_held_against_it
 @pytest.mark.parametrize("channels", [1, 3, 4])
 @pytest.mark.parametrize("block", [2, 3, 4])
 def test_every_operation_has_a_probe_that_the_definition_can_run(channels, block):
-    for name in vars(DEFINITIONS):
+    for name in vars(DEFINITIONS).keys() - {"solve_mrf"}:  # which has no Triton kernel
         assert getattr(Probe(CPU, channels, block), name)(DEFINITIONS).float().std() > 0, name
 
 

@@ -4,7 +4,7 @@ from msdec.kernels.cpu.colour import share_colour
 from msdec.kernels.cpu.demosaic import demosaic, remosaic
 from msdec.kernels.cpu.flat import finish
 from msdec.kernels.cpu.heuristic import intersect
-from msdec.kernels.cpu.mrf.descent import descend
+from msdec.kernels.cpu.mrf.descent import descend, solve_mrf
 from msdec.kernels.cpu.observation import from_levels, likeliest, project
 from msdec.kernels.cpu.refine import refine
 from msdec.kernels.cpu.wls import smooth
@@ -19,6 +19,7 @@ OPERATIONS = Operations(
     likeliest=likeliest,
     smooth=smooth,
     descend=descend,
+    solve_mrf=solve_mrf,
     remosaic=remosaic,
     share_colour=share_colour,
     finish=finish,

@@ -1,13 +1,14 @@
 """The running intersection, 32 pixels at a time, in bytes."""
 
-from functools import lru_cache
+from functools import cache
 
 import numpy as np
 from torch import Tensor
 
 from msdec.jit import inline, kernel, simd
-from msdec.kernels.cpu.planes import planes, shaped_as
-from msdec.reconstruct.heuristic import MARGIN, Offsets
+from msdec.kernels.cpu.bounds import Bounds, new_bounds, pitch_of, row_start, take_bounds
+from msdec.kernels.cpu.planes import samples, shaped_as
+from msdec.reconstruct.heuristic import Offsets
 from msdec.reconstruct.observation import Observation
 
 _LANES = 32
@@ -15,50 +16,34 @@ _load = simd.loader(_LANES)
 
 
 def intersect(seen: Observation, offsets: Offsets) -> Tensor:
-    """Beyond the border, intervals are 0 to 255 and change nothing."""
-    low, high = planes(seen.low), planes(seen.high)
-    height, width = low.shape[1:]
-    bounds = np.empty((2, (height + 2 * MARGIN) * (width + MARGIN) + MARGIN + _LANES), np.uint8)
-    middles = np.empty(low.size + _LANES, np.uint8)
-    _intersect(low, high, _steps(offsets, width + MARGIN), bounds, middles)
+    middles = np.empty(seen.low.numel() + _LANES, np.uint8)
+    _intersect(samples(seen.low), samples(seen.high), as_array(offsets), new_bounds(1, *seen.low.shape[2:]), middles)
     return shaped_as(middles[:-_LANES], seen.low)
 
 
-@lru_cache(maxsize=512)
-def _steps(offsets: Offsets, pitch: int) -> np.ndarray:
-    return np.array(offsets) @ (pitch, 1)
+@cache
+def as_array(offsets: Offsets) -> np.ndarray:
+    return np.array(offsets, np.int64)
 
 
 @kernel
-def _intersect(lows: np.ndarray, highs: np.ndarray, steps: np.ndarray, bounds: np.ndarray, middles: np.ndarray) -> None:
-    """A row's last vector spills into the next row, which is written after it."""
-    count, height, width = lows.shape
-    pitch = width + MARGIN
-    origin = MARGIN * pitch + MARGIN
-    for plane in range(count):
-        _surround(lows[plane], 0, origin, pitch, bounds[0])
-        _surround(highs[plane], 255, origin, pitch, bounds[1])
-        for y in range(height):
-            for x in range(0, width, _LANES):
-                middle = _middles(bounds[0], bounds[1], origin + y * pitch + x, steps)
-                simd.store(middles, (plane * height + y) * width + x, middle)
+def _intersect(lows: np.ndarray, highs: np.ndarray, offsets: np.ndarray, bounds: Bounds, middles: np.ndarray) -> None:
+    for start in range(0, len(lows), bounds.height * bounds.width):
+        take_bounds(lows[start:], highs[start:], 1, bounds)
+        for y in range(bounds.height):
+            intersect_row(bounds, 0, y, offsets, middles[start + y * bounds.width :])
 
 
 @inline
-def _surround(image: np.ndarray, border: int, origin: int, pitch: int, target: np.ndarray) -> None:
-    target.fill(border)
-    for y in range(len(image)):
-        line = target[origin + y * pitch :]
-        for x in range(image.shape[1]):
-            line[x] = image[y, x]
-
-
-@inline
-def _middles(lows: np.ndarray, highs: np.ndarray, place: int, steps: np.ndarray) -> simd.Lanes:
-    low, high = _load(lows, place), _load(highs, place)
-    for index in range(len(steps)):
-        new_low = simd.maximum(low, _load(lows, place + steps[index]))
-        new_high = simd.minimum(high, _load(highs, place + steps[index]))
-        meets = new_low <= new_high
-        low, high = simd.where(meets, new_low, low), simd.where(meets, new_high, high)
-    return high - ((high - low) >> 1)
+def intersect_row(bounds: Bounds, plane: int, y: int, offsets: np.ndarray, middles: np.ndarray) -> None:
+    """The last vector spills beyond the row."""
+    start, pitch = row_start(bounds, plane, y), pitch_of(bounds)
+    for x in range(0, bounds.width, _LANES):
+        low, high = _load(bounds.lows, start + x), _load(bounds.highs, start + x)
+        for index in range(len(offsets)):
+            place = start + x + offsets[index, 0] * pitch + offsets[index, 1]
+            new_low = simd.maximum(low, _load(bounds.lows, place))
+            new_high = simd.minimum(high, _load(bounds.highs, place))
+            meets = new_low <= new_high
+            low, high = simd.where(meets, new_low, low), simd.where(meets, new_high, high)
+        simd.store(middles, x, high - ((high - low) >> 1))

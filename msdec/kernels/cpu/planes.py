@@ -24,5 +24,10 @@ def planes(image: Tensor) -> np.ndarray:
     return np.ascontiguousarray(image.numpy()).reshape(-1, *image.shape[-2:])
 
 
+def samples(image: Tensor) -> np.ndarray:
+    """Do the same, with one axis."""
+    return image.numpy().ravel()
+
+
 def shaped_as(array: np.ndarray, image: Tensor) -> Tensor:
     return torch.from_numpy(array.reshape(image.shape))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from msdec.jit import inline, kernel
-from msdec.kernels.cpu.flat import window_sums
 from msdec.kernels.cpu.planes import planes
 from msdec.reconstruct.observation import Observation
 
@@ -67,7 +66,7 @@ def _raise_to(source: np.ndarray, target: np.ndarray, count: int) -> None:
 def _settle(bounds: np.ndarray, block: int, narrow: int, sums: np.ndarray, estimate: np.ndarray) -> None:
     height, width = estimate.shape
     for y in range(height):
-        window_sums(estimate, y, block, sums[y])
+        _window_sums(estimate, y, block, sums[y])
     for row in range(bounds.shape[2]):
         for column in range(bounds.shape[3]):
             if np.int64(bounds[_NEAR, 0, row, column]) + np.int64(bounds[_NEAR, 1, row, column]) > 255:
@@ -77,3 +76,35 @@ def _settle(bounds: np.ndarray, block: int, narrow: int, sums: np.ndarray, estim
             for y in range(row * block, min((row + 1) * block, height)):
                 for x in range(column * block, min((column + 1) * block, width)):
                     estimate[y, x] = value if 0 <= high - low <= narrow else sums[y, 1, x] / np.float32(block**2)
+
+
+@inline
+def _window_sums(image: np.ndarray, y: int, side: int, sums: np.ndarray) -> None:
+    """Row `y` of `windows.around` with addition, into `sums[1]`."""
+    height, width = image.shape
+    before = (side - 1) // 2
+    top = min(max(y - before, 0), height - side)
+    down, total = sums[0], sums[1]
+    _add_lines(image[top], image[top + 1], down, width)
+    for row in range(top + 2, top + side):
+        _add_line(image[row], down, width)
+    inner = width - side + 1
+    _add_lines(down, down[1:], total[before:], inner)
+    for offset in range(2, side):
+        _add_line(down[offset:], total[before:], inner)
+    for x in range(before):
+        total[x] = total[before]
+    for x in range(before + inner, len(total)):
+        total[x] = total[before + inner - 1]
+
+
+@inline
+def _add_lines(first: np.ndarray, second: np.ndarray, total: np.ndarray, count: int) -> None:
+    for x in range(count):
+        total[x] = first[x] + second[x]
+
+
+@inline
+def _add_line(line: np.ndarray, total: np.ndarray, count: int) -> None:
+    for x in range(count):
+        total[x] += line[x]

@@ -10,7 +10,7 @@ from msdec.kernels.cuda.observation import from_levels, likeliest, project
 from msdec.kernels.cuda.refine import refine
 from msdec.kernels.cuda.wls import smooth
 from msdec.kernels.cuda.ycbcr import to_rgb
-from msdec.reconstruct.operations import Operations
+from msdec.reconstruct.operations import Operations, solve_mrf
 
 OPERATIONS = Operations(
     stack_planes=stack_planes,
@@ -19,6 +19,7 @@ OPERATIONS = Operations(
     likeliest=likeliest,
     smooth=smooth,
     descend=descend,
+    solve_mrf=solve_mrf,
     remosaic=remosaic,
     share_colour=share_colour,
     finish=finish,

@@ -129,14 +129,14 @@ def fitted_field(
     strengths, widths = params.gamma * by_subimages("strengths"), params.huber * by_subimages("widths")
     sensitivities = (max(params.threshold, _LEAST_THRESHOLD) * by_subimages("thresholds")) ** -2
     slope = data_slope(quantiser.step, params.sigma)
-    stiffness = _stiffness(filters, behind, strengths / widths)
+    stiffness = stiffness_of(filters, behind, strengths / widths)
     schedule = _schedule(kind.steps(params.steps), by_subimages("rates"), by_subimages("momenta"), slope, stiffness)
     pooling, blend = by_subimages("pooling"), by_subimages("blend")
     constants = Constants(filters, behind, strengths, widths, sensitivities, pooling, blend, *schedule)
     return Field(kind, False, params.sigma, slope, like.new_ones(FILTERS, quantiser.block, quantiser.block), constants)
 
 
-def _stiffness(filters: Tensor, behind: Tensor, curvatures: Tensor) -> Tensor:
+def stiffness_of(filters: Tensor, behind: Tensor, curvatures: Tensor) -> Tensor:
     """The greatest eigenvalue that each channel's Hessian can have: its largest gain at any frequency. Shape (S, C)."""
     angles = torch.arange(_FREQUENCIES, dtype=filters.dtype, device=filters.device) * (2 * math.pi / _FREQUENCIES)
     phases = torch.stack([(dy * angles[:, None] + dx * angles).flatten() for dy, dx in DIRECTIONS])

@@ -1,110 +1,173 @@
 """The pass down the picture."""
 
-from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from msdec.jit import clear, kernel
-from msdec.jit.aligned import aligned_empty, aligned_zeros
-from msdec.kernels.cpu.mrf.rows import (
-    PAD,
-    WEIGHTS,
-    RowConstants,
-    RowScratch,
-    load_row,
-    store_row,
-)
+from msdec.jit import clear, copy, inline, kernel
+from msdec.jit.aligned import aligned_empty
+from msdec.kernels.cpu.bounds import Bounds, new_bounds, take_bounds
+from msdec.kernels.cpu.flat import RING, FlatStep, finish_rows, flat_step
+from msdec.kernels.cpu.heuristic import as_array, intersect_row
+from msdec.kernels.cpu.lines import MID_GREY, PAD, TICKS, pitch_for
+from msdec.kernels.cpu.mrf.constants import Numbers, gain_lines, numbers_for
+from msdec.kernels.cpu.mrf.rows import AHEAD, LINES, load_channel, take_result, to_opponents
 from msdec.kernels.cpu.mrf.step import add_data_term, move, pull
-from msdec.kernels.cpu.mrf.weights import find_contrasts, weigh
-from msdec.kernels.cpu.planes import cached_by_width, planes, shaped_as
+from msdec.kernels.cpu.mrf.weights import find_contrasts, find_responses, weigh
+from msdec.kernels.cpu.planes import samples
+from msdec.reconstruct.heuristic import heuristic, neighbours
 from msdec.reconstruct.mrf.field import Field
 from msdec.reconstruct.mrf.prior import FILTERS
 from msdec.reconstruct.mrf.terms import as_descended
 from msdec.reconstruct.observation import Observation
+from msdec.reconstruct.operations import Operations
+
+TYPES = (np.int16, np.float32)  # in the order in which they are tried
+_NO_BYTES, _NO_FLOATS = np.empty(0, np.uint8), np.empty(0, np.float32)
+_GREY_VALUE = np.float32(1 / TICKS)
+
+
+class _Ends(NamedTuple):
+    """What goes into the pass and what comes out, for all pictures. Each array has one axis.
+
+    Attributes:
+        starts: The heuristic pictures. If it is empty, the pass finds them, by the `offsets`.
+        pixels: The finished pictures, unless it is empty.
+        estimates: Otherwise where the descents end, in grey values.
+    """
+
+    lows: np.ndarray
+    highs: np.ndarray
+    starts: np.ndarray
+    offsets: np.ndarray
+    pixels: np.ndarray
+    estimates: np.ndarray
+
+
+class _Scratch(NamedTuple):
+    """Lines that start on a cache line.
+
+    Attributes:
+        ring: Shape (rows, C, LINES, pitch).
+        carried: For each step that is under way, shape (steps, C, 2, pitch).
+        along: For one row, shape (C, 4, pitch).
+        contrasts: float32 of shape (4, C, 4, pitch).
+    """
+
+    ring: np.ndarray
+    carried: np.ndarray
+    along: np.ndarray
+    contrasts: np.ndarray
 
 
 def descend(seen: Observation, start: Tensor, field: Field) -> Tensor:
-    seen = as_descended(seen, field)
-    channels, (height, width) = field.kind.channels, start.shape[2:]
-    constants, gains = _constants(field, seen.subimages, seen.quantiser.step), _gains(field, width)
-    pitch, under_way = gains.shape[-1], min(field.steps, height // 2 + 1)
-    scratch = RowScratch(
-        aligned_zeros(2 * under_way + 3, channels, WEIGHTS + FILTERS, pitch),
-        aligned_zeros(under_way, channels, 2, pitch),
-        aligned_zeros(3, channels, FILTERS, pitch),
-        aligned_zeros(channels, FILTERS, pitch),
+    estimates = aligned_empty(start.numel())
+    _solve(as_descended(seen, field), field, samples(start), _NO_BYTES, estimates)
+    return torch.from_numpy(estimates.reshape(start.shape))
+
+
+def solve_mrf(seen: Observation, field: Field, operations: Operations) -> Tensor:
+    starts = _NO_BYTES if seen.complete else samples(heuristic(seen, operations.intersect))
+    pixels = np.empty(seen.low.shape, np.uint8)
+    _solve(seen, field, starts, pixels.reshape(-1), _NO_FLOATS)
+    return torch.from_numpy(pixels)
+
+
+def _solve(seen: Observation, field: Field, starts: np.ndarray, pixels: np.ndarray, estimates: np.ndarray) -> None:
+    """See Note [One kernel, two types]."""
+    quantiser, channels, (height, width) = seen.quantiser, field.kind.channels, seen.low.shape[2:]
+    ends = _Ends(
+        samples(seen.low), samples(seen.high), starts, as_array(neighbours(quantiser.block)), pixels, estimates
     )
-    lows, highs, starts = (planes(it).reshape(-1, channels, height, width) for it in (seen.low, seen.high, start))
-    results = aligned_empty(*starts.shape)
-    for low, high, picture, result in zip(lows, highs, starts, results, strict=True):
-        _descend(low, high, picture, constants, gains, scratch, result)
-    return shaped_as(results, start)
+    bounds, gains = new_bounds(channels, height, width), gain_lines(field, width)
+    for dtype in TYPES:
+        if numbers := numbers_for(field, seen.subimages, quantiser.step, dtype):
+            scratch = _new_scratch(min(field.steps, height // 2 + 1), channels, pitch_for(width), dtype)
+            if _descend(ends, numbers, gains, bounds, scratch, flat_step(quantiser, channels, width, dtype)):
+                return
 
 
-@lru_cache(maxsize=64)
-def _constants(field: Field, subimages: int, step: int) -> RowConstants:
-    filters, behind, strengths, widths, sensitivities, pooling, blend, rates, momenta = (
-        it[subimages].numpy().astype(np.float32) for it in field.constants
+def _new_scratch(under_way: int, channels: int, pitch: int, dtype: type) -> _Scratch:
+    rows = 2 * under_way + 3
+    lines = aligned_empty(rows * LINES + 2 * under_way + FILTERS, channels * pitch, dtype=dtype)
+    return _Scratch(
+        lines[: rows * LINES].reshape(rows, channels, LINES, pitch),
+        lines[rows * LINES : -FILTERS].reshape(under_way, channels, 2, pitch),
+        lines[-FILTERS:].reshape(channels, FILTERS, pitch),
+        aligned_empty(4, channels, FILTERS, pitch),
     )
-    return RowConstants(
-        filters=(filters / widths[..., None]).reshape(len(filters), -1),
-        transposed=filters.swapaxes(1, 2).reshape(len(filters), -1),
-        behind=behind,
-        strengths=strengths,
-        sensitivities=sensitivities * widths.T**2,
-        pooling=pooling,
-        rates=rates,
-        momenta=np.roll(momenta, -1),
-        rows_reached=np.array(field.margins())[:, :2].copy(),
-        knots=tuple(np.array(field.slope.knots, np.float32)),
-        bends=tuple(np.array(field.slope.bends, np.float32)),
-        steepest=np.float32(field.slope.steepest),
-        blend=np.float32(blend),
-        spread=np.float32(step - 1),
-        is_papers=field.is_papers,
-    )
-
-
-@cached_by_width
-def _gains(field: Field, width: int) -> np.ndarray:
-    """Return lines of shape (N, 4, pitch), which are zero where a filter would reach out of the picture's sides."""
-    block = field.gains.shape[-1]
-    lines = aligned_zeros(block, FILTERS, (width // PAD + 3) * PAD)
-    for index, (_, _, left, right) in enumerate(field.margins()):
-        columns = np.arange(left, width - right)
-        lines[:, index, columns + PAD] = field.gains[index].numpy()[:, columns % block]
-    return lines
 
 
 @kernel
 def _descend(
-    low: np.ndarray,
-    high: np.ndarray,
-    start: np.ndarray,
-    constants: RowConstants,
-    gains: np.ndarray,
-    scratch: RowScratch,
-    result: np.ndarray,
+    ends: _Ends, numbers: Numbers, gains: np.ndarray, bounds: Bounds, scratch: _Scratch, flat: FlatStep
+) -> bool:
+    """Returns False if int16 has not sufficed. Rows just outside the picture hold leftovers, and have no weights."""
+    channels, height, width = len(numbers.filters), bounds.height, bounds.width
+    ring, contrasts, lag = scratch.ring, scratch.contrasts, 2 * len(numbers.schedule) + 1
+    for first in range(0, len(ends.lows), channels * height * width):
+        take_bounds(ends.lows[first:], ends.highs[first:], channels, bounds)
+        clear(ring)
+        clear(scratch.carried)
+        clear(scratch.along)
+        clear(contrasts)
+        for front in range(height + lag):
+            if front < height:
+                _load_row(ends, first, bounds, front, numbers, flat.bytes_[0], ring[front % len(ring)])
+            if 0 < front <= height + 1:
+                y = front - 1
+                find_responses(ring, y, width, numbers, scratch.along)
+                find_contrasts(scratch.along, y, height, width, numbers, gains[y % len(gains)], contrasts[y % 3])
+            if 1 < front <= height + 2:
+                y = front - 2
+                weigh(contrasts, y, height, width, numbers, gains[y % len(gains)], ring[y % len(ring)])
+            is_in_range = _take_steps(front, height, width, numbers, scratch)
+            if not is_in_range and ring.itemsize == 2:
+                return False
+            if front >= lag:
+                _store_row(ring[(front - lag) % len(ring)], front - lag, bounds, flat, ends, first)
+    return True
+
+
+@inline
+def _load_row(
+    ends: _Ends, first: int, bounds: Bounds, y: int, numbers: Numbers, line: np.ndarray, row: np.ndarray
 ) -> None:
-    """Rows just outside the picture hold leftovers and have no weights. Passing one empties a step's carried lines."""
-    channels, height, width = start.shape
-    ring, steps = scratch.ring, len(constants.momenta)
-    lag = 2 * steps + 1
-    clear(scratch.contrasts[-1])
-    for front in range(height + lag):
-        if front < height:
-            load_row(low, high, start, front, constants, ring[front % len(ring)])
-        if 0 < front <= height + 1:
-            find_contrasts(scratch, front - 1, height, width, constants, gains[(front - 1) % len(gains)])
-        if 1 < front <= height + 2:
-            weigh(scratch, front - 2, height, width, constants, gains[(front - 2) % len(gains)])
-        for step in range(max(front - height - 1, 0) // 2, min(front // 2, steps)):
-            y, carried = front - 2 - 2 * step, scratch.carried[step % len(scratch.carried)]
-            above, here, below = ring[(y - 1) % len(ring)], ring[y % len(ring)], ring[(y + 1) % len(ring)]
-            add_data_term(above, carried, constants, width)
-            for channel in range(channels):
-                pull(above[channel], here[channel], below[channel], constants, channel, scratch.spare[0], width)
-                move(above[channel], scratch.spare[0], carried[channel], constants, channel, step, width)
-        if front >= lag:
-            store_row(ring[(front - lag) % len(ring)], front - lag, result)
+    for channel in range(len(row)):
+        if len(ends.starts):
+            copy(ends.starts, first + (channel * bounds.height + y) * bounds.width, line, PAD, bounds.width)
+        else:
+            intersect_row(bounds, channel, y, ends.offsets, line[PAD:])
+        load_channel(bounds, channel, y, line, numbers, row[channel])
+    if len(row) == 3:
+        to_opponents(row, bounds.width)
+
+
+@inline
+def _take_steps(front: int, height: int, width: int, numbers: Numbers, scratch: _Scratch) -> bool:
+    """Advance each step that is under way by a row. Passing the row below the picture empties its carried lines."""
+    ring, along, is_in_range = scratch.ring, scratch.along[0], True
+    for step in range(max(front - height - 1, 0) // 2, min(front // 2, len(numbers.schedule))):
+        y, carried = front - 2 - 2 * step, scratch.carried[step % len(scratch.carried)]
+        above, here, below = ring[(y - 1) % len(ring)], ring[y % len(ring)], ring[(y + 1) % len(ring)]
+        is_in_range &= add_data_term(above, carried, numbers, width)
+        for channel in range(len(here)):
+            own, lines = numbers.filters[channel], (above[channel, AHEAD], here[channel, AHEAD], below[channel, AHEAD])
+            pull(lines, here[channel], own, numbers.mixes, along, width)
+            is_in_range &= move(above[channel], along, carried[channel], own, numbers.schedule[step], channel, width)
+    return is_in_range
+
+
+@inline
+def _store_row(row: np.ndarray, y: int, bounds: Bounds, flat: FlatStep, ends: _Ends, first: int) -> None:
+    take_result(row, bounds.width, flat.estimates, y % RING)
+    for channel in range(len(row)):
+        plane = first + channel * bounds.height * bounds.width
+        if len(ends.pixels):
+            finish_rows(bounds, channel, y, flat, ends.pixels[plane:])
+            continue
+        ticks, target = flat.estimates[channel, y % RING, PAD:], ends.estimates[plane + y * bounds.width :]
+        for x in range(bounds.width):
+            target[x] = np.float32(ticks[x]) * _GREY_VALUE + np.float32(MID_GREY / TICKS)

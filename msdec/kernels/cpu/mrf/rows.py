@@ -1,140 +1,99 @@
 """The ring of rows, and a row's way into it and out of it."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from msdec.jit import inline
-from msdec.jit.simd import Lanes, loader, maximum, minimum, store, where
+from msdec.jit.fixed_point import scaled
+from msdec.jit.simd import Lanes, clipped, maximum, minimum, store, where
+from msdec.kernels.cpu.bounds import Bounds, row_start
+from msdec.kernels.cpu.lines import LANES, MID_GREY, PAD, TICKS, in_ticks, lanes
+from msdec.kernels.cpu.mrf.constants import BLEND, INSET, UNBOUNDED, Numbers
 from msdec.reconstruct.mrf.field import OPPONENTS
+from msdec.reconstruct.mrf.prior import FILTERS
 
-# The lines of one channel in a row of the ring. Pixel x is at index x + PAD, with zeros on both sides.
+# The lines of one channel in a row of the ring.
 X, AHEAD, CORE_FIRST, CORE_LAST, GUIDE, WEIGHTS = range(6)
-NEAR, FAR = range(2)  # a step's carried lines: the gradient so far of the row that it evaluated last, and of the next
-PAD = 16  # floats in a cache line; aligned lines make the steps a quarter faster
-LANES = 16
-_HALF, ONE, _UNBOUNDED = np.float32(0.5), np.float32(1), np.float32(1e4)
+LINES = WEIGHTS + FILTERS
+
+_HALF = np.float32(0.5)
 _THIRD, _HALF_ROOT, _SIXTH = (np.float32(it[0]) for it in OPPONENTS)  # the square roots of ⅓, ½ and ⅙
 
-lanes = loader(LANES)
-
-
-class RowConstants(NamedTuple):
-    """A `Field` for one number of subimages, in float32.
-
-    Attributes:
-        filters: Over their Huber widths, shape (C, 16). `transposed` is not divided by those.
-        sensitivities: To the responses of `filters`.
-        momenta: Those of the step after each.
-        rows_reached: How many rows above and below its own each filter reaches, shape (4, 2).
-        spread: Δ − 1.
-    """
-
-    filters: np.ndarray
-    transposed: np.ndarray
-    behind: np.ndarray
-    strengths: np.ndarray
-    sensitivities: np.ndarray
-    pooling: np.ndarray
-    rates: np.ndarray
-    momenta: np.ndarray
-    rows_reached: np.ndarray
-    knots: tuple[np.float32, ...]
-    bends: tuple[np.float32, ...]
-    steepest: np.float32
-    blend: np.float32
-    spread: np.float32
-    is_papers: bool
-
-
-class RowScratch(NamedTuple):
-    """Lines that start on a cache line.
-
-    Attributes:
-        ring: Shape (rows, C, lines, pitch).
-        carried: For each step that is under way, shape (steps, C, 2, pitch).
-        contrasts: Of three rows, shape (3, C, 4, pitch).
-        spare: For one row, shape (C, 4, pitch).
-    """
-
-    ring: np.ndarray
-    carried: np.ndarray
-    contrasts: np.ndarray
-    spare: np.ndarray
+Three = tuple[Lanes, Lanes, Lanes]
 
 
 @inline
-def load_row(
-    low: np.ndarray, high: np.ndarray, start: np.ndarray, y: int, constants: RowConstants, row: np.ndarray
-) -> None:
-    """Bring row `y` into the ring."""
-    channels, _, width = start.shape
-    for channel in range(channels):
-        lows, highs, guesses, lines = low[channel, y], high[channel, y], start[channel, y], row[channel]
-        _widen(lows, lines[CORE_FIRST, PAD:])
-        _widen(highs, lines[CORE_LAST, PAD:])
-        _widen(guesses, lines[GUIDE, PAD:])
-        for x in range(PAD, PAD + width, LANES):
-            guess = lanes(lines[GUIDE], x)
-            first, last = _core(lanes(lines[CORE_FIRST], x), lanes(lines[CORE_LAST], x), constants.spread)
-            blended = guess + constants.blend * (minimum(maximum(guess, first), last) - guess)
-            store(lines[CORE_FIRST], x, first)
-            store(lines[CORE_LAST], x, last)
-            store(lines[X], x, blended)
-            store(lines[AHEAD], x, blended)
-            if constants.is_papers:
-                store(lines[GUIDE], x, where(last < _UNBOUNDED, (first + last) * _HALF, guess))
-    if channels == 3:
-        for line in (X, AHEAD, GUIDE):
-            for x in range(PAD, PAD + width, LANES):
-                store_three(row, line, x, opponents(load_three(row, line, x)))
+def times(values: Lanes, whole: float, fraction: float) -> Lanes:
+    """Multiply by a long factor."""
+    return values * whole + scaled(values, fraction)
 
 
 @inline
-def _widen(source: np.ndarray, line: np.ndarray) -> None:
-    for x in range(len(source)):
-        line[x] = source[x]
+def load_channel(bounds: Bounds, channel: int, y: int, start: np.ndarray, numbers: Numbers, lines: np.ndarray) -> None:
+    """Bring a channel of row `y` into the ring. `start` is a line of its heuristic picture."""
+    place, others = row_start(bounds, channel, y) - PAD, numbers.others
+    whole, fraction, inset, unbounded = others[BLEND], others[BLEND + 1], others[INSET], others[UNBOUNDED]
+    for x in range(PAD, PAD + bounds.width, LANES):
+        low, high = in_ticks(lanes(bounds.lows, place + x), lines), in_ticks(lanes(bounds.highs, place + x), lines)
+        guess, is_missing = in_ticks(lanes(start, x), lines), high - low == 255 * TICKS
+        first, last = _core(low + inset, high - inset, low == -MID_GREY)
+        guide = where(is_missing, guess, scaled(first + last, _HALF)) if numbers.is_papers else guess
+        first, last = where(is_missing, -unbounded, first), where(is_missing, unbounded, last)
+        blended = guess + times(clipped(guess, first, last) - guess, whole, fraction)
+        store(lines[CORE_FIRST], x, first)
+        store(lines[CORE_LAST], x, last)
+        store(lines[GUIDE], x, guide)
+        store(lines[X], x, blended)
+        store(lines[AHEAD], x, blended)
+    zeros, end = lanes(lines[X], 0), PAD + bounds.width  # what the last vector holds beyond the row has no data term
+    store(lines[CORE_FIRST], end, zeros - unbounded)
+    store(lines[CORE_LAST], end, zeros + unbounded)
 
 
 @inline
-def _core(low: Lanes, high: Lanes, spread: np.float32) -> tuple[Lanes, Lanes]:
-    """As `observation.cores`. A missing pixel's is so wide that its data term never pulls."""
-    first, last = low + spread * _HALF, high - spread * _HALF
-    first, last = where(low == 0, minimum(first, last), first), where(low == 0, last, maximum(first, last))
-    return where(high - low == 255, -_UNBOUNDED, first), where(high - low == 255, _UNBOUNDED, last)
+def _core(first: Lanes, last: Lanes, is_black: Lanes) -> tuple[Lanes, Lanes]:
+    """As `observation.cores`: an interval that black or white has cut short is as wide as any other."""
+    return where(is_black, minimum(first, last), first), where(is_black, last, maximum(first, last))
 
 
 @inline
-def store_row(row: np.ndarray, y: int, result: np.ndarray) -> None:
-    channels, _, width = result.shape
-    if channels == 3:
-        for x in range(PAD, PAD + width, LANES):
-            store_three(row, X, x, colours(load_three(row, X, x)))
-    for channel in range(channels):
-        finished, out = row[channel, X, PAD:], result[channel, y]
-        for x in range(width):
-            out[x] = finished[x]
+def to_opponents(row: np.ndarray, width: int) -> None:
+    for x in range(PAD, PAD + width, LANES):
+        start = opponents(load_three(row, X, x))
+        store_three(row, X, x, start)
+        store_three(row, AHEAD, x, start)
+        store_three(row, GUIDE, x, opponents(load_three(row, GUIDE, x)))
 
 
 @inline
-def opponents(values: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes, Lanes]:
+def take_result(row: np.ndarray, width: int, estimates: np.ndarray, line: int) -> None:
+    """Put a finished row's colours in that line of each channel's `estimates`."""
+    for x in range(PAD, PAD + width, LANES):
+        if len(row) == 3:
+            store_three(estimates, line, x, colours(load_three(row, X, x)))
+        else:
+            store(estimates[0, line], x, lanes(row[0, X], x))
+
+
+@inline
+def opponents(values: Three) -> Three:
     red, green, blue = values
-    return (red + blue + green) * _THIRD, (red - blue) * _HALF_ROOT, (red + blue - 2 * green) * _SIXTH
+    purple = red + blue
+    return scaled(purple + green, _THIRD), scaled(red - blue, _HALF_ROOT), scaled(purple - green - green, _SIXTH)
 
 
 @inline
-def colours(values: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes, Lanes]:
-    grey = values[0] * _THIRD
-    purple = grey + values[2] * _SIXTH
-    return purple + values[1] * _HALF_ROOT, grey - values[2] * (2 * _SIXTH), purple - values[1] * _HALF_ROOT
+def colours(values: Three) -> Three:
+    grey, tint, warmth = scaled(values[0], _THIRD), scaled(values[2], _SIXTH), scaled(values[1], _HALF_ROOT)
+    return grey + tint + warmth, grey - tint - tint, grey + tint - warmth
 
 
 @inline
-def load_three(row: np.ndarray, line: int, x: int) -> tuple[Lanes, Lanes, Lanes]:
+def load_three(row: np.ndarray, line: int, x: int) -> Three:
     return lanes(row[0, line], x), lanes(row[1, line], x), lanes(row[2, line], x)
 
 
 @inline
-def store_three(row: np.ndarray, line: int, x: int, values: tuple[Lanes, Lanes, Lanes]) -> None:
-    for channel in range(3):
-        store(row[channel, line], x, values[channel])
+def store_three(row: np.ndarray, line: int, x: int, values: Three) -> None:
+    store(row[0, line], x, values[0])
+    store(row[1, line], x, values[1])
+    store(row[2, line], x, values[2])
