@@ -83,6 +83,7 @@ def fuzz(seed, cases=None, seconds=None):
         (scene(21, 33), "GBRG"),
         (noise(1, 9), "RGGB"),
         (noise(12, 48), None),
+        (scene(48, 20), None),  # tall enough for eight payloads in lanes
     ]
     settings = product(pictures, (2, 3, 6), (2, 3, 4), RULES, CODERS)
     seeds = [list(records(msdec.encode(pixels, *options, bayer))) for (pixels, bayer), *options in settings]

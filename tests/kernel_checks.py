@@ -153,7 +153,9 @@ def check_payloads(decode, device):
 
 def digest():
     """Of streams and of a decoded picture, for comparing between processes."""
-    settings = [{"coder": coder, **more} for coder in ALL_CODERS for more in ({}, {"bits": 4, "overflow": "wrap"})]
+    settings = [{"coder": coder} for coder in ALL_CODERS]
+    settings += [{"coder": coder, "bits": 4, "overflow": "wrap"} for coder in ALL_CODERS if coder != "micro"]
     streams = [msdec.encode(scene(14, 17, 3), **it) for it in [*settings, {"bits": 6}, {"bits": 6, "coder": "golomb"}]]
+    streams += [msdec.encode(scene(40, 10), coder=coder) for coder in ("range", "micro")]  # which fill every lane
     pictures = msdec.decode(streams, "heuristic", "cpu")
     return hashlib.sha256(b"".join(streams + [it.numpy().tobytes() for it in pictures])).hexdigest()

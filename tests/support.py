@@ -21,7 +21,7 @@ NEURAL = ("neural-lite", "neural")
 METHODS = (*CLASSICAL, *NEURAL)
 RULES = ("carry", "wrap", "clamp", "subtract")
 CODERS = ("range", "golomb")  # which cover every setting
-ALL_CODERS = (*CODERS, "ans")
+ALL_CODERS = (*CODERS, "ans", "micro")
 PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR")
 MSDEC = [sys.executable, "-m", "msdec"]
 
@@ -98,7 +98,7 @@ def cases(draw, largest=40, bits=range(2, 7), blocks=range(2, 5)):
     choices = {"bits": bits, "block": blocks, "overflow": RULES, "coder": CODERS}
     settings = {name: draw(st.sampled_from(values)) for name, values in choices.items()}
     if settings["block"] == 3 and settings["bits"] <= 4:
-        settings["coder"] = draw(st.sampled_from(["ans", "micro", *ALL_CODERS]))
+        settings["coder"] = draw(st.sampled_from(["ans", *ALL_CODERS]))
         settings["overflow"] = "carry" if settings["coder"] == "micro" else settings["overflow"]
     return pixels, settings | {"bayer": layout if layout in PATTERNS else None}
 

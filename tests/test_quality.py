@@ -57,7 +57,7 @@ def test_psnr(method, layout):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("coder", [*ALL_CODERS, "micro"])
+@pytest.mark.parametrize("coder", ALL_CODERS)
 def test_size(coder, layout):
     sizes = {f"M = {m}": sum(len(encoded(it, layout, bits=m, coder=coder)[0]) for it in pictures()) for m in (2, 3, 4)}
     check(f"bytes, {coder}, {layout}", sizes, rel=0.003)

@@ -8,11 +8,14 @@ import numpy as np
 
 from msdec.format.header import Header, quantiser_of, subimage_shapes
 from msdec.format.settings import Quantiser
-from msdec.jit import kernel
+from msdec.jit import inline, kernel
+from msdec.jit.simd import Lanes, loader
 
 ABSENT = 255  # in place of a level: outside the picture
 TOP, LEFT, RIGHT = 1, 2, 1  # margins of ABSENT, as far as any tap reaches
-_LANES = 16  # columns come in multiples of this, so that vector loops have no slow remainder
+SAMPLES = 16  # that a model takes at once. The stored columns are a multiple of this
+
+_load, _OFFSETS = loader(SAMPLES), np.arange(SAMPLES, dtype=np.int16)
 
 
 class Tap(NamedTuple):
@@ -47,14 +50,15 @@ class Subimages:
 
     Attributes:
         shapes: As from `subimage_shapes`.
-        store: uint8 of shape (planes, N², TOP + rows, LEFT + columns + RIGHT), ABSENT where there is no sample.
+        store: uint8 of shape (planes, N², TOP + rows, LEFT + pitch + RIGHT), ABSENT where there is no sample.
     """
 
     def __init__(self, header: Header) -> None:
         self.header = header
         self.shapes = subimage_shapes(header)
         (count, planes, _), (rows, columns) = self.shapes.shape, self.shapes[0, 0].tolist()
-        self.store = np.full((planes, count, TOP + rows, LEFT + columns + -columns % _LANES + RIGHT), ABSENT, np.uint8)
+        self.pitch = columns + -columns % SAMPLES
+        self.store = np.full((planes, count, TOP + rows, LEFT + self.pitch + RIGHT), ABSENT, np.uint8)
 
     @classmethod
     def of(cls, header: Header, picture: np.ndarray, tables: np.ndarray) -> Self:
@@ -106,6 +110,12 @@ class SubimageReader:
 def phases_of(quantiser: Quantiser) -> np.ndarray:
     """Return each subimage's row and column in the pattern."""
     return np.array([quantiser.phase(subimage) for subimage in range(quantiser.subimages)])
+
+
+@inline
+def is_before(x: int, end: int) -> Lanes:
+    """Return which of the `SAMPLES` columns from `x` on come before `end`."""
+    return _load(_OFFSETS, 0) < max(min(end - x, SAMPLES), 0)
 
 
 @kernel

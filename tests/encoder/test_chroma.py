@@ -79,6 +79,7 @@ def test_golden_streams_keep_their_meaning(coder):
 
 @given(st.integers(1, 40), st.integers(1, 40), *map(st.sampled_from, (METHODS, ALL_CODERS, RULES)))
 def test_each_plane_decodes_as_a_grey_picture_and_keeps_both_promises(height, width, method, coder, overflow):
+    overflow = "carry" if coder == "micro" else overflow
     options = {"coder": coder, "overflow": overflow}
     planes, stream = to_ycbcr(pixels := scene(height, width, 3)), msdec.encode(pixels, chroma="420", **options)
     results = decoded_planes(stream, method)

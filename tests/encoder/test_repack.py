@@ -22,7 +22,7 @@ STREAM = msdec.encode(photograph())
 def test_it_gives_the_bytes_that_encode_would(case):
     pixels, options = case
     stream = msdec.encode(pixels, **options)
-    for coder in ALL_CODERS:
+    for coder in (it for it in ALL_CODERS if it != "micro" or options["overflow"] == "carry"):
         assert msdec.repack(stream, coder) == msdec.encode(pixels, **options | {"coder": coder})
 
 

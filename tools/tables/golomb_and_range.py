@@ -82,7 +82,7 @@ class _Plane(NamedTuple):
 
 
 def _fit_plane(plane: np.ndarray, quantiser: Quantiser, subimage: int, earlier: list[_Plane]) -> _Plane:
-    """Follow `range_model.predict_row`, fitting each stage to what the stages before it leave."""
+    """Follow `range.predict.predict_row`, fitting each stage to what the stages before it leave."""
     weights = np.zeros((len(earlier) + 1, *model.WEIGHTS_SHAPE[-2:]))
     own, others = weights[-1], weights[:-1]
     centres = np.array(

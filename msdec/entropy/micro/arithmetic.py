@@ -9,9 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from msdec.entropy.micro.model import FRACTION_BITS, ONE_BIT
-from msdec.jit import inline, wide
+from msdec.entropy.wavefront import joined
+from msdec.jit import inline, unsigned, wide
 
 KEPT_BITS = 15  # of the range's low end, when a word goes out
+KEPT = (1 << KEPT_BITS) - 1
 _FLOAT64_OFFSET = (1023 + FRACTION_BITS) << FRACTION_BITS
 
 
@@ -28,16 +30,14 @@ def span_of(width: int) -> int:
 
 
 @inline
-def narrowed(span: int, costs: np.ndarray, rank: int) -> tuple[int, int]:
-    """Return how far up the range the part for `rank` starts, and that part's span."""
+def narrowed(span: int, costs: np.ndarray, start: int, rank: int) -> tuple[int, int]:
+    """Return how far up the range the part for `rank` starts, and that part's span. Its costs are from `start` on."""
     if rank == 0:
-        return 0, span - costs[0]
-    below = width_of(span - costs[rank - 1])
-    return below, span_of(width_of(span - costs[rank]) - below)
+        return 0, span - costs[unsigned(start)]
+    below = width_of(span - costs[unsigned(start + rank - 1)])
+    return below, span_of(width_of(span - costs[unsigned(start + rank)]) - below)
 
 
 def payload_of(words: Sequence[int] | np.ndarray) -> bytes:
-    """Join a code's 17-bit words. The top bit of each carries into the words before it, and final zeros are dropped."""
-    wide_words = np.asarray(words, np.int64)
-    digits, carries = (int.from_bytes(it.astype(">u2").tobytes()) for it in (wide_words & 0xFFFF, wide_words >> 16))
-    return (digits + (carries << 16)).to_bytes(2 * len(wide_words)).rstrip(b"\0")
+    """Join a code's 17-bit words. Final zeros are dropped."""
+    return joined(words).rstrip(b"\0")

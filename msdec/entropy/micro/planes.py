@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msdec.entropy.micro.model import EARLY, SUBIMAGES
-from msdec.entropy.subimages import LEFT, RIGHT, TOP, interleave, phases_of
+from msdec.entropy.subimages import LEFT, RIGHT, SAMPLES, TOP, interleave, phases_of
 from msdec.format.chroma import canvas_of
 from msdec.format.header import Header, plane_sizes, planes_of, quantiser_of
 from msdec.format.settings import Layout
@@ -16,26 +16,31 @@ class Planes(NamedTuple):
     """Every plane by subimage. Each has the room of the first, which is the largest.
 
     Attributes:
-        levels: uint8 of shape (planes, 9, TOP + rows, LEFT + columns + RIGHT). The top margin has the middle level.
-        totals: int16 of shape (planes, TOP + rows + 1, columns). For each cell, the heat of its samples so far.
+        levels: uint8 of shape (planes, 9, TOP + rows, LEFT + pitch + RIGHT). The top margin has the middle level.
+        heats: uint8 of shape (planes, 10, TOP + rows + 1, LEFT + pitch + RIGHT). For each number of subimages, the
+            heat of so many samples in each cell.
         shapes: Rows and columns of each subimage in each plane, shape (9, planes, 2).
         halved: Whether the planes after the first have half its rows.
     """
 
     levels: np.ndarray
-    totals: np.ndarray
+    heats: np.ndarray
     shapes: np.ndarray
     halved: bool
 
+    @property
+    def pitch(self) -> int:
+        return self.levels.shape[-1] - LEFT - RIGHT
+
 
 def empty_planes(header: Header) -> Planes:
-    sizes = np.array(plane_sizes(header))
-    shapes = (sizes - phases_of(quantiser_of(header))[:, None] + 2) // 3
-    rows, columns = shapes[0, 0].tolist()
-    levels = np.zeros((len(sizes), SUBIMAGES, TOP + rows, LEFT + columns + RIGHT), np.uint8)
+    shapes = (np.array(plane_sizes(header)) - phases_of(quantiser_of(header))[:, None] + 2) // 3
+    count, (rows, columns) = shapes.shape[1], shapes[0, 0].tolist()
+    length = LEFT + columns + -columns % SAMPLES + RIGHT
+    levels = np.zeros((count, SUBIMAGES, TOP + rows, length), np.uint8)
     levels[:, :, :TOP] = 1 << (header.bits - 1)
-    totals = np.zeros((len(sizes), TOP + rows + 1, columns), np.int16)
-    return Planes(levels, totals, shapes, header.layout is Layout.YCBCR420)
+    heats = np.zeros((count, SUBIMAGES + 1, TOP + rows + 1, length), np.uint8)
+    return Planes(levels, heats, shapes, header.layout is Layout.YCBCR420)
 
 
 def planes_from(header: Header, picture: np.ndarray, tables: np.ndarray) -> Planes:
@@ -63,15 +68,20 @@ def picture_of(header: Header, planes: Planes, count: int) -> np.ndarray:
 
 
 @inline
-def turns_of(planes: Planes) -> int:
-    """Return how many turns a subimage takes. In each, every plane may code one row."""
-    return planes.shapes[0, 0, 0] + 1
+def steps_of(planes: Planes) -> int:
+    """Return how many steps a subimage takes. A step has a row of each plane, and two of a luma plane."""
+    return planes.shapes[0, 0, 0] // 2 + 1 if planes.halved else planes.shapes[0, 0, 0]
 
 
 @inline
-def row_in_turn(planes: Planes, subimage: int, plane: int, turn: int) -> int:
-    """Return the row that the plane codes in this turn, or −1. Halved planes have a row in every other turn."""
-    row = turn
-    if planes.halved and plane > 0:
-        row = turn >> 1 if (turn & 1) == (subimage >= EARLY) else -1
-    return row if row < planes.shapes[subimage, plane, 0] else -1
+def rows_in_step(planes: Planes) -> int:
+    return len(planes.levels) + planes.halved
+
+
+@inline
+def row_in_step(planes: Planes, subimage: int, step: int, index: int) -> tuple[int, int]:
+    """Return the plane and the row, or −1 if there is none. An early subimage's chroma follows the even luma row."""
+    plane, row = index, step
+    if planes.halved:
+        plane, row = (0, 2 * step + index - (subimage < EARLY)) if index < 2 else (index - 1, step)
+    return plane, row if row < planes.shapes[subimage, plane, 0] else -1
