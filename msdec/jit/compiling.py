@@ -13,8 +13,6 @@ from numba.core.types.misc import unliteral
 
 # Numba's passes for closures, `with` and whole-array expressions, which no kernel has; and one that LLVM repeats.
 _IDLE_PASSES = ("inline_closure_likes", "with_lifting", "nopython_rewrites", "dead_branch_prune")
-# Tuned for AMD's processors, LLVM unrolls even the loops that run three times, which is slower to run and to compile.
-_GENERIC_TUNING = '"tune-cpu"="generic"'
 
 
 class _Unloaded:
@@ -32,12 +30,6 @@ class _Unloaded:
 
 class _KernelLibrary(codegen.JITCodeLibrary):
     """Is optimised once, as a whole, and not first a function at a time."""
-
-    def add_ir_module(self, module: Any) -> None:
-        for function in module.functions:
-            if function.blocks:
-                set.add(function.attributes, _GENERIC_TUNING)  # llvmlite's own `add` knows only keywords
-        super().add_ir_module(module)
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
