@@ -18,3 +18,9 @@ def aligned_zeros(*shape: int, dtype: type = np.float32) -> np.ndarray:
     array = aligned_empty(*shape, dtype=dtype)
     array.fill(0)
     return array
+
+
+def aligned_copy(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+    array = aligned_empty(*values.shape, dtype=dtype)
+    array[...] = values
+    return array

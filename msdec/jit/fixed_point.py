@@ -125,22 +125,6 @@ def _dot_pairs(code: Code, values: Argument, weights: Argument) -> Any:
     return builder.add(*(code.shuffle(products, products, range(first, lanes, 2)) for first in (0, 1)))
 
 
-def looked_up(table: Lanes, indices: Lanes) -> Lanes:
-    """Take bytes from a table of 16. An index is below 16, or else has its top bit set and gives 0."""
-    return np.where(indices.view(np.int8) < 0, 0, table[indices & 15]).astype(table.dtype)
-
-
-@natively(looked_up, lambda table, indices: Vector(table.dtype, indices.lanes))
-def _looked_up(code: Code, table: Argument, indices: Argument) -> Any:
-    builder, lanes = code.builder, indices.type.lanes
-    repeated = code.shuffle(table.value, table.value, [lane % _GROUP for lane in range(lanes)])
-    if found := _on_x86(code, "avx2.pshuf.b", "avx512.pshuf.b.512", repeated, indices.value):
-        return found
-    within = indices._replace(value=builder.and_(indices.value, indices.value.type([_GROUP - 1] * lanes)))
-    found = code.lane_by_lane(within, lambda index: builder.extract_element(table.value, index.value))
-    return builder.select(builder.icmp_signed("<", indices.value, found.type(None)), found.type(None), found)
-
-
 def _on_x86(code: Code, avx2: str, avx512: str, *operands: Any) -> Any:
     """Run the named instruction on each register's worth of the operands. None if the processor has neither."""
     result = code.machine_type(code.result)

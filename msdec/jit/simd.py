@@ -79,9 +79,8 @@ def scatter(array: np.ndarray, indices: Lanes, values: Lanes) -> None:
 
 @natively(scatter, lambda array, _, values: types.none if array.dtype == values.dtype else None)
 def _scatter(code: Code, array: Any, indices: Any, values: Any) -> Any:
-    for lane in map(cgutils.int32_t, range(indices.type.lanes)):
-        index = Argument(indices.type.dtype, code.builder.extract_element(indices.value, lane))
-        code.builder.store(code.builder.extract_element(values.value, lane), code.address(array, index))
+    for index, value in zip(code.numbers_in(indices), code.numbers_in(values), strict=True):
+        code.builder.store(value.value, code.address(array, index))
     return code.context.get_dummy_value()
 
 
@@ -123,6 +122,28 @@ for _function, _relation in ((minimum, "<"), (maximum, ">")):
     def _extreme(code: Code, values: Any, bound: Any, relation: str = _relation) -> Any:
         other = code.as_vector(bound, code.result)
         return code.builder.select(code.compare(relation, values.type, values.value, other), values.value, other)
+
+
+def total(values: Lanes) -> np.float32:
+    """Add up float32 lanes, in any order."""
+    return values.sum()
+
+
+@natively(total, lambda values: values.dtype)
+def _total(code: Code, values: Any) -> Any:
+    number = values.value.type.element
+    result = code.call(f"llvm.vector.reduce.fadd.v{values.type.lanes}f32", number, number(-0.0), values.value)
+    result.fastmath.add("reassoc")
+    return result
+
+
+def square_root(values: Lanes) -> Lanes:
+    return np.sqrt(values)
+
+
+@natively(square_root, lambda values: values)
+def _square_root(code: Code, values: Any) -> Any:
+    return code.call(f"llvm.sqrt.v{values.type.lanes}f32", values.value.type, values.value)
 
 
 def absolute(values: Lanes) -> Lanes:

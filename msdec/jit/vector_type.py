@@ -68,10 +68,17 @@ class Code:
     def lane_by_lane(self, source: Argument, element: Callable[[Argument], Any]) -> Any:
         """A vector of `element` of each lane. LLVM turns this into one instruction where there is one."""
         result = self.machine_type(self.result)(None)
-        for lane in map(cgutils.int32_t, range(source.type.lanes)):
-            value = element(Argument(source.type.dtype, self.builder.extract_element(source.value, lane)))
-            result = self.builder.insert_element(result, value, lane)
+        for lane, number in enumerate(self.numbers_in(source)):
+            result = self.builder.insert_element(result, element(number), cgutils.int32_t(lane))
         return result
+
+    def numbers_in(self, vector: Argument) -> list[Argument]:
+        """Go through memory, which takes half the operations. The empty assembly keeps LLVM from undoing that."""
+        place = cgutils.alloca_once_value(self.builder, vector.value)
+        self.builder.asm(ir.FunctionType(ir.VoidType(), [place.type]), "", "r,~{memory}", [place], side_effect=True)
+        first = self.builder.bitcast(place, vector.value.type.element.as_pointer())
+        places = [self.builder.gep(first, [cgutils.int32_t(lane)]) for lane in range(vector.type.lanes)]
+        return [Argument(vector.type.dtype, self.builder.load(it)) for it in places]
 
     def call(self, intrinsic: str, result: Any, *operands: Any) -> Any:
         kind = ir.FunctionType(result, [it.type for it in operands])
