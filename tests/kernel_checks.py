@@ -105,7 +105,9 @@ def check_descent(operations, seen, params, tolerance=None):
     return definition, extents
 
 
-def check_refiner(operations, shape, trunk, settings=(3, 3, "carry", 9), device="cpu", ragged=False, follows=False):
+def check_refiner(
+    operations, shape, trunk, settings=(3, 3, "carry", 9), device="cpu", ragged=False, follows=False, tolerance=5e-3
+):
     height, width, channels = shape
     demosaics = channels == 4
     with torch.random.fork_rng([]):
@@ -120,7 +122,7 @@ def check_refiner(operations, shape, trunk, settings=(3, 3, "carry", 9), device=
     seen = DEFINITIONS.from_levels(*observation_arguments(pixels, *settings, device, ragged, layout))
     guess = heuristic(seen) * 1.01 - 2 if follows else None
     ours, definition = (it.refine(seen, network.to(device), guess, demosaics) for it in (operations, DEFINITIONS))
-    tolerance = 0.25 if seen.low.is_cuda else 5e-3  # a GPU works in half precision
+    tolerance = 0.25 if seen.low.is_cuda else tolerance  # a GPU works in half precision
     assert_close("estimate", ours.samples, definition.samples, seen.extents, tolerance)
     if demosaics:
         doubled = seen.extents if seen.extents is None else 2 * seen.extents

@@ -120,7 +120,9 @@ def test_demosaicing_in_tiles_leaves_no_seam(shape, method):
     whole, tiled = (
         decoded(msdec.encode(pixels, bayer="GBRG"), method, demosaic=True, memory=it) for it in (None, 9000)
     )
-    assert gap(tiled, whole) <= 1
+    # The networks round by patches, so a sample may move by 1, and the colours interpolated from it by up to 3.
+    assert gap(tiled, whole) <= (3 if "neural" in method else 1)
+    assert np.abs(tiled.astype(int) - whole).mean() < 0.02
     assert whole.shape == (*shape, 3)
 
 

@@ -57,7 +57,8 @@ def test_a_region_has_the_pixels_of_the_whole_on_the_host_and_as_a_gpu_batches(
     Engine(CPU, Catalogue(CPU), PlainLink(CPU)).decode(jobs)
     for region, picture, job in zip(wanted, on_host, jobs, strict=True):
         assert picture.shape == job.picture().shape == part(whole, region).shape
-        assert max(gap(it, part(whole, region)) for it in (picture, job.picture())) <= (3 if layout == "420" else 1)
+        is_converted = layout == "420" or ("bayer" in options and "neural" in method)  # from planes that are within 1
+        assert max(gap(it, part(whole, region)) for it in (picture, job.picture())) <= (3 if is_converted else 1)
 
 
 @pytest.fixture

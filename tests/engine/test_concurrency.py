@@ -65,7 +65,7 @@ def test_the_bytes_do_not_depend_on_the_compiler(environment):
     code = """
 import kernel_checks
 from msdec.kernels.cpu import OPERATIONS
-kernel_checks.check_refiner(OPERATIONS, (11, 14, 1), (16, 32, 1))
+kernel_checks.check_refiner(OPERATIONS, (11, 14, 1), (16, 32, 1), tolerance=0.25)
 print(kernel_checks.digest())
 """
     assert python(code, **environment).strip() == digest()

@@ -1,5 +1,6 @@
 """The CPU's fused kernels against their definitions."""
 
+import importlib
 import itertools
 from dataclasses import asdict, replace
 
@@ -18,7 +19,11 @@ from msdec.kernels.verified import VerifiedKernels
 from msdec.reconstruct.methods import fast
 from msdec.reconstruct.mrf.field import field_for, kind_of
 from msdec.reconstruct.mrf.prior import LIMITS
+from msdec.reconstruct.neural.weights import load_weights
 from msdec.reconstruct.operations import DEFINITIONS
+from msdec.weights import FOLDER
+
+refining = importlib.import_module("msdec.kernels.cpu.refine")  # the package gives that name to its function
 
 
 @given(cases(80), st.integers(1, 24))
@@ -88,7 +93,42 @@ def test_a_descent_that_leaves_the_range_of_int16_is_taken_again_in_float32(monk
 @given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([(16, 16, 1), (32, 48, 2), (48, 32, 3), (12, 16, 1)]))
 def test_the_fused_network_agrees_with_its_definition(height, width, trunk):
     settings = 2 + width % 3, 3, RULES[height % 4], (9, 9, 4)[width // 3 % 3]
-    check_refiner(OPERATIONS, (height, width, (1, 3, 4)[(height + width) % 3]), trunk, settings, follows=width % 2 == 0)
+    shape = height, width, (1, 3, 4)[(height + width) % 3]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(refining, "_is_faithful", lambda *_: True)
+        check_refiner(OPERATIONS, shape, trunk, settings, follows=width % 2 == 0, tolerance=0.25)  # it works in int16
+
+
+def refined_both_ways(change):
+    """Returns the greatest difference from the definition of the shipped network, once changed; and if int16 served."""
+    network, seen = load_weights(FOLDER / "grey.safetensors").network, msdec.observe(msdec.encode(scene(40, 50)), "cpu")
+    with torch.no_grad():
+        change(network)
+        ours, definition = (it.refine(seen, network, None, False).samples for it in (OPERATIONS, DEFINITIONS))
+    return (ours - definition).abs().max(), refining._prepared[network][seen.layout] is not None
+
+
+def test_the_scale_of_a_networks_features_does_not_matter():
+    def rescale(network):
+        for block in network.blocks:
+            weight, bias, mix, _ = block.parameters()
+            factors = torch.logspace(-6, 6, len(bias))
+            weight *= factors[:, None, None, None]
+            bias *= factors
+            mix /= factors[:, None, None]
+
+    difference, is_int16 = refined_both_ways(rescale)
+    assert is_int16
+    assert difference < 0.25
+
+
+def test_a_network_whose_large_features_cancel_is_left_to_pytorch():
+    def cancel(network):
+        weight, bias, mix, _ = network.blocks[0].parameters()
+        weight[1], bias[:2] = weight[0], 100_000
+        mix[:, 1] = -mix[:, 0]
+
+    assert refined_both_ways(cancel) == (0, False)
 
 
 @given(cases(), st.sampled_from(CLASSICAL), st.sampled_from([1, 3, None]))

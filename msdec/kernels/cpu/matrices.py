@@ -1,162 +1,114 @@
-"""Small sums and matrix products of float32, held in vector registers, which LLVM does not work out for itself.
+"""Products of small matrices in int16, which a processor multiplies twice as fast as float32.
 
-Each is a plain Python function that states its result, with generated code in its place inside a kernel. The last
-axis of every array is contiguous, and a multiple of `LANES` long. Nothing here checks bounds.
+The left matrix has a row for each of `ROWS` patches, at each of some *places* in a patch. It and the product are held
+as (chunk of `LANES` channels, patch, place, channel), with one axis. Nothing can overflow: each row is scaled to a
+length just under 2¹⁵ and each column of weights to just under 2¹⁶, and no sum exceeds the product of two lengths.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic, overload
+
+from msdec.jit import inline, unsigned
+from msdec.jit.aligned import aligned_copy, aligned_empty, aligned_zeros
+from msdec.jit.fixed_point import dot_pairs, packed
+from msdec.jit.simd import Lanes, convert, filler, loader, reinterpret, square_root, store, total
 
 LANES = 16
 ROWS = 12
-_UNROLLED = 4
-_SUMS = 12  # enough to hide the latency of a multiply-add, and few enough for the registers of AVX2
+
+_LENGTH, _TINY = np.float32(32_700), np.float32(1e-30)  # of a row, with room for rounding
+_PAIRS = LANES // 2
+_AT_ONCE = 6  # rows; their sums fill the registers of AVX2
+_ROUNDER = np.float32(3 << 22)  # adding this leaves a float's nearest whole number in its low bits
+_ROUNDER_BITS = int(_ROUNDER.view(np.int32))
+
+_load, _load_pairs = loader(LANES), loader(2 * LANES)
+_words, _floats = filler(np.int32, LANES), filler(np.float32, LANES)
 
 
-class _Code:
-    """Emits operations on the widest vectors that the processor has."""
+class Rows(NamedTuple):
+    """Left matrices, in pairs of int16; and the value of 1 in each row, by patch and place."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        features = context.codegen().magic_tuple()[2]
-        self.lanes = 16 if "+avx512f" in features else 8 if "+avx" in features else 4
-        self.context = context
-        self.builder = builder
-        self.vector = ir.VectorType(ir.FloatType(), self.lanes)
-        self.arrays = list(zip(signature.args[0], cgutils.unpack_tuple(builder, arguments[0]), strict=True))
-
-    def vectors_along(self, array: Any) -> Any:
-        """A loop over the last axis, one vector at a time."""
-        return self.steps(self.length(array), self.lanes)
-
-    def length(self, array: Any) -> Any:
-        return cgutils.unpack_tuple(self.builder, self._view(array).shape)[-1]
-
-    def steps(self, end: Any, step: int) -> Any:
-        """A loop that yields its place and its count."""
-        end = cgutils.intp_t(end) if isinstance(end, int) else end
-        return cgutils.for_range_slice(self.builder, end.type(0), end, end.type(step))
-
-    def place(self, array: Any, *index: Any) -> Any:
-        """The address of an element."""
-        view = self._view(array)
-        index = tuple(cgutils.intp_t(it) if isinstance(it, int) else it for it in index)
-        line = cgutils.get_item_pointer(self.context, self.builder, array[0], view, [*index[:-1], cgutils.intp_t(0)])
-        return self.builder.gep(line, index[-1:])
-
-    def load(self, place: Any) -> Any:
-        return self.builder.load(self.builder.bitcast(place, self.vector.as_pointer()), align=4)
-
-    def store(self, value: Any, place: Any) -> None:
-        self.builder.store(value, self.builder.bitcast(place, self.vector.as_pointer()), align=4)
-
-    def spread(self, place: Any) -> Any:
-        """One number in every lane."""
-        first = self.builder.insert_element(self.vector(None), self.builder.load(place), cgutils.int32_t(0))
-        return self.builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, self.lanes)(None))
-
-    def multiply_add(self, left: Any, right: Any, total: Any) -> Any:
-        return self.builder.fadd(self.builder.fmul(left, right, flags=["contract"]), total, flags=["contract"])
-
-    def combine(self, factors: Sequence[float], values: Sequence[Any]) -> Any:
-        total = self.vector([-0.0] * self.lanes)  # adding this, or multiplying by one, compiles to nothing
-        for factor, value in sorted(zip(factors, values, strict=True), key=lambda term: term[0] != 1):
-            if factor:
-                total = self.multiply_add(self.vector([factor] * self.lanes), value, total)
-        return total
-
-    def _view(self, array: Any) -> Any:
-        return self.context.make_array(array[0])(self.context, self.builder, array[1])
+    pairs: np.ndarray
+    units: np.ndarray
 
 
-def _generated(plain: Callable[..., None], emit: Callable[..., None]) -> None:
-    """Have kernels run what `emit` writes wherever they call `plain`."""
+class Weights(NamedTuple):
+    """Matrices in int16, in the order in which `multiply` reads them, and the value of 1 in each of their columns."""
 
-    @intrinsic
-    def generated(_typing: Any, types: Any) -> tuple[Any, Any]:
-        def generate(context: Any, *more: Any) -> Any:
-            code = _Code(context, *more)
-            emit(code, *code.arrays)
-            return context.get_dummy_value()
-
-        return numba.void(types), generate
-
-    overload(plain, jit_options={"_nrt": False, "forceinline": True})(lambda *arrays: lambda *arrays: generated(arrays))
+    numbers: np.ndarray
+    units: np.ndarray
 
 
-def add(first: np.ndarray, second: np.ndarray, total: np.ndarray) -> None:
-    total[:] = first + second
+def weights_of(matrices: np.ndarray) -> Weights:
+    """Take matrices of shape (count, inputs, outputs). Both sides are multiples of `LANES`."""
+    count, inputs, outputs = matrices.shape
+    units = np.maximum(abs(matrices).max(1, initial=_TINY), np.linalg.norm(matrices, axis=1) / 2) / _LENGTH
+    numbers = np.rint(matrices / units[:, None]).reshape(count, inputs // LANES, LANES, outputs)
+    as_packed = numbers[:, :, packed(np.arange(LANES, dtype=np.int32), np.int16)]
+    panels = as_packed.reshape(count, inputs // 2, 2, outputs // LANES, LANES).transpose(0, 3, 1, 4, 2)
+    return Weights(aligned_copy(panels.ravel(), np.int16), aligned_copy(units.ravel()))
 
 
-def _emit_add(code: _Code, first: Any, second: Any, total: Any) -> None:
-    with code.vectors_along(total) as (index, _):
-        terms = [code.load(code.place(it, index)) for it in (first, second)]
-        code.store(code.builder.fadd(*terms), code.place(total, index))
+def new_rows(places: int, channels: int) -> Rows:
+    return Rows(aligned_empty(ROWS * places * channels // 2, dtype=np.int32), aligned_zeros(ROWS * places + LANES))
 
 
-_generated(add, _emit_add)
+@inline
+def take_rows(values: np.ndarray, places: int, chunks: int, rows: Rows, patch: int, scales: np.ndarray) -> None:
+    """Make a patch's rows from float32 `values`, by chunk and place. `scales` is scratch, and so are later units."""
+    for place in range(places):
+        squares = _floats(_TINY)
+        for chunk in range(chunks):
+            own = _load(values, (chunk * places + place) * LANES)
+            squares += own * own
+        scales[place] = total(squares)
+    for place in range(0, places, LANES):
+        unit = square_root(_load(scales, place)) * (1 / _LENGTH)
+        store(rows.units, patch * places + place, unit)
+        store(scales, place, 1 / unit)
+    for chunk in range(chunks):
+        for place in range(places):
+            rounded = _load(values, (chunk * places + place) * LANES) * scales[place] + _ROUNDER
+            narrow = packed(reinterpret(rounded, np.int32) - _ROUNDER_BITS, np.int16)
+            store(rows.pairs, ((chunk * ROWS + patch) * places + place) * _PAIRS, reinterpret(narrow, np.int32))
 
 
-def panels(matrix: np.ndarray) -> np.ndarray:
-    """(..., K, N) as `multiply` takes it: (..., N / LANES, K, LANES), so that it is read in one sweep."""
-    return np.swapaxes(matrix.reshape(*matrix.shape[:-1], -1, LANES), -2, -3)
+@inline
+def multiply(
+    rows: Rows, places: int, place: int, weights: Weights, matrix: int, chunks: tuple[int, int], product: np.ndarray
+) -> None:
+    """Multiply the rows at one place by one of the matrices. `chunks` counts those of its inputs and of its outputs."""
+    inputs, outputs = chunks
+    for output in range(outputs):
+        panel = matrix * outputs + output
+        unit = _load(weights.units, panel * LANES)
+        for top in range(0, ROWS, _AT_ONCE):
+            sums = _sums(rows.pairs, top * places + place, places, weights.numbers, panel * inputs, inputs)
+            for row in range(_AT_ONCE):
+                index = (top + row) * places + place
+                values = convert(sums[row], np.float32) * unit * rows.units[unsigned(index)]
+                store(product, (output * ROWS * places + index) * LANES, values)
 
 
-def multiply(left: np.ndarray, right: np.ndarray, bias: np.ndarray, product: np.ndarray) -> None:
-    """`left` has `ROWS` rows, and `right` is in `panels`."""
-    product[...] = left @ np.concatenate(list(right), 1) + bias
+@inline
+def _sums(left: np.ndarray, first: int, places: int, numbers: np.ndarray, start: int, chunks: int) -> tuple[Lanes, ...]:
+    a = b = c = d = e = f = _words(0)
+    stride = places * _PAIRS
+    for chunk in range(chunks):
+        for pair in range(_PAIRS):
+            factors = _load_pairs(numbers, ((start + chunk) * _PAIRS + pair) * 2 * LANES)
+            at = first * _PAIRS + chunk * ROWS * stride + pair
+            a += _term(left, at, factors)
+            b += _term(left, at + stride, factors)
+            c += _term(left, at + 2 * stride, factors)
+            d += _term(left, at + 3 * stride, factors)
+            e += _term(left, at + 4 * stride, factors)
+            f += _term(left, at + 5 * stride, factors)
+    return a, b, c, d, e, f
 
 
-def _emit_multiply(code: _Code, left: Any, right: Any, bias: Any, product: Any) -> None:
-    """The register block is a panel wide: 12 rows by one vector with AVX-512, and 6 by two with AVX2.
-
-    AVX-512 spreads a number as part of the multiply-add. With AVX2 that is a load of its own, so each must serve twice.
-    """
-    builder = code.builder
-    offsets = [cgutils.intp_t(it) for it in range(0, LANES, code.lanes)]
-    height = _SUMS // len(offsets)
-    sums = [[cgutils.alloca_once(builder, code.vector) for _ in offsets] for _ in range(height)]
-    with code.steps(code.length(bias), LANES) as (column, panel), code.steps(ROWS, height) as (top, _):
-        rows = [builder.add(top, top.type(row)) for row in range(height)]
-        for totals in sums:
-            for offset, total in zip(offsets, totals, strict=True):
-                builder.store(code.load(code.place(bias, builder.add(column, offset))), total)
-        with code.steps(code.length(left), _UNROLLED) as (start, _):
-            lines = [code.place(left, row, start) for row in rows]
-            weights = code.place(right, panel, start, 0)
-            for step in range(_UNROLLED):
-                factors = [code.load(builder.gep(weights, [it.type(step * LANES + it.constant)])) for it in offsets]
-                for line, totals in zip(lines, sums, strict=True):
-                    term = code.spread(builder.gep(line, [cgutils.intp_t(step)]))
-                    for factor, total in zip(factors, totals, strict=True):
-                        builder.store(code.multiply_add(term, factor, builder.load(total)), total)
-        for row, totals in zip(rows, sums, strict=True):
-            for offset, total in zip(offsets, totals, strict=True):
-                code.store(builder.load(total), code.place(product, row, builder.add(column, offset)))
-
-
-_generated(multiply, _emit_multiply)
-
-
-def two_sided(matrix: Sequence[Sequence[float]]) -> Callable[[np.ndarray, np.ndarray], None]:
-    """A function that sets `target = matrix @ source @ matrixᵀ`, at each index of a third axis."""
-    size = len(matrix[0])
-
-    def transform(source: np.ndarray, target: np.ndarray) -> None:
-        target[...] = np.einsum("ij,jkc,lk->ilc", matrix, source, matrix)
-
-    def emit(code: _Code, source: Any, target: Any) -> None:
-        with code.vectors_along(source) as (channel, _):
-            lines = [[code.load(code.place(source, y, x, channel)) for x in range(size)] for y in range(size)]
-            for x, across in enumerate(matrix):
-                column = [code.combine(across, line) for line in lines]
-                for y, down in enumerate(matrix):
-                    code.store(code.combine(down, column), code.place(target, y, x, channel))
-
-    _generated(transform, emit)
-    return transform
+@inline
+def _term(left: np.ndarray, at: int, factors: Lanes) -> Lanes:
+    return dot_pairs(reinterpret(_words(left[unsigned(at)]), np.int16), factors)

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from msdec.format.settings import Layout
+from msdec.encoder.quantise import quantise
+from msdec.format.settings import Layout, Quantiser
 from msdec.jit import inline, kernel, prefer_wide_vectors, unsigned
 from msdec.jit.aligned import aligned_empty, aligned_zeros
 from msdec.jit.simd import Lanes, loader, maximum, minimum, store, where
 from msdec.kernels.cpu.matrices import LANES
-from msdec.kernels.cpu.observation import bin_of
+from msdec.kernels.cpu.observation import bin_of, from_levels
 from msdec.kernels.cpu.settle import settle
 from msdec.kernels.cpu.winograd import Layer, convolve, padded_count, prepare_layer
 from msdec.kernels.stem import joined_stem
@@ -21,8 +22,10 @@ from msdec.reconstruct.interpolate import fill_missing
 from msdec.reconstruct.neural.inputs import OVERSHOOT, colour_unit, sign_of
 from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.observation import Observation
+from msdec.reconstruct.operations import DEFINITIONS
 
 _load = loader(LANES)
+_TRIAL_SIDE, _MOST_ERROR = 24, 0.25  # pixels; grey values
 _HALF, _MID_GREY = np.float32(0.5), np.float32(127.5)
 
 
@@ -54,17 +57,47 @@ class _Picture(NamedTuple):
     sign: np.float32
 
 
-_prepared: WeakKeyDictionary[Refiner, dict[Layout | None, _Layers]] = WeakKeyDictionary()
+_prepared: WeakKeyDictionary[Refiner, dict[Layout | None, _Layers | None]] = WeakKeyDictionary()
 
 
 def refine(seen: Observation, network: Refiner, guess: Tensor | None, demosaic: bool) -> Estimate:
-    layers = _layers(network, seen.layout)
+    known = _prepared.setdefault(network, {})
+    if seen.layout not in known:
+        layers = _layers(network, seen.layout)
+        known[seen.layout] = layers if _is_faithful(layers, network, seen) else None
+    # The kernels know a missing pixel by its interval, and so not in a cell that is completed from another phase.
+    is_sliver = not seen.complete and min(seen.low.shape[2:]) < seen.quantiser.block
+    if (layers_that_serve := known[seen.layout]) and not is_sliver:
+        return _refine(layers_that_serve, seen, network, guess, demosaic)
+    return DEFINITIONS.refine(seen, network, guess, demosaic)
+
+
+@torch.no_grad()
+def _is_faithful(layers: _Layers, network: Refiner, like: Observation) -> bool:
+    """Try the weights on a slope with some noise. int16 fails those whose large features nearly cancel."""
+    quantiser, shape = Quantiser(block=like.quantiser.block), (1, like.low.shape[1], _TRIAL_SIDE, _TRIAL_SIDE)
+    pixels = np.linspace(0, 215, _TRIAL_SIDE) + np.random.default_rng(0).uniform(0, 40, shape)
+    levels = torch.from_numpy(quantise(pixels.astype(np.uint8), quantiser))
+    seen = from_levels(levels, quantiser, quantiser.subimages, like.layout)
+    guess, demosaics = (
+        torch.from_numpy(pixels).float() if network.architecture.follows_mrf else None,
+        layers.colours is not None,
+    )
+    ours, definition = (
+        _refine(layers, seen, network, guess, demosaics),
+        DEFINITIONS.refine(seen, network, guess, demosaics),
+    )
+    errors = [it - right for it, right in zip(ours, definition, strict=True) if it is not None and right is not None]
+    return all(it.abs().max() < _MOST_ERROR for it in errors)
+
+
+def _refine(layers: _Layers, seen: Observation, network: Refiner, guess: Tensor | None, demosaic: bool) -> Estimate:
     count, _, height, width = seen.low.shape
     estimates = np.empty(seen.low.shape, np.float32)
     corrections = np.empty((count, 3, 2 * height, 2 * width) if demosaic else 0, np.float32)
     for index in range(count):
         picture = _in_whole_cells(seen, guess, index)
-        features = _features(picture, layers, layers.stem.gather.shape[3])
+        features = _features(picture, layers)
         _place(picture, convolve(layers.head, features), _lines(picture), estimates[index])
         if demosaic:
             assert layers.colours is not None
@@ -74,15 +107,12 @@ def refine(seen: Observation, network: Refiner, guess: Tensor | None, demosaic: 
 
 
 def _layers(network: Refiner, layout: Layout | None) -> _Layers:
-    known = _prepared.setdefault(network, {})
-    if layout not in known:
-        known[layout] = _Layers(
-            stem=prepare_layer(*joined_stem(network, layout)),
-            blocks=[prepare_layer(*block.parameters()) for block in network.blocks],
-            head=prepare_layer(*network.head.parameters()),
-            colours=prepare_layer(*network.colour_head(layout)) if network.architecture.demosaics else None,
-        )
-    return known[layout]
+    return _Layers(
+        stem=prepare_layer(*joined_stem(network, layout)),
+        blocks=[prepare_layer(*block.parameters()) for block in network.blocks],
+        head=prepare_layer(*network.head.parameters()),
+        colours=prepare_layer(*network.colour_head(layout)) if network.architecture.demosaics else None,
+    )
 
 
 def _in_whole_cells(seen: Observation, guess: Tensor | None, index: int) -> _Picture:
@@ -115,9 +145,9 @@ def _extended(bound: np.ndarray, block: int) -> np.ndarray:
     return np.ascontiguousarray(bound)
 
 
-def _features(picture: _Picture, layers: _Layers, channels: int) -> np.ndarray:
+def _features(picture: _Picture, layers: _Layers) -> np.ndarray:
     rows, columns = (length // picture.block for length in picture.low.shape[1:])
-    inputs = aligned_empty(rows + 2, columns + 2, channels)
+    inputs = aligned_empty(rows + 2, columns + 2, len(layers.stem.importances))
     _write_inputs(picture, _lines(picture), inputs)
     features = convolve(layers.stem, inputs, border=1)
     del inputs
