@@ -8,14 +8,16 @@ import numpy as np
 
 from msdec.format.header import Header, quantiser_of, subimage_shapes
 from msdec.format.settings import Quantiser
-from msdec.jit import inline, kernel
-from msdec.jit.simd import Lanes, loader
+from msdec.jit import inline, kernel, simd
+from msdec.jit.simd import Lanes
 
 ABSENT = 255  # in place of a level: outside the picture
 TOP, LEFT, RIGHT = 1, 2, 1  # margins of ABSENT, as far as any tap reaches
 SAMPLES = 16  # that a model takes at once. The stored columns are a multiple of this
 
-_load, _OFFSETS = loader(SAMPLES), np.arange(SAMPLES, dtype=np.int16)
+_load, _OFFSETS = simd.loader(SAMPLES), np.arange(SAMPLES, dtype=np.int16)
+_join = simd.shuffler(range(2 * SAMPLES))
+_in_threes = simd.shuffler(place % 3 * SAMPLES + place // 3 for place in range(3 * SAMPLES))
 
 
 class Tap(NamedTuple):
@@ -121,10 +123,23 @@ def is_before(x: int, end: int) -> Lanes:
 @kernel
 def interleave(store: np.ndarray, corners: np.ndarray, period: int, picture: np.ndarray) -> None:
     """Spread each subimage of one plane over every `period`th pixel of `picture`, from its corner on."""
+    woven = len(corners) // 3 * 3 if period == 3 else 0  # so many subimages make whole rows of the picture
+    whole = picture.shape[1] // (3 * SAMPLES) * SAMPLES
     for row in range(store.shape[1] - TOP):
         for subimage in range(len(corners)):
             y = corners[subimage, 0] + row * period
             if y < len(picture):
+                if subimage < woven and corners[subimage, 1] == 1:
+                    _weave(store, subimage, 1 - corners[subimage - 1, 1], TOP + row, whole, picture[y])
                 samples, line = store[subimage, TOP + row, LEFT:], picture[y, corners[subimage, 1] :]
-                for column in range((len(line) + period - 1) // period):
+                for column in range(whole if subimage < woven else 0, (len(line) + period - 1) // period):
                     line[np.uint64(column * period)] = samples[column]
+
+
+@inline
+def _weave(store: np.ndarray, middle: int, direction: int, row: int, columns: int, line: np.ndarray) -> None:
+    """Fill a line from three subimages, whose numbers rise from left to right if `direction` is 1."""
+    first, second, third = store[middle - direction, row], store[middle, row], store[middle + direction, row]
+    for x in range(0, columns, SAMPLES):
+        two, last = _join(_load(first, LEFT + x), _load(second, LEFT + x)), _load(third, LEFT + x)
+        simd.store(line, 3 * x, _in_threes(two, _join(last, last)))

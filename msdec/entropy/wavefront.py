@@ -12,6 +12,7 @@ are transposed back. When few lanes are busy, as in a progressive decode, each l
 """
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ SPARE_WORDS = 3  # a position stops so far past its payload, which is further th
 
 lanes, _fill = simd.loader(LANES), simd.filler(np.uint16, LANES)
 _zip_low, _zip_high = (simd.shuffler([at + it // 2 + it % 2 * LANES for it in range(LANES)]) for at in (0, LANES // 2))
-_ZEROS = bytes(2 * SPARE_WORDS + 4)
+_PADDING = SPARE_WORDS + 2  # words of zeros after a payload
 
 
 class Wavefront(NamedTuple):
@@ -52,13 +53,12 @@ class Wavefront(NamedTuple):
 
 def wavefront(first: int, payloads: Sequence[bytes], pitch: int) -> Wavefront:
     """`pitch` is a multiple of `LANES`."""
-    data, starts, limits = bytearray(), [], []
-    for payload in (*payloads, b""):
-        start, count = len(data) // 2, (len(payload) + 1) // 2
-        data += payload
-        data += _ZEROS[len(payload) % 2 :]
-        starts += [start]
-        limits += [start + count + SPARE_WORDS]
+    counts = [(length + 1) // 2 for length in map(len, payloads)] + [0]
+    starts = list(accumulate([count + _PADDING for count in counts], initial=0))
+    limits = [start + count + SPARE_WORDS for start, count in zip(starts, counts, strict=False)]
+    data = bytearray(2 * starts.pop())
+    for start, payload, length in zip(starts, payloads, map(len, payloads), strict=False):
+        data[2 * start : 2 * start + length] = payload
     words = np.ndarray(len(data) // 2 - 1, ">u4", data, strides=2).astype(np.uint32)
     positions, limits_, progress = np.array([starts, limits, [0] * len(starts)], np.int32)
     lines, columns = np.zeros((LANES, pitch), np.uint16), np.zeros((pitch, LANES), np.uint16)

@@ -1,5 +1,6 @@
 """The `range` coder's payloads. One that would be no smaller than its levels holds those, a byte each."""
 
+import operator
 from collections.abc import Sequence
 from itertools import groupby
 
@@ -69,7 +70,7 @@ def _encode(
 def decode_subimages(frame: Subimages, first: int, payloads: Sequence[bytes]) -> int:
     """Fill in the subimages from `first` on, and count the payloads before any that is not exactly one's code."""
     models, done = _models_for(frame.header), 0
-    are_coded = [len(it) < limit for it, limit in zip(payloads, payload_limits(frame.header)[first:], strict=False)]
+    are_coded = map(operator.lt, map(len, payloads), payload_limits(frame.header)[first:])
     for is_coded, run in groupby(are_coded):
         some = payloads[done : done + len(list(run))]
         valid = (decode_codes if is_coded else _copy_stored)(models, frame, first + done, some)

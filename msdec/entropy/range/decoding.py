@@ -61,7 +61,7 @@ def decode_codes(models: RangeModels, frame: Subimages, first: int, payloads: Se
     values, spans = np.empty((2, len(payloads) + 1), np.int64)
     odds = models.odds.take([first > 0] + [1] * len(payloads), axis=1)
     memory = aligned_empty(LANES, len(odds), frame.pitch // SAMPLES, *MEMORY_SHAPE, dtype=np.int16)
-    count = next((index for index, it in enumerate(payloads) if len(it) % 2), len(payloads))
+    count = next((index for index, length in enumerate(map(len, payloads)) if length % 2), len(payloads))
     decoders = _Decoders(values, spans, odds, odds.view(np.int32).reshape(len(odds), -1), memory)
     return _decode(models, frame.store, frame.shapes, front, decoders, count)
 
