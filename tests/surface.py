@@ -39,7 +39,7 @@ def members(kind):
     for name in sorted(names):
         if not name.startswith("_") or name in ("__init__", "__call__", "__iter__"):
             member = getattr(kind, name)
-            found.setdefault(name, signature(member) if inspect.isroutine(member) else {})
+            found.setdefault(name, signature(member) if inspect.isroutine(member) and callable(member) else {})
     return found
 
 
