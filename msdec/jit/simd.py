@@ -16,7 +16,7 @@ from numba import config
 from numba.core import cgutils, codegen, types
 
 from msdec.jit import inline
-from msdec.jit.vector_type import Argument, Code, Vector, natively
+from msdec.jit.vector_type import Code, Vector, natively
 
 Lanes = Any  # a vector: an ndarray in plain Python, and a `Vector` in a kernel
 
