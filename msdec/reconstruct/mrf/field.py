@@ -40,7 +40,7 @@ class Constants(NamedTuple):
         sensitivities: 1/t² for the same filter's response in each channel, shape (S, C, 4, C).
         pooling: As in `Bank`, shape (S, C, 4).
         blend: As in `Bank`, shape (S,).
-        rates: Of each step, shape (S, C, steps).
+        rates: Of each step, shape (S, C, steps). They are 0 in a step that is left out.
         momenta: Shape (S, steps).
     """
 
@@ -121,6 +121,10 @@ def fitted_field(
     like = whole["filters"]
     shares = torch.arange(quantiser.subimages, dtype=like.dtype, device=like.device) / quantiser.subimages
 
+    taken, fitted = len(whole["momenta"]), len(sparse["momenta"])
+    spare = (0, fitted - taken)
+    whole = {**whole, "rates": F.pad(whole["rates"], spare, value=1), "momenta": F.pad(whole["momenta"], spare)}
+
     def by_subimages(name: str) -> Tensor:
         prefixes = sparse[name].lerp(dense[name], shares.view(-1, *[1] * sparse[name].ndim))
         return torch.cat([prefixes, whole[name][None]])
@@ -130,9 +134,13 @@ def fitted_field(
     sensitivities = (max(params.threshold, _LEAST_THRESHOLD) * by_subimages("thresholds")) ** -2
     slope = data_slope(quantiser.step, params.sigma)
     stiffness = stiffness_of(filters, behind, strengths / widths)
-    schedule = _schedule(kind.steps(params.steps), by_subimages("rates"), by_subimages("momenta"), slope, stiffness)
+    steps = kind.steps(params.steps)
+    rates, momenta = _schedule(steps, by_subimages("rates"), by_subimages("momenta"), slope, stiffness)
+    if steps >= fitted:
+        rates = rates.clone()
+        rates[-1, :, taken:fitted] = 0
     pooling, blend = by_subimages("pooling"), by_subimages("blend")
-    constants = Constants(filters, behind, strengths, widths, sensitivities, pooling, blend, *schedule)
+    constants = Constants(filters, behind, strengths, widths, sensitivities, pooling, blend, rates, momenta)
     return Field(kind, False, params.sigma, slope, like.new_ones(FILTERS, quantiser.block, quantiser.block), constants)
 
 

@@ -102,7 +102,7 @@ class Banks:
     """The constants for one kind of picture.
 
     Attributes:
-        whole: For a stream with all its subimages.
+        whole: For a stream with all its subimages. It may have fewer steps than the others, and then ends early.
         sparse: For a prefix with almost none of them.
         dense: For one with almost all. A prefix's constants lie between these two, by its share of the subimages.
     """
@@ -113,8 +113,10 @@ class Banks:
 
     def __post_init__(self) -> None:
         _build_parts(self, Bank)
-        if len({(len(it.filters), len(it.momenta)) for it in (self.whole, self.sparse, self.dense)}) > 1:
-            raise SettingsError("whole, sparse and dense must have the same numbers of channels and of steps")
+        if len({len(it.filters) for it in (self.whole, self.sparse, self.dense)}) > 1:
+            raise SettingsError("whole, sparse and dense must have the same numbers of channels")
+        if not len(self.whole.momenta) <= len(self.sparse.momenta) == len(self.dense.momenta):
+            raise SettingsError("sparse and dense must have the same numbers of steps, and whole no more")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,6 +4,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from msdec.jit.aligned import aligned_zeros
 from msdec.jit.fixed_point import FRACTION_BITS
@@ -25,7 +26,7 @@ MOST_VALUE = 12_000  # ticks from mid-grey; the difference of two such fits in i
 _ONE = 1 << FRACTION_BITS
 _MOST_FORCE = 8_000  # of the data term, or of all filters together, in the gradient's units; sums of four fit in int16
 _MOST_ROUNDING = 2.5 * TICKS  # by `_rounding_bound`, of which no picture has shown more than half
-_MOST_TRAVEL = 2.1  # ticks that a unit of the gradient moves a pixel in all steps. Its rounding can repeat in each
+_MOST_TRAVEL = 1.05  # ticks that a unit of the gradient moves a pixel in all steps. Its rounding can repeat in each
 _MOST_STEPS = 64  # longer descents are not worth judging
 
 
@@ -61,6 +62,8 @@ def numbers_for(field: Field, subimages: int, step: int, dtype: type) -> Numbers
     if is_fixed and (subimages < len(field.constants.blend) - 1 or field.steps > _MOST_STEPS):
         return None
     own: Any = Constants._make(it[subimages].numpy().astype(float) for it in field.constants)
+    is_taken = own.rates.any(0)
+    own = own._replace(rates=own.rates[:, is_taken], momenta=own.momenta[is_taken])
     taps, mix, sizes = _normalised(own.filters, own.behind)
     gain = float(field.gains.max())
     pulls = own.strengths * sizes * gain  # at their limits
@@ -77,8 +80,8 @@ def numbers_for(field: Field, subimages: int, step: int, dtype: type) -> Numbers
     rates, bends = own.rates.T * TICKS / unit, np.array(field.slope.bends) * unit / TICKS / stretch
     knots = np.array(field.slope.knots) * TICKS * stretch
     fits = max(rates.max(initial=0), abs(bends).max(), (limits * boosts).max() / _ONE) < 1
-    is_steady = fits and rates.max(initial=0) * field.steps <= _MOST_TRAVEL
-    if is_fixed and not (is_steady and _rounding_bound(field, subimages, rates) <= _MOST_ROUNDING):
+    is_steady = fits and rates.sum(0).max() <= _MOST_TRAVEL
+    if is_fixed and not (is_steady and _rounding_bound(field, own, rates) <= _MOST_ROUNDING):
         return None
 
     def factors(values: np.ndarray) -> np.ndarray:
@@ -127,18 +130,18 @@ def _spans(taps: np.ndarray, mix: np.ndarray) -> np.ndarray:
     return (abs(mix) * abs(taps).sum(0)[:, None]).sum(2)
 
 
-def _rounding_bound(field: Field, subimages: int, rates: np.ndarray) -> float:
+def _rounding_bound(field: Field, own: Any, rates: np.ndarray) -> float:
     """Return how many ticks the rounding in all steps can add up to, if the energy were quadratic.
 
     A step rounds its move, and before that the terms of its gradient. The later steps multiply each such error by a
     polynomial in the curvature, which lies anywhere from zero to that of the data term and the prior together.
     """
-    own = Constants._make(it[subimages, None].double() for it in field.constants)
-    stiffness = stiffness_of(own.filters, own.behind, own.strengths / own.widths)[0].numpy() * float(field.gains.max())
+    parts = (torch.from_numpy(it[None]) for it in (own.filters, own.behind, own.strengths / own.widths))
+    stiffness = stiffness_of(*parts)[0].numpy() * float(field.gains.max())
     curvatures = np.linspace(0, 1, 65)[:, None, None] * (stiffness + field.slope.steepest)
-    errors = np.zeros((len(curvatures), field.steps, len(stiffness)))  # from each step's rounding, in each channel
+    errors = np.zeros((len(curvatures), len(rates), len(stiffness)))  # from each step's rounding, in each channel
     earlier = errors.copy()
-    for index, (rate, momentum) in enumerate(zip(own.rates[0].T.numpy(), own.momenta[0].tolist(), strict=True)):
+    for index, (rate, momentum) in enumerate(zip(own.rates.T, own.momenta, strict=True)):
         earlier, errors = errors, (errors + momentum * (errors - earlier)) * (1 - rate * curvatures)
         errors[:, index] = 1 + 8 * rates[index]
     return float(abs(errors).sum(1).max())
@@ -146,10 +149,10 @@ def _rounding_bound(field: Field, subimages: int, rates: np.ndarray) -> float:
 
 @cached_by_width
 def gain_lines(field: Field, width: int) -> np.ndarray:
-    """Return lines of shape (N, 4, pitch), which are zero where a filter would reach out of the picture's sides."""
-    block = field.gains.shape[-1]
+    """Return lines of shape (period, 4, pitch), which are zero where a filter would reach out of the picture's sides."""
+    block = field.gains.shape[-1] if field.is_papers else 1  # a fitted prior's gains are all alike
     lines = aligned_zeros(block, FILTERS, pitch_for(width))
     for index, (_, _, left, right) in enumerate(field.margins()):
         columns = np.arange(left, width - right)
-        lines[:, index, columns + PAD] = field.gains[index].numpy()[:, columns % block]
+        lines[:, index, columns + PAD] = field.gains[index].numpy()[:block, columns % block]
     return lines

@@ -84,7 +84,7 @@ def _solve(seen: Observation, field: Field, starts: np.ndarray, pixels: np.ndarr
     bounds, gains = new_bounds(channels, height, width), gain_lines(field, width)
     for dtype in TYPES:
         if numbers := numbers_for(field, seen.subimages, quantiser.step, dtype):
-            scratch = _new_scratch(min(field.steps, height // 2 + 1), channels, pitch_for(width), dtype)
+            scratch = _new_scratch(min(len(numbers.schedule), height // 2 + 1), channels, pitch_for(width), dtype)
             if _descend(ends, numbers, gains, bounds, scratch, flat_step(quantiser, channels, width, dtype)):
                 return
 
