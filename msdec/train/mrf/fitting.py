@@ -114,12 +114,12 @@ class _Fit:
     def improved(self, start: MrfParams, stages: list[_Stage], from_scratch: bool, report: Report) -> MrfParams:
         assert start.prior is not None
         kept = dict(vars(start.prior.of(self.kind)))
-        plain = plain_steps(self.kind, start.steps)
-        if len(plain["momenta"]) != len(kept["whole"].momenta):
-            kept = {name: replace(bank, **plain) for name, bank in kept.items()}
+        steps = {name: start.steps - start.steps // 4 * self._is_quick(name) for name in kept}
+        if len(plain_steps(self.kind, start.steps)["momenta"]) != len(kept["sparse"].momenta):
+            kept = {name: replace(bank, **plain_steps(self.kind, steps[name])) for name, bank in kept.items()}
         for stage in stages:
             self.bar.set_description(title := f"M = {self.quantiser.bits}, {_NAMES[self.kind]}, {stage.title}")
-            fresh = dict.fromkeys(stage.banks, plain_bank(self.kind, start.steps)) if from_scratch else {}
+            fresh = {name: plain_bank(self.kind, steps[name]) for name in stage.banks if from_scratch}
             trial = kept | self._fitted(start, kept | fresh, stage)
             before, after = (self._score(_with_banks(start, self.kind, it), stage.judged_on) for it in (kept, trial))
             if after > before:
@@ -129,8 +129,12 @@ class _Fit:
                 report(f"{title}: {after:.2f} dB is no gain on {before:.2f}, so the starting constants are kept")
         return _with_banks(start, self.kind, kept)
 
+    def _is_quick(self, bank: str) -> bool:
+        """Where every sample has a data term, simple filters and three quarters of the steps do as well."""
+        return bank == "whole" and self.kind is not Kind.MOSAIC
+
     def _fitted(self, params: MrfParams, banks: dict[str, Bank], stage: _Stage) -> dict[str, Bank]:
-        free = {name: FreeBank(banks[name]).to(self.device) for name in stage.banks}
+        free = {name: FreeBank(banks[name], stays_simple=self._is_quick(name)).to(self.device) for name in stage.banks}
         fixed = {
             name: {part: it.to(self.device, torch.float32) for part, it in as_tensors(bank).items()}
             for name, bank in banks.items()

@@ -14,10 +14,15 @@ _DIGITS = 4  # significant ones, in a file
 
 
 class FreeBank(nn.Module):
-    """Scales are held as logarithms. Each filter has the norm 1, since its size would only trade against them."""
+    """Scales are held as logarithms. Each filter has the norm 1, since its size would only trade against them.
 
-    def __init__(self, start: Bank) -> None:
+    Args:
+        stays_simple: If each filter of `start` uses only its own direction, keep it so. Such filters are quicker.
+    """
+
+    def __init__(self, start: Bank, stays_simple: bool = False) -> None:
         super().__init__()
+        self.is_simple = stays_simple and not (torch.tensor(start.filters) * (1 - torch.eye(FILTERS))).any()
         parts = {name: it.log() if name in _LOGARITHMIC else it for name, it in as_tensors(start).items()}
         self.free = nn.ParameterDict({name: it.float() for name, it in parts.items()})
 
@@ -39,6 +44,8 @@ class FreeBank(nn.Module):
         for name, free in self.free.items():
             limits = torch.tensor(LIMITS[name])
             free.clamp_(*(limits.log() if name in _LOGARITHMIC else limits).tolist())
+        if self.is_simple:
+            self.free["filters"].triu_().tril_()
 
     @torch.no_grad()
     def frozen(self) -> Bank:

@@ -23,9 +23,9 @@ from msdec.train.lettering import lettered
 
 SIDE = 48  # of a crop to fit to; a multiple of every pattern's side, in a mosaic too
 _JUDGED_SIDE = 240
-_CROPS, _JUDGED_CROPS = 8000, 16  # at most
+_CROPS, _JUDGED_CROPS = 24_000, 16  # at most
 _MOST_IMAGES = 1000
-_LETTERED_SHARE = 0.17  # of the crops get panels and text, so that captions stay sharp
+_LETTERED_SHARE = 0.11  # of the crops get panels and text, so that captions stay sharp
 _LAYOUTS = {Kind.GREY: Layout.GREY, Kind.RGB: Layout.RGB, Kind.MOSAIC: Layout.RGGB}
 
 
