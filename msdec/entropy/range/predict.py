@@ -36,6 +36,7 @@ _load, _load_pairs = loader(SAMPLES), loader(2 * SAMPLES)
 _words, _halfwords = filler(np.int32, SAMPLES), filler(np.int16, SAMPLES)
 _ROUNDING = 1 << (WEIGHT_BITS - 1)
 
+Tap = tuple[np.ndarray, Lanes]  # its levels along the row, and its shift
 Pairs = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
@@ -50,11 +51,12 @@ def predict_row(
         memory: Shape (planes, vectors in a line, *MEMORY_SHAPE).
     """
     prefer_wide_vectors()
-    taps, weights = models.taps[subimage], models.weights[subimage, plane * (plane + 1) // 2 :]
+    taps = _four_taps(levels, models.taps[subimage], row) + _four_taps(levels, models.taps[subimage, 4:], row)
+    weights = models.weights[subimage, plane * (plane + 1) // 2 :]
     own, mask = weights[plane], models.mask
     for index in range(len(line) // SAMPLES):
         x = index * SAMPLES
-        anchor, offsets = _offsets_of_taps(models, levels, taps, row, x)
+        anchor, offsets = _offsets_of_taps(models, taps, x)
         guess = _weighed(offsets, own[LINEAR]) + _ROUNDING
         correction, spread = _words(_ROUNDING), _words(own[DOUBT, _LAST]) >> 16
         for earlier in range(plane):
@@ -87,34 +89,37 @@ def predict_row(
 
 
 @inline
-def _offsets_of_taps(
-    models: RangeModels, levels: np.ndarray, taps: np.ndarray, row: int, x: int
-) -> tuple[Lanes, Pairs]:
-    """Return the anchor, and the taps' offsets from it. The first tap is the anchor."""
-    first, mask = _tap_levels(levels, taps[0], row, x), models.mask
-    anchor = where(first == ABSENT, (models.top + 1) // 2, first) * TICKS - _halfwords(taps[0, 3])
-    return anchor, (
-        interleaved(_halfwords(0), _tap_offsets(levels, taps[1], row, x, anchor, mask)),
-        _tap_pair(levels, taps[2:], row, x, anchor, mask),
-        _tap_pair(levels, taps[4:], row, x, anchor, mask),
-        _tap_pair(levels, taps[6:], row, x, anchor, mask),
+def _four_taps(levels: np.ndarray, taps: np.ndarray, row: int) -> tuple[Tap, ...]:
+    return (
+        _tap(levels, taps[0], row),
+        _tap(levels, taps[1], row),
+        _tap(levels, taps[2], row),
+        _tap(levels, taps[3], row),
     )
 
 
 @inline
-def _tap_pair(levels: np.ndarray, taps: np.ndarray, row: int, x: int, anchor: Lanes, mask: int) -> Lanes:
-    first = _tap_offsets(levels, taps[0], row, x, anchor, mask)
-    return interleaved(first, _tap_offsets(levels, taps[1], row, x, anchor, mask))
+def _tap(levels: np.ndarray, tap: np.ndarray, row: int) -> Tap:
+    return levels[tap[0], TOP + row + tap[1], LEFT + tap[2] :], _halfwords(tap[3])
 
 
 @inline
-def _tap_offsets(levels: np.ndarray, tap: np.ndarray, row: int, x: int, anchor: Lanes, mask: int) -> Lanes:
-    return _offsets(_tap_levels(levels, tap, row, x), anchor + _halfwords(tap[3]), mask)
+def _offsets_of_taps(models: RangeModels, taps: tuple[Tap, ...], x: int) -> tuple[Lanes, Pairs]:
+    """Return the anchor, and the taps' offsets from it. The first tap is the anchor."""
+    first, mask = convert(_load(taps[0][0], x), np.int16), models.mask
+    anchor = where(first == ABSENT, (models.top + 1) // 2, first) * TICKS - taps[0][1]
+    return anchor, (
+        interleaved(_halfwords(0), _tap_offsets(taps[1], x, anchor, mask)),
+        interleaved(_tap_offsets(taps[2], x, anchor, mask), _tap_offsets(taps[3], x, anchor, mask)),
+        interleaved(_tap_offsets(taps[4], x, anchor, mask), _tap_offsets(taps[5], x, anchor, mask)),
+        interleaved(_tap_offsets(taps[6], x, anchor, mask), _tap_offsets(taps[7], x, anchor, mask)),
+    )
 
 
 @inline
-def _tap_levels(levels: np.ndarray, tap: np.ndarray, row: int, x: int) -> Lanes:
-    return convert(_load(levels[tap[0], TOP + row + tap[1]], LEFT + tap[2] + x), np.int16)
+def _tap_offsets(tap: Tap, x: int, anchor: Lanes, mask: int) -> Lanes:
+    levels, shift = tap
+    return _offsets(convert(_load(levels, x), np.int16), anchor + shift, mask)
 
 
 @inline
