@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from msdec.format.settings import Quantiser
+from msdec.format.settings import BLOCKS, Quantiser
 from msdec.jit import copy, inline, kernel, simd
 from msdec.jit.aligned import aligned_zeros
 from msdec.jit.fixed_point import saturated_difference, saturated_sum, scaled
@@ -16,7 +16,8 @@ from msdec.kernels.cpu.planes import samples, shaped_as
 from msdec.reconstruct.flat import TIE_BREAK, slack
 from msdec.reconstruct.observation import Observation
 
-RING = 4  # rows of the estimate; enough for the largest window
+_MOST_BLOCK = max(BLOCKS)  # loops over a window run to this, since a short loop of unknown length is slow
+RING = _MOST_BLOCK  # rows of the estimate
 _BYTES = 32
 _load_bytes = simd.loader(_BYTES)
 _SUMS = RING  # the line after those
@@ -93,8 +94,9 @@ def _sum_down(estimates: np.ndarray, top: int, block: int, width: int) -> None:
     sums, share = estimates[_SUMS], np.float32(1) / np.float32(block)
     for x in range(PAD, PAD + width, LANES):
         total = lanes(estimates[top % RING], x)
-        for row in range(top + 1, top + block):
-            total = saturated_sum(total, lanes(estimates[row % RING], x))
+        for row in range(1, _MOST_BLOCK):
+            if row < block:
+                total = saturated_sum(total, lanes(estimates[(top + row) % RING], x))
         simd.store(sums, x, scaled(total, share))
     end = PAD + width
     sums[PAD - 1], sums[end], sums[end + 1] = sums[PAD - 1 + block], sums[end - block], sums[end + 1 - block]
@@ -118,9 +120,9 @@ def _find_misses(bounds: Bounds, start: int, step: FlatStep) -> None:
 @inline
 def _common(lows: np.ndarray, highs: np.ndarray, place: int, stride: int, count: int) -> tuple[Lanes, Lanes]:
     low, high = _load_bytes(lows, place), _load_bytes(highs, place)
-    for index in range(1, count):
-        low = simd.maximum(low, _load_bytes(lows, place + index * stride))
-        high = simd.minimum(high, _load_bytes(highs, place + index * stride))
+    for index in range(1, _MOST_BLOCK + 2):
+        low = simd.maximum(low, _load_bytes(lows, place + min(index, count - 1) * stride))
+        high = simd.minimum(high, _load_bytes(highs, place + min(index, count - 1) * stride))
     return low, high
 
 
@@ -132,8 +134,9 @@ def _choose(bounds: Bounds, plane: int, y: int, step: FlatStep, slack: int) -> N
     share, tie_break = np.float32(1) / np.float32(step.block), TIE_BREAK * TICKS
     for x in range(PAD, PAD + bounds.width, LANES):
         total = lanes(sums, x - before)
-        for offset in range(1, step.block):
-            total = saturated_sum(total, lanes(sums, x - before + offset))
+        for offset in range(1, _MOST_BLOCK):
+            if offset < step.block:
+                total = saturated_sum(total, lanes(sums, x - before + offset))
         is_flat = simd.convert(lanes(step.bytes_[_MISS], x), np.int16) <= slack
         value = simd.where(is_flat, scaled(total, share) + tie_break, lanes(own, x))
         grey = simd.convert(simd.clipped(value, -MID_GREY, MID_GREY - TICKS) + (MID_GREY + TICKS // 2), np.int16)

@@ -1,4 +1,4 @@
-"""The running intersection, 32 pixels at a time, in bytes."""
+"""The running intersection, 64 pixels at a time, in bytes."""
 
 from functools import cache
 
@@ -11,7 +11,7 @@ from msdec.kernels.cpu.planes import samples, shaped_as
 from msdec.reconstruct.heuristic import Offsets
 from msdec.reconstruct.observation import Observation
 
-_LANES = 32
+_LANES = 64
 _load = simd.loader(_LANES)
 
 

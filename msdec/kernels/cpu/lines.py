@@ -20,7 +20,7 @@ lanes = simd.loader(LANES)
 
 def pitch_for(width: int) -> int:
     """Return the length of a line. It is an odd number of cache lines, so that lines do not compete for the cache."""
-    return (width // PAD + 3 | 1) * PAD
+    return (width // PAD + 4 | 1) * PAD
 
 
 @inline
