@@ -74,6 +74,12 @@ def test_its_constants_give_the_same_picture():
     assert psnr(pixels, picture) >= psnr(pixels, released)
 
 
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_prior_that_it_shipped_gives_the_same_picture(channels):
+    picture = decoded(msdec.encode(scene(41, 70, channels)), "mrf", params=GOLDEN / "mrf-fitted-0.3.0.json")
+    assert gap(picture, Image.open(GOLDEN / f"mrf-fitted-0.3.0-{channels}.png")) <= 1
+
+
 @pytest.mark.parametrize(("name", "channels", "bayer"), [("tiny-rgb", 3, None), ("tiny-bayer", 1, "GRBG")])
 def test_its_colour_weights_give_the_same_picture(name, channels, bayer):
     stream, weights = msdec.encode(scene(41, 46, channels), bayer=bayer), GOLDEN / f"{name}.safetensors"
