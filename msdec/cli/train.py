@@ -157,6 +157,9 @@ def mrf(
     from_scratch: Annotated[
         bool, Option("--from-scratch", help="Start from plain second differences, not from the shipped prior.")
     ] = False,
+    simple: Annotated[
+        bool, Option("--simple", help="Fit a prior that decodes whole streams as quickly as the shipped one for M = 3.")
+    ] = False,
     valid: _Valid = None,
     seed: Annotated[int, Option(min=0)] = 0,
     bayer: opt.Mosaic = None,
@@ -196,6 +199,7 @@ def mrf(
         steps=steps,
         updates=updates,
         from_scratch=from_scratch,
+        simple=simple,
         seed=seed,
         device=device,
         threads=threads,

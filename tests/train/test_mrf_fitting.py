@@ -41,6 +41,14 @@ def test_it_keeps_the_starting_constants_if_it_finds_nothing_better(cli):
     assert load_params("p.json") == {3: msdec.MrfParams.default(3)}
 
 
+def test_a_simple_prior_has_fewer_steps_and_filters_along_one_direction(cli):
+    Image.fromarray(photograph()).save("a.png")
+    result = cli("train mrf a.png -o p.json --bits 4 --updates 20 --simple")
+    banks = load_params("p.json")[4].prior.grey
+    assert "kept" not in result.err.splitlines()[0]
+    assert (len(banks.whole.momenta), len(banks.sparse.momenta), np.count_nonzero(banks.whole.filters)) == (3, 4, 4)
+
+
 def test_raw_frames_fit_the_prior_of_mosaics_for_other_steps(cli):
     Path("a.raw").write_bytes(mosaic(photograph(grey=False), Layout.GBRG).tobytes())
     result = cli("train mrf a.raw -o p.json --bits 3 --updates 10 --steps 2 --bayer GBRG --raw-size 192x192")

@@ -26,7 +26,7 @@ from msdec.reconstruct.mrf.start import start_of
 from msdec.reconstruct.operations import Operations
 from msdec.train.corpus import Corpus, Report, split
 from msdec.train.losses import log_error
-from msdec.train.mrf.free_bank import FreeBank, plain_bank, plain_steps
+from msdec.train.mrf.free_bank import FreeBank, plain_bank, plain_steps, simplified
 from msdec.train.mrf.material import Material, gather, observed, samples_of
 
 _BATCH = {Kind.GREY: 16, Kind.RGB: 8, Kind.MOSAIC: 6}
@@ -45,6 +45,7 @@ class Fitting:
     steps: int | None = None
     updates: int = 400
     from_scratch: bool = False
+    simple: bool = False
     seed: int = 0
     device: str | None = None
     threads: int = 1
@@ -72,7 +73,8 @@ def fit_mrf(images: Corpus, held_out: Corpus, fitting: Fitting, report: Report) 
             params = MrfParams.default(bits)
             params = replace(params, steps=fitting.steps or params.steps)
             for kind, material in materials.items():
-                fit = _Fit(kind, Quantiser(bits, fitting.block), material, device, random, bar)
+                simple = fitting.simple and kind is not Kind.MOSAIC  # which has too few samples for it
+                fit = _Fit(kind, Quantiser(bits, fitting.block), material, device, random, bar, simple)
                 params = fit.improved(params, stages, fitting.from_scratch, report)
             fitted[bits] = params
     return fitted
@@ -106,6 +108,7 @@ class _Fit:
     device: torch.device
     random: np.random.Generator
     bar: tqdm
+    simple: bool
 
     @property
     def operations(self) -> Operations:
@@ -114,12 +117,17 @@ class _Fit:
     def improved(self, start: MrfParams, stages: list[_Stage], from_scratch: bool, report: Report) -> MrfParams:
         assert start.prior is not None
         kept = dict(vars(start.prior.of(self.kind)))
-        steps = {name: start.steps - start.steps // 4 * self._is_quick(name) for name in kept}
-        if len(plain_steps(self.kind, start.steps)["momenta"]) != len(kept["sparse"].momenta):
-            kept = {name: replace(bank, **plain_steps(self.kind, steps[name])) for name, bank in kept.items()}
+        plain = plain_steps(self.kind, start.steps)
+        if len(plain["momenta"]) != len(kept["sparse"].momenta):
+            kept = {name: replace(bank, **plain) for name, bank in kept.items()}
+        fresh_bank = plain_bank(self.kind, start.steps)
+        if self.simple:
+            kept["whole"] = simplified(kept["whole"], self.kind, start.steps)
         for stage in stages:
             self.bar.set_description(title := f"M = {self.quantiser.bits}, {_NAMES[self.kind]}, {stage.title}")
-            fresh = {name: plain_bank(self.kind, steps[name]) for name in stage.banks if from_scratch}
+            fresh = dict.fromkeys(stage.banks, fresh_bank) if from_scratch else {}
+            if self.simple and "whole" in fresh:
+                fresh["whole"] = simplified(fresh_bank, self.kind, start.steps)
             trial = kept | self._fitted(start, kept | fresh, stage)
             before, after = (self._score(_with_banks(start, self.kind, it), stage.judged_on) for it in (kept, trial))
             if after > before:
@@ -129,12 +137,8 @@ class _Fit:
                 report(f"{title}: {after:.2f} dB is no gain on {before:.2f}, so the starting constants are kept")
         return _with_banks(start, self.kind, kept)
 
-    def _is_quick(self, bank: str) -> bool:
-        """Where every sample has a data term, simple filters and three quarters of the steps do as well."""
-        return bank == "whole" and self.kind is not Kind.MOSAIC
-
     def _fitted(self, params: MrfParams, banks: dict[str, Bank], stage: _Stage) -> dict[str, Bank]:
-        free = {name: FreeBank(banks[name], stays_simple=self._is_quick(name)).to(self.device) for name in stage.banks}
+        free = {name: FreeBank(banks[name], self.simple and name == "whole").to(self.device) for name in stage.banks}
         fixed = {
             name: {part: it.to(self.device, torch.float32) for part, it in as_tensors(bank).items()}
             for name, bank in banks.items()

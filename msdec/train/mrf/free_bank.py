@@ -1,5 +1,7 @@
 """A bank of filters as numbers that an optimiser may move freely."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
@@ -17,12 +19,12 @@ class FreeBank(nn.Module):
     """Scales are held as logarithms. Each filter has the norm 1, since its size would only trade against them.
 
     Args:
-        stays_simple: If each filter of `start` uses only its own direction, keep it so. Such filters are quicker.
+        is_simple: Keep each filter to its own direction.
     """
 
-    def __init__(self, start: Bank, stays_simple: bool = False) -> None:
+    def __init__(self, start: Bank, is_simple: bool = False) -> None:
         super().__init__()
-        self.is_simple = stays_simple and not (torch.tensor(start.filters) * (1 - torch.eye(FILTERS))).any()
+        self.is_simple = is_simple
         parts = {name: it.log() if name in _LOGARITHMIC else it for name, it in as_tensors(start).items()}
         self.free = nn.ParameterDict({name: it.float() for name, it in parts.items()})
 
@@ -70,6 +72,13 @@ def plain_bank(kind: Kind, steps: int) -> Bank:
         "thresholds": 2 - 1.5 * thresholds,
     }
     return Bank(**{name: it.tolist() for name, it in parts.items()}, blend=0.3, **plain_steps(kind, steps))
+
+
+def simplified(bank: Bank, kind: Kind, steps: int) -> Bank:
+    """Cut each filter to its own direction, and the steps to three quarters of `steps`. That is quicker to decode."""
+    fewer = plain_steps(kind, steps - steps // 4)
+    filters = (torch.tensor(bank.filters, dtype=torch.float64) * torch.eye(FILTERS) + 0).tolist()
+    return replace(bank, filters=tuple(filters), **({} if len(bank.momenta) == len(fewer["momenta"]) else fewer))
 
 
 def plain_steps(kind: Kind, steps: int) -> dict:
