@@ -240,3 +240,16 @@ def test_a_malformed_or_unstable_file_is_refused(tmp_path, name, value, words):
     (tmp_path / "p.json").write_text(json.dumps(content))
     with pytest.raises(msdec.SettingsError, match=f"p.json.*grey: whole.*{words}"):
         msdec.Decoder(params=tmp_path / "p.json")
+
+
+@pytest.mark.parametrize("kernels", ["numba", "torch"])
+def test_a_whole_stream_ends_after_the_steps_that_its_bank_has(monkeypatch, kernels):
+    monkeypatch.setenv("MSDEC_KERNELS", kernels)
+    params, stream = msdec.MrfParams.default(), msdec.encode(scene(40, 50))
+    banks = params.prior.grey
+    assert (len(banks.whole.momenta), params.steps) == (3, 4)
+    only_three = replace(banks, sparse=banks.whole, dense=banks.whole)
+    shorter = replace(params, steps=3, prior=replace(params.prior, grey=only_three))
+    assert gap(decoded(stream), decoded(stream, params=shorter)) == 0
+    with pytest.raises(msdec.SettingsError, match="whole no more"):
+        replace(only_three, whole=banks.sparse)
