@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from importlib import import_module
 from itertools import groupby
 from typing import TYPE_CHECKING, ClassVar, Self
@@ -53,7 +53,7 @@ class Decode(Stage):
     is_on_cluster: bool = False
     is_shared: bool = False
 
-    @cached_property
+    @property
     def inputs(self) -> Streams:
         return Streams(self.request.max_pixels, self.format and f".{self.format}")
 
@@ -79,13 +79,13 @@ class Decode(Stage):
             return 1
         devices = self.devices or self.fleet.names
         if devices == "cpu":
-            return super().share_of(item)
+            return Stage.share_of(self, item)
         header = claimed_header(item.content) if item.content and self.inputs.pixels(item.content) else None
         return share_on(devices, item.weight, header, self.request.memory)
 
     def room_of(self, chunk: Chunk[bytes]) -> float:
         """A process's share of a GPU's memory already bounds its chunks, unless one picture is larger."""
-        return room_for(max(item.weight for item in chunk)) if self.is_shared else super().room_of(chunk)
+        return room_for(max(item.weight for item in chunk)) if self.is_shared else Stage.room_of(self, chunk)
 
     def for_crew(self, cores: int) -> tuple[Self, CrewPlan] | None:
         if self.is_alone or self.survives_fork:

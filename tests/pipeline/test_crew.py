@@ -100,11 +100,12 @@ def test_a_signal_stops_a_worker_in_the_middle_of_its_shard(cli, crew, number):
     command = multiprocessing.get_context("fork").Process(target=cli, args=[words])
     command.start()
     worker = psutil.Process(int(wait_until(lambda: Path("stuck").exists() and Path("stuck").read_text())))
+    wait_until(lambda: len(list(Path("out").glob("*.tar"))) == 2)  # a shard stopped while published keeps its journal
     os.kill(command.pid, number)
     command.join(100)
     wait_until(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE)
     assert command.exitcode is not None
-    assert {it.name for it in Path("out").iterdir()} <= {"0.tar", "2.tar"}  # with no lock or journal left
+    assert {it.name for it in Path("out").iterdir()} == {"0.tar", "2.tar"}  # with no lock or journal left
 
 
 @pytest.mark.parametrize(
