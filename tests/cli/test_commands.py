@@ -136,7 +136,8 @@ def test_eval(cli):
 
 
 @pytest.mark.slow
-def test_bench(cli):
+def test_bench(cli, monkeypatch):
+    monkeypatch.setattr("msdec.evaluation.ceilings.share_on", lambda *_: 1 / 2)  # shards of two pictures
     Image.fromarray(scene(400, 500)).save("a.png")
     results = json.loads(cli("bench a.png --method fast --repeats 1 --json").out)
     timings = {it["stage"]: it for it in results["timings"]}

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 from serving import metric, serving
-from support import MSDEC, scene
+from support import MSDEC, heed_sigint, scene
 from waiting import wait_until
 
 import msdec
@@ -95,7 +95,7 @@ def test_workers_leave_signals_to_the_server_and_end_with_it(ending, status):
 def test_ctrl_c_during_a_first_compilation_ends_the_server_at_once(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     with subprocess.Popen(
-        [*MSDEC, "serve", "--port", "0"], env=environment, stderr=subprocess.PIPE, text=True
+        [*MSDEC, "serve", "--port", "0"], env=environment, stderr=subprocess.PIPE, text=True, preexec_fn=heed_sigint
     ) as server:
         assert "from cpu with the fused Numba kernels" in server.stderr.readline()
         assert "compiling" in server.stderr.readline()

@@ -149,7 +149,7 @@ def _rounding_bound(field: Field, own: Any, rates: np.ndarray) -> float:
 
 @cached_by_width
 def gain_lines(field: Field, width: int) -> np.ndarray:
-    """Return lines of shape (period, 4, pitch), which are zero where a filter would reach out of the picture's sides."""
+    """Return lines of shape (period, 4, pitch), which are zero where a filter reaches out of the picture's sides."""
     block = field.gains.shape[-1] if field.is_papers else 1  # a fitted prior's gains are all alike
     lines = aligned_zeros(block, FILTERS, pitch_for(width))
     for index, (_, _, left, right) in enumerate(field.margins()):
