@@ -76,7 +76,7 @@ def numbers_for(field: Field, subimages: int, step: int, dtype: type) -> Numbers
     if is_fixed:
         limits = limits.round().clip(min=1)
     slopes = unit * pulls / limits
-    boosts, limits = np.floor(slopes * 1.001) + 1, limits.clip(max=_ONE - 1 if is_fixed else None)
+    boosts, limits = np.floor(slopes * 1.001) + 1, limits.clip(max=_ONE - 1 if is_fixed else np.inf)
     rates, bends = own.rates.T * TICKS / unit, np.array(field.slope.bends) * unit / TICKS / stretch
     knots = np.array(field.slope.knots) * TICKS * stretch
     fits = max(rates.max(initial=0), abs(bends).max(), (limits * boosts).max() / _ONE) < 1
