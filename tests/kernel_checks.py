@@ -15,6 +15,7 @@ from msdec.format.header import quantiser_of
 from msdec.format.settings import Layout, Quantiser
 from msdec.format.source import read_payloads
 from msdec.kernels.payloads import decode_on
+from msdec.reconstruct.colour import ONE_ROUND, TWO_ROUNDS
 from msdec.reconstruct.extents import inside, rescaled
 from msdec.reconstruct.heuristic import heuristic, neighbours
 from msdec.reconstruct.mrf.field import field_for, kind_of
@@ -68,7 +69,7 @@ def check_kernels(operations, pixels, bits, block, overflow, subimages, device="
         "demosaic": lambda: (mosaic, layout, seen.extents, (mosaic % 7 - 3.0).repeat(1, 3, 1, 1) if bits % 2 else None),
     }
     if start.shape[1] == 3:
-        calls["share_colour"] = lambda: (seen, start + 0.25)
+        calls["share_colour"] = lambda: (seen, start + 0.25, ONE_ROUND if bits == 3 else TWO_ROUNDS)
         ours, definition = (
             it.to_rgb(start[:, :1], start[:, 1:, ::2, ::2], 0.4, seen.extents) for it in (operations, DEFINITIONS)
         )

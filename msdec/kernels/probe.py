@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from msdec.format.settings import Layout, Quantiser
+from msdec.reconstruct.colour import ONE_ROUND
 from msdec.reconstruct.heuristic import heuristic, neighbours
 from msdec.reconstruct.mosaic import PLANES
 from msdec.reconstruct.mrf.field import field_for, kind_of
@@ -104,7 +105,7 @@ class Probe:
 
     def share_colour(self, operations: Operations) -> Tensor:
         seen, start = self._picture(3)
-        return operations.share_colour(seen, start.float())
+        return operations.share_colour(seen, start.float(), ONE_ROUND)
 
     def finish(self, operations: Operations) -> Tensor:
         seen, start = self._picture()

@@ -8,6 +8,7 @@ That is false at an edge between two colours of one brightness, where the plain 
 decibels. So a window's weight falls with what its line leaves unexplained, beyond what quantising would leave.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 from torch import Tensor
@@ -15,18 +16,38 @@ from torch import Tensor
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.windows import mean_of_nine
 
+
+@dataclass(frozen=True)
+class Sharing:
+    """The filter's constants.
+
+    Attributes:
+        ridge: In Δ². A guide that varies less than this predicts nothing.
+        doubt: In Δ². A window that leaves this much unexplained has half the weight.
+        gain: The weight of a window that leaves nothing unexplained. Above 1, one round does the work of two.
+    """
+
+    ridge: float
+    doubt: float
+    gain: float
+    rounds: int
+
+    def thresholds(self, step: int) -> tuple[float, float]:
+        """Return the ridge and the doubt in squared grey values. `step` is Δ."""
+        return self.ridge * step**2, self.doubt * step**2
+
+
 # By a search for the best mean PSNR on training crops, under which no page of text gets worse.
-ROUNDS = 2
-RIDGE = 0.1  # in Δ²; a guide that varies less than this predicts nothing
-DOUBT = 0.2  # in Δ²; a window that leaves this much unexplained has half the weight
-REACH = 2 * ROUNDS
+TWO_ROUNDS = Sharing(ridge=0.1, doubt=0.2, gain=1, rounds=2)
+ONE_ROUND = Sharing(ridge=0.08, doubt=0.25, gain=1.4, rounds=1)  # as good for whole streams with M = 3, and only those
+REACH = 2 * TWO_ROUNDS.rounds
 
 
-def share_colour(seen: Observation, estimate: Tensor) -> Tensor:
+def share_colour(seen: Observation, estimate: Tensor, sharing: Sharing) -> Tensor:
     """Improve a float32 estimate of shape (B, 3, H, W)."""
-    ridge, doubt = (it * seen.quantiser.step**2 for it in (RIDGE, DOUBT))
+    ridge, doubt = sharing.thresholds(seen.quantiser.step)
     mean = partial(mean_of_nine, extents=seen.extents)
-    for _ in range(ROUNDS):
+    for _ in range(sharing.rounds):
         estimate = estimate.clamp(seen.low.float(), seen.high.float())
         brightness = estimate.mean(1, keepdim=True)
         colour = estimate - brightness
@@ -35,7 +56,7 @@ def share_colour(seen: Observation, estimate: Tensor) -> Tensor:
         covariance = mean(guide * colour) - mean_guide * mean_colour
         slope = covariance / (mean(guide * guide) - mean_guide**2 + ridge)
         unexplained = (mean(colour * colour) - mean_colour**2 - slope * covariance).sum(1, keepdim=True)
-        weight = 1 / (1 + (unexplained / doubt) ** 2)
+        weight = sharing.gain / (1 + (unexplained / doubt) ** 2)
         estimate = estimate + mean(weight * slope) * guide + mean(weight * (mean_colour - slope * mean_guide))
         estimate -= mean(weight) * colour
     return estimate

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from msdec.reconstruct.colour import ONE_ROUND, TWO_ROUNDS
 from msdec.reconstruct.estimate import Estimate
 from msdec.reconstruct.extents import rescaled
 from msdec.reconstruct.heuristic import heuristic, papers_heuristic
@@ -13,7 +14,7 @@ from msdec.reconstruct.mrf.start import start_of
 from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.operations import Operations
-from msdec.reconstruct.wls import SMOOTHING
+from msdec.reconstruct.wls import BEFORE_ONE_ROUND, SMOOTHING
 
 _GUIDE_CONFIDENCE = 0.01  # decides a missing pixel that edges cut off from every received one
 
@@ -32,7 +33,10 @@ def baseline(seen: Observation, operations: Operations) -> Solution:
 
 def fast(seen: Observation, operations: Operations) -> Solution:
     """Smooth the intervals' middles along the heuristic picture. A subimage that has not arrived has no confidence."""
-    smoothing = SMOOTHING[seen.quantiser.bits]
+    is_rgb = seen.low.shape[1] == 3
+    smoothing, sharing = SMOOTHING[seen.quantiser.bits], TWO_ROUNDS
+    if is_rgb and seen.complete and seen.quantiser.bits == 3:
+        smoothing, sharing = BEFORE_ONE_ROUND, ONE_ROUND
     guide = heuristic(seen, operations.intersect)
     centres = operations.likeliest(seen, guide)
     if seen.complete:
@@ -42,7 +46,9 @@ def fast(seen: Observation, operations: Operations) -> Solution:
         total = operations.smooth(centres * confidence, guide, smoothing, seen.extents)
         weight = operations.smooth(confidence, guide, smoothing, seen.extents)
         estimate = (total + _GUIDE_CONFIDENCE * guide) / (weight + _GUIDE_CONFIDENCE)
-    return Solution(operations.finish(seen, _with_colour_shared(seen, estimate, operations)))
+    if is_rgb:
+        estimate = operations.share_colour(seen, estimate, sharing)
+    return Solution(operations.finish(seen, estimate))
 
 
 def mrf(seen: Observation, operations: Operations, field: Field) -> Solution:
@@ -52,7 +58,7 @@ def mrf(seen: Observation, operations: Operations, field: Field) -> Solution:
         return Solution(operations.solve_mrf(seen, field, operations))
     samples, correction = mrf_estimate(seen, operations, field)
     if shares_colour:
-        samples = _with_colour_shared(seen, samples, operations)
+        samples = operations.share_colour(seen, samples, TWO_ROUNDS)
     return Solution(operations.finish(seen, samples), correction)
 
 
@@ -72,7 +78,3 @@ def neural(
     guess, colours = (None, None) if field is None else mrf_estimate(seen, operations, field)
     samples, correction = operations.refine(seen, network, guess, demosaic and network.architecture.demosaics)
     return Solution(operations.project(seen, samples), colours if correction is None else correction)
-
-
-def _with_colour_shared(seen: Observation, estimate: Tensor, operations: Operations) -> Tensor:
-    return operations.share_colour(seen, estimate) if estimate.shape[1] == 3 else estimate

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from msdec.format.settings import Layout, Quantiser
-from msdec.reconstruct.colour import share_colour
+from msdec.reconstruct.colour import Sharing, share_colour
 from msdec.reconstruct.demosaic import demosaic, remosaic
 from msdec.reconstruct.estimate import Estimate
 from msdec.reconstruct.flat import finish
@@ -37,7 +37,7 @@ class Operations:
     descend: Callable[[Observation, Tensor, Field], Tensor]
     solve_mrf: Callable[[Observation, Field, "Operations"], Tensor]
     remosaic: Callable[[Tensor, Layout, Tensor | None], Estimate]
-    share_colour: Callable[[Observation, Tensor], Tensor]
+    share_colour: Callable[[Observation, Tensor, Sharing], Tensor]
     finish: Callable[[Observation, Tensor], Tensor]
     refine: Callable[[Observation, Refiner, Tensor | None, bool], Estimate]
     project: Callable[[Observation, Tensor], Tensor]

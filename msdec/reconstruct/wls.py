@@ -41,6 +41,7 @@ SMOOTHING = {
     5: Smoothing(0.7, 5),
     6: Smoothing(1.2, 1.75),
 }
+BEFORE_ONE_ROUND = Smoothing(3, 6)  # searched together with `colour.ONE_ROUND`
 
 
 def likeliest(seen: Observation, guide: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
-"""The guided filter on the colour differences, in one pass down the picture for each round.
+"""The guided filter on the colour differences, in one pass down the picture.
 
-Only three rows of each quantity are ever held. The three differences sum to zero, so blue's follows from the others.
+A window's sums are taken down the columns first, a short stretch at a time, so that they stay in the nearest cache.
+The three differences sum to zero, so blue's follows from the others.
 """
 
 from typing import NamedTuple
@@ -8,169 +9,188 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from msdec.jit import inline, kernel, prefer_wide_vectors
+from msdec.jit import copy, inline, kernel, prefer_wide_vectors, simd
 from msdec.jit.aligned import aligned_zeros
-from msdec.jit.simd import Lanes, loader, store
+from msdec.jit.simd import Lanes, store
+from msdec.kernels.cpu.lines import pitch_for
 from msdec.kernels.cpu.planes import planes, shaped_as
-from msdec.reconstruct.colour import DOUBT, RIDGE, ROUNDS
+from msdec.reconstruct.colour import Sharing
 from msdec.reconstruct.observation import Observation
 
-_LANES = 16
-_load = loader(_LANES)
+_LANES = simd.REGISTER_BYTES // 4
+_STRETCH = 256  # pixels
+_SUMS = _STRETCH + 2 * _LANES  # from one quantity's sums to the next's
+_MOMENTS, _FITS = 7, 5  # how many quantities
 _THIRD, _NINTH, _MID_GREY = np.float32(1 / 3), np.float32(1 / 9), np.float32(128)
 
+_load = simd.loader(_LANES)
 
-class _Rings(NamedTuple):
-    """Each is (rows, quantities, padded width). Pixel x is at x + _LANES, and the border pixel is repeated.
+Three = tuple[Lanes, Lanes, Lanes]
+
+
+class _Constants(NamedTuple):
+    """Those of `Sharing`, for sums over a window in place of means."""
+
+    ridge: np.float32
+    doubt: np.float32
+    gain: np.float32
+
+
+class _Lines(NamedTuple):
+    """Pixel x is the (x + _LANES)th of a row, and the border pixel is repeated.
 
     Attributes:
-        pixels: Four rows of the guide, and red's and green's difference from it.
-        moments: Three rows of those, the guide times each of them, and the squared difference; summed across.
-        lines: One row of each window's say, and its say times red's and green's slope and offset.
-        fits: Three rows of those, summed across.
+        pixels: A ring of four rows of the guide, and red's and green's difference from it.
+        fits: A ring of three rows of each window's weight, and its weight times red's and green's slope and offset.
+            The five alternate, a vector of each at a time, so that one address serves them all.
+        sums: Quantities along one stretch, each summed over three rows.
+        bounds: One row's lows and highs.
     """
 
     pixels: np.ndarray
-    moments: np.ndarray
-    lines: np.ndarray
     fits: np.ndarray
+    sums: np.ndarray
+    bounds: np.ndarray
 
 
-def share_colour(seen: Observation, estimate: Tensor) -> Tensor:
+def share_colour(seen: Observation, estimate: Tensor, sharing: Sharing) -> Tensor:
     low, high, result = (planes(it).reshape(estimate.shape) for it in (seen.low, seen.high, estimate))
-    length = (estimate.shape[-1] // _LANES + 3) * _LANES
-    rings = _Rings._make(aligned_zeros(*shape, length) for shape in ((4, 3), (3, 7), (1, 5), (3, 5)))
-    ridge, doubt = (np.float32(it * seen.quantiser.step**2) for it in (RIDGE, DOUBT))
-    _share(low, high, result, ridge, doubt, rings)
+    pitch = pitch_for(estimate.shape[-1])
+    pixels, fits, sums = aligned_zeros(4, 3, pitch), aligned_zeros(3, _FITS * pitch), aligned_zeros(_MOMENTS * _SUMS)
+    lines = _Lines(pixels, fits, sums, np.zeros((2, 3, pitch), np.uint8))
+    ridge, doubt = sharing.thresholds(seen.quantiser.step)
+    constants = _Constants(np.float32(9 * ridge), np.float32(9 * doubt), np.float32(sharing.gain / 9))
+    for _ in range(sharing.rounds):
+        _share(low, high, result, constants, lines)
     return shaped_as(result, estimate)
 
 
 @kernel
-def _share(
-    lows: np.ndarray, highs: np.ndarray, images: np.ndarray, ridge: np.float32, doubt: np.float32, rings: _Rings
-) -> None:
+def _share(lows: np.ndarray, highs: np.ndarray, images: np.ndarray, constants: _Constants, lines: _Lines) -> None:
     prefer_wide_vectors()
     count, _, height, width = images.shape
-    for index in range(count * ROUNDS):
-        low, high, image = lows[index // ROUNDS], highs[index // ROUNDS], images[index // ROUNDS]
-        for front in range(height + 2):
-            if front < height:
-                _take_row(low, high, image, front, rings.pixels[front % 4])
-                _sum_moments(rings.pixels[front % 4], rings.moments[front % 3], width)
-            if 1 <= front <= height:
-                _fit(rings.moments, _rows_around(front - 1, height), ridge, doubt, rings.lines[0], width)
-                _sum_across(rings.lines[0], rings.fits[(front - 1) % 3], width)
-            if front >= 2:
-                _apply(rings.fits, _rows_around(front - 2, height), rings.pixels[(front - 2) % 4], width)
-                _put_row(rings.pixels[(front - 2) % 4], image, front - 2)
+    pixels, fits = lines.pixels, lines.fits
+    for index in range(count):
+        for y in range(height + 2):
+            if y < height:
+                _take_row(lows[index], highs[index], images[index], y, lines.bounds, pixels[y % 4])
+            if 1 <= y <= height:
+                _fit_row(_around(pixels, y - 1, height), constants, lines.sums, fits[(y - 1) % 3], width)
+            if y >= 2:
+                _filter_row(_around(fits, y - 2, height), lines.sums, pixels[(y - 2) % 4], width)
+                for channel in range(3):
+                    copy(pixels[(y - 2) % 4, channel], _LANES, images[index, channel, y - 2], 0, width)
 
 
 @inline
-def _rows_around(y: int, height: int) -> tuple[int, int, int]:
-    """Where rows y − 1, y and y + 1 are in a ring of three."""
-    return max(y - 1, 0) % 3, y % 3, min(y + 1, height - 1) % 3
+def _around(ring: np.ndarray, y: int, height: int) -> tuple:
+    """Return rows y − 1, y and y + 1."""
+    return ring[max(y - 1, 0) % len(ring)], ring[y % len(ring)], ring[min(y + 1, height - 1) % len(ring)]
 
 
 @inline
-def _repeat_border(lines: np.ndarray, width: int) -> None:
-    for index in range(len(lines)):
-        lines[index, _LANES - 1] = lines[index, _LANES]
-        lines[index, _LANES + width] = lines[index, _LANES + width - 1]
-
-
-@inline
-def _take_row(low: np.ndarray, high: np.ndarray, image: np.ndarray, y: int, pixels: np.ndarray) -> None:
+def _take_row(
+    low: np.ndarray, high: np.ndarray, image: np.ndarray, y: int, bounds: np.ndarray, pixels: np.ndarray
+) -> None:
     width = image.shape[2]
     for channel in range(3):
-        source, least, most, target = image[channel, y], low[channel, y], high[channel, y], pixels[channel, _LANES:]
-        for x in range(width):
-            target[x] = min(max(source[x], np.float32(least[x])), np.float32(most[x]))
+        copy(image[channel, y], 0, pixels[channel], _LANES, width)
+        copy(low[channel, y], 0, bounds[0, channel], _LANES, width)
+        copy(high[channel, y], 0, bounds[1, channel], _LANES, width)
     for x in range(_LANES, _LANES + width, _LANES):
-        red, green = _load(pixels[0], x), _load(pixels[1], x)
-        brightness = (red + green + _load(pixels[2], x)) * _THIRD
+        red, green = _within(bounds, pixels, 0, x), _within(bounds, pixels, 1, x)
+        brightness = (red + green + _within(bounds, pixels, 2, x)) * _THIRD
         store(pixels[0], x, brightness - _MID_GREY)
         store(pixels[1], x, red - brightness)
         store(pixels[2], x, green - brightness)
-    _repeat_border(pixels, width)
+    for line in range(3):
+        pixels[line, _LANES - 1], pixels[line, _LANES + width] = pixels[line, _LANES], pixels[line, _LANES + width - 1]
 
 
 @inline
-def _three(line: np.ndarray, x: int) -> tuple[Lanes, Lanes, Lanes]:
-    return _load(line, x - 1), _load(line, x), _load(line, x + 1)
+def _within(bounds: np.ndarray, pixels: np.ndarray, channel: int, x: int) -> Lanes:
+    low, high = _load(bounds[0, channel], x), _load(bounds[1, channel], x)
+    return simd.clipped(_load(pixels[channel], x), simd.convert(low, np.float32), simd.convert(high, np.float32))
 
 
 @inline
-def _total(values: tuple) -> Lanes:
+def _down(rows: tuple, quantity: int, x: int) -> Three:
+    return _load(rows[0][quantity], x), _load(rows[1][quantity], x), _load(rows[2][quantity], x)
+
+
+@inline
+def _total(values: Three) -> Lanes:
     return values[0] + values[1] + values[2]
 
 
 @inline
-def _dot(first: tuple, second: tuple) -> Lanes:
+def _dot(first: Three, second: Three) -> Lanes:
     return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
 
 
 @inline
-def _sum_moments(pixels: np.ndarray, moments: np.ndarray, width: int) -> None:
-    for x in range(_LANES, _LANES + width, _LANES):
-        guide, red, green = _three(pixels[0], x), _three(pixels[1], x), _three(pixels[2], x)
-        store(moments[0], x, _total(guide))
-        store(moments[1], x, _total(red))
-        store(moments[2], x, _total(green))
-        store(moments[3], x, _dot(guide, guide))
-        store(moments[4], x, _dot(guide, red))
-        store(moments[5], x, _dot(guide, green))
-        store(moments[6], x, (_dot(red, red) + _dot(green, green) + _dot(red, green)) * 2)
+def _window(sums: np.ndarray, quantity: int, x: int) -> Lanes:
+    place = quantity * _SUMS + x
+    return _load(sums, place - 1) + _load(sums, place) + _load(sums, place + 1)
 
 
 @inline
-def _mean(ring: np.ndarray, rows: tuple[int, int, int], quantity: int, x: int) -> Lanes:
-    above, middle, below = ring[rows[0], quantity], ring[rows[1], quantity], ring[rows[2], quantity]
-    return (_load(above, x) + _load(middle, x) + _load(below, x)) * _NINTH
+def _fit_row(rows: tuple, constants: _Constants, sums: np.ndarray, fits: np.ndarray, width: int) -> None:
+    for start in range(0, width, _STRETCH):
+        length = min(_STRETCH, width - start)
+        for x in range(0, length + 2 * _LANES, _LANES):
+            guide, red, green = _down(rows, 0, start + x), _down(rows, 1, start + x), _down(rows, 2, start + x)
+            store(sums, x, _total(guide))
+            store(sums, _SUMS + x, _total(red))
+            store(sums, 2 * _SUMS + x, _total(green))
+            store(sums, 3 * _SUMS + x, _dot(guide, guide))
+            store(sums, 4 * _SUMS + x, _dot(guide, red))
+            store(sums, 5 * _SUMS + x, _dot(guide, green))
+            store(sums, 6 * _SUMS + x, _dot(red, red) + _dot(green, green) + _dot(red, green))
+        for x in range(_LANES, length + _LANES, _LANES):
+            fit = _fit(sums, x, constants)
+            for quantity in range(_FITS):
+                store(fits, _FITS * (start + x) + quantity * _LANES, fit[quantity])
+    for quantity in range(_FITS):
+        fits[_place(quantity, -1)] = fits[_place(quantity, 0)]
+        fits[_place(quantity, width)] = fits[_place(quantity, width - 1)]
 
 
 @inline
-def _fit(
-    moments: np.ndarray, rows: tuple[int, int, int], ridge: np.float32, doubt: np.float32, lines: np.ndarray, width: int
-) -> None:
-    for x in range(_LANES, _LANES + width, _LANES):
-        guide, red, green = _mean(moments, rows, 0, x), _mean(moments, rows, 1, x), _mean(moments, rows, 2, x)
-        inverse = 1 / (_mean(moments, rows, 3, x) - guide * guide + ridge)
-        with_red = _mean(moments, rows, 4, x) - guide * red
-        with_green = _mean(moments, rows, 5, x) - guide * green
-        explained = (with_red * with_red + with_green * with_green + with_red * with_green) * inverse
-        unexplained = _mean(moments, rows, 6, x) - (red * red + green * green + red * green + explained) * 2
-        say = doubt * doubt / (doubt * doubt + unexplained * unexplained)
-        store(lines[0], x, say)
-        store(lines[1], x, say * with_red * inverse)
-        store(lines[2], x, say * with_green * inverse)
-        store(lines[3], x, say * (red - with_red * inverse * guide))
-        store(lines[4], x, say * (green - with_green * inverse * guide))
-    _repeat_border(lines, width)
+def _place(quantity: int, x: int) -> int:
+    """Find a pixel in a row of fits."""
+    return ((x + _LANES) // _LANES * _FITS + quantity) * _LANES + x % _LANES
 
 
 @inline
-def _sum_across(lines: np.ndarray, sums: np.ndarray, width: int) -> None:
-    for index in range(len(lines)):
-        for x in range(_LANES, _LANES + width, _LANES):
-            store(sums[index], x, _total(_three(lines[index], x)))
+def _fit(sums: np.ndarray, x: int, constants: _Constants) -> tuple:
+    """Fit each window's lines. Returns the five quantities of `_Lines.fits`."""
+    total_guide, total_red, total_green = _window(sums, 0, x), _window(sums, 1, x), _window(sums, 2, x)
+    guide, red, green = total_guide * _NINTH, total_red * _NINTH, total_green * _NINTH
+    inverse = 1 / (_window(sums, 3, x) - guide * total_guide + constants.ridge)
+    with_red, with_green = _window(sums, 4, x) - guide * total_red, _window(sums, 5, x) - guide * total_green
+    red_slope, green_slope = with_red * inverse, with_green * inverse
+    spread = _window(sums, 6, x) - red * (total_red + total_green) - green * total_green
+    unexplained = spread - red_slope * (with_red + with_green) - green_slope * with_green  # half that of all three
+    allowed = constants.doubt * constants.doubt * np.float32(0.25)
+    weight = allowed * constants.gain / (allowed + unexplained * unexplained)
+    red_offset, green_offset = red - red_slope * guide, green - green_slope * guide
+    return weight, weight * red_slope, weight * green_slope, weight * red_offset, weight * green_offset
 
 
 @inline
-def _apply(fits: np.ndarray, rows: tuple[int, int, int], pixels: np.ndarray, width: int) -> None:
+def _filter_row(fits: tuple, sums: np.ndarray, pixels: np.ndarray, width: int) -> None:
     """Turn a row of `pixels` into the filtered red, green and blue."""
-    for x in range(_LANES, _LANES + width, _LANES):
-        guide = _load(pixels[0], x)
-        kept = 1 - _mean(fits, rows, 0, x)
-        red = kept * _load(pixels[1], x) + _mean(fits, rows, 1, x) * guide + _mean(fits, rows, 3, x)
-        green = kept * _load(pixels[2], x) + _mean(fits, rows, 2, x) * guide + _mean(fits, rows, 4, x)
-        store(pixels[0], x, guide + _MID_GREY + red)
-        store(pixels[1], x, guide + _MID_GREY + green)
-        store(pixels[2], x, guide + _MID_GREY - red - green)
-
-
-@inline
-def _put_row(pixels: np.ndarray, image: np.ndarray, y: int) -> None:
-    for channel in range(3):
-        source, target = pixels[channel, _LANES:], image[channel, y]
-        for x in range(len(target)):
-            target[x] = source[x]
+    for start in range(0, width, _STRETCH):
+        length = min(_STRETCH, width - start)
+        for x in range(0, length + 2 * _LANES, _LANES):
+            for quantity in range(_FITS):
+                place = _FITS * (start + x) + quantity * _LANES
+                store(sums, quantity * _SUMS + x, _load(fits[0], place) + _load(fits[1], place) + _load(fits[2], place))
+        for x in range(_LANES, length + _LANES, _LANES):
+            guide, kept = _load(pixels[0], start + x), 1 - _window(sums, 0, x)
+            red = kept * _load(pixels[1], start + x) + _window(sums, 1, x) * guide + _window(sums, 3, x)
+            green = kept * _load(pixels[2], start + x) + _window(sums, 2, x) * guide + _window(sums, 4, x)
+            store(pixels[0], start + x, guide + _MID_GREY + red)
+            store(pixels[1], start + x, guide + _MID_GREY + green)
+            store(pixels[2], start + x, guide + _MID_GREY - red - green)

@@ -8,17 +8,17 @@ from torch import Tensor
 from msdec.kernels.cuda.launch import clamp, extent, kernel, parts_of
 from msdec.kernels.cuda.observation import interval
 from msdec.kernels.cuda.strips import ROWS, for_each_strip, locate_strip, means_of_nine, summed_across, zero_rows
-from msdec.reconstruct.colour import DOUBT, RIDGE, ROUNDS
+from msdec.reconstruct.colour import Sharing
 from msdec.reconstruct.observation import Observation
 
 
-def share_colour(seen: Observation, estimate: Tensor) -> Tensor:
+def share_colour(seen: Observation, estimate: Tensor, sharing: Sharing) -> Tensor:
     batch, _, height, width = estimate.shape
     estimate = estimate.contiguous()
     spare = torch.empty_like(estimate)
-    ridge, doubt = (it * seen.quantiser.step**2 for it in (RIDGE, DOUBT))
-    for _ in range(ROUNDS):
-        for_each_strip(colour_kernel, (batch, 1, height, width), 2, *parts_of(seen), estimate, spare, ridge, doubt)
+    constants = *sharing.thresholds(seen.quantiser.step), float(sharing.gain)
+    for _ in range(sharing.rounds):
+        for_each_strip(colour_kernel, (batch, 1, height, width), 2, *parts_of(seen), estimate, spare, *constants)
         estimate, spare = spare, estimate
     return estimate
 
@@ -37,14 +37,14 @@ def _split(
 
 
 @triton.jit
-def _fitted(means: tl.tuple, ridge: float, doubt: float) -> tuple:
+def _fitted(means: tl.tuple, ridge: float, doubt: float, gain: float) -> tuple:
     """A window's weight; and times that, the slopes and then the offsets of red and green along the guide."""
     guide, red, green, square, with_red, with_green, spread = means
     inverse = 1 / (square - guide * guide + ridge)
     with_red, with_green = with_red - guide * red, with_green - guide * green
     explained = (with_red * with_red + with_green * with_green + with_red * with_green) * inverse
     unexplained = 2 * (spread - red * red - green * green - red * green - explained)
-    weight = doubt * doubt / (doubt * doubt + unexplained * unexplained)
+    weight = gain * doubt * doubt / (doubt * doubt + unexplained * unexplained)
     red_slope, green_slope = weight * with_red * inverse, weight * with_green * inverse
     return weight, red_slope, green_slope, weight * red - red_slope * guide, weight * green - green_slope * guide
 
@@ -58,6 +58,7 @@ def colour_kernel(
     results: tl.tensor,
     ridge: float,
     doubt: float,
+    gain: float,
     channels: int,
     height: int,
     width: int,
@@ -75,7 +76,7 @@ def colour_kernel(
         guide, red, green = _split(lows, highs, estimates, column + clamp(y, 0, rows - 1) * width, area, is_there)
         moments = guide, red, green, guide * guide, guide * red, guide * green, red * red + green * green + red * green
         moments = summed_across(moments, x, columns)
-        fits = _fitted(means_of_nine(moments_before, moments_above, moments, y - 1, rows), ridge, doubt)
+        fits = _fitted(means_of_nine(moments_before, moments_above, moments, y - 1, rows), ridge, doubt, gain)
         fits = summed_across(fits, x, columns)
         weight, red_slope, green_slope, red_offset, green_offset = means_of_nine(
             fits_before, fits_above, fits, y - 2, rows
