@@ -3,7 +3,7 @@
 import operator
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, Self, TypeVar
 
 from msdec.errors import SettingsError
@@ -46,7 +46,12 @@ class Coder(StrEnum):
 
 
 class Layout(StrEnum):
-    """How the picture divides into planes, each of which gets the shift pattern."""
+    """How the picture divides into planes, each of which gets the shift pattern.
+
+    Attributes:
+        channels: Of the decoded picture.
+        planes: Each plane, in coding order, as an index into the (C, H, W) levels. The coders take 4:2:0 as one.
+    """
 
     GREY = "grey"
     RGB = "rgb"
@@ -56,21 +61,12 @@ class Layout(StrEnum):
     BGGR = "BGGR"
     YCBCR420 = "ycbcr420"
 
-    @cached_property
-    def is_bayer(self) -> bool:
-        return self not in (Layout.GREY, Layout.RGB, Layout.YCBCR420)
-
-    @cached_property
-    def channels(self) -> int:
-        """Of the decoded picture."""
-        return 3 if self in (Layout.RGB, Layout.YCBCR420) else 1
-
-    @cached_property
-    def planes(self) -> tuple[tuple[int, slice, slice], ...]:
-        """Each plane, in coding order, as an index into the (C, H, W) levels. The coders take 4:2:0 as one."""
-        if self.is_bayer:
-            return tuple((0, slice(y, None, 2), slice(x, None, 2)) for y in (0, 1) for x in (0, 1))
-        return tuple((channel, slice(None), slice(None)) for channel in ((1, 0, 2) if self is Layout.RGB else (0,)))
+    def __init__(self, value: str) -> None:
+        self.is_bayer = value.isupper()
+        self.channels = 3 if value in ("rgb", "ycbcr420") else 1
+        sites = [(0, slice(y, None, 2), slice(x, None, 2)) for y in (0, 1) for x in (0, 1)]
+        colours = [(channel, slice(None), slice(None)) for channel in ((1, 0, 2) if value == "rgb" else (0,))]
+        self.planes = tuple(sites if self.is_bayer else colours)
 
 
 class Bayer(StrEnum):
