@@ -17,7 +17,7 @@ OWN, CROSS, ROW, COLUMN, CORNERS = range(5)
 
 def filter_for(layout: Layout, colour: str, y: int, x: int) -> int:
     """Which filter gives `colour` ("R", "G" or "B") at row `y` and column `x` of the 2×2 cell."""
-    here, beside = layout[2 * y + x], layout[2 * y + 1 - x]
+    here, beside = layout.value[2 * y + x], layout.value[2 * y + 1 - x]
     if colour == here:
         return OWN
     if colour == "G":

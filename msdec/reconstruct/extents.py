@@ -7,11 +7,12 @@ number of subimages. What lies outside a picture counts as pixels that have not 
 affect the inside: a picture's border behaves as it does alone. Without a table, every picture fills its slot.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from msdec.reconstruct.constants import constant
 
 HEIGHT, WIDTH, SUBIMAGES = range(3)  # the columns of the table, which is int32 of shape (B, 3)
 
@@ -37,6 +38,11 @@ class Axis(NamedTuple):
         shape = list(image.shape)
         shape[self.dimension] = places.shape[self.dimension]
         return image.gather(self.dimension, places.clamp(0, image.shape[self.dimension] - 1).expand(shape))
+
+
+def cells_in(length: int, block: int) -> int:
+    """Divide, and round up. Sizes that are worked out from this stay simple for `torch.export` to reason about."""
+    return (length + block - 1) // block
 
 
 def column(extents: Tensor, index: int) -> Tensor:
@@ -68,7 +74,6 @@ def rescaled(extents: Tensor | None, divisor: int, factor: int = 1) -> Tensor | 
     return extents * _for_sizes(factor, 1, extents.device) if factor > 1 else extents
 
 
-@cache
 def _for_sizes(value: int, otherwise: int, device: torch.device) -> Tensor:
-    """A row of the table. It is kept, since a copy from the host would synchronise."""
-    return torch.tensor([value, value, otherwise], dtype=torch.int32, device=device)
+    """A row of the table."""
+    return constant((value, value, otherwise), torch.int32, device)

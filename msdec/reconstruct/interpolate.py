@@ -1,8 +1,10 @@
 """A first guess at the pixels that have not arrived."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from msdec.reconstruct.constants import constant
 from msdec.reconstruct.observation import Observation, subimage_counts
 
 LEAST_WEIGHT = 1e-12  # only outside a picture is nothing received nearby
@@ -21,10 +23,17 @@ def fill_missing(values: Tensor, seen: Observation) -> Tensor:
 
 def interpolated(values: Tensor, received: Tensor, block: int, subimages: int | Tensor) -> Tensor:
     """`fill_missing`, where each picture may have its own number of `subimages`."""
-    sharpness = 1 + SHARPENING * (subimages - 1) / (block**2 - 1)
-    taps = [(1 - distance / block) ** sharpness for distance in range(1, block)]
+    taps = [_tap(distance, block, subimages) for distance in range(1, block)]
     weight = _blur(received.float(), taps).clamp_(min=LEAST_WEIGHT)
     return values.where(received, _blur(values * received, taps) / weight)
+
+
+def _tap(distance: int, block: int, subimages: int | Tensor) -> float | Tensor:
+    """A tensor gets the very weight that a number would, since a mean is often halfway between two grey values."""
+    if isinstance(subimages, Tensor):
+        by_count = tuple(_tap(distance, block, count) for count in range(block**2 + 1))
+        return constant(by_count, torch.float32, subimages.device)[subimages.long()]
+    return (1 - distance / block) ** (1 + SHARPENING * (subimages - 1) / (block**2 - 1))
 
 
 def _blur(image: Tensor, taps: list) -> Tensor:

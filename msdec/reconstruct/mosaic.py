@@ -1,12 +1,11 @@
 """A Bayer frame as four half-size planes, in reading order, and back."""
 
-from functools import cache
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.format.settings import Layout
+from msdec.reconstruct.constants import constant
 from msdec.reconstruct.extents import axes
 
 PLANES = 4
@@ -47,18 +46,11 @@ def as_colours(planes: Tensor, layout: Layout, unsampled: int) -> Tensor:
 
 def _sites(layout: Layout) -> list[tuple[int, slice, slice]]:
     """Each plane, as an index into an RGB picture."""
-    places = zip(layout, layout.planes, strict=True)
+    places = zip(layout.value, layout.planes, strict=True)
     return [("RGB".index(colour), rows, columns) for colour, (_, rows, columns) in places]
 
 
 def plane_extents(extents: Tensor) -> Tensor:
     """The table of extents for each mosaic's four planes, taken as 4·B grey pictures."""
-    rounding, divisors = _halving(extents.device)
-    return ((extents[:, None] + rounding) // divisors).flatten(0, 1)
-
-
-@cache
-def _halving(device: torch.device) -> tuple[Tensor, Tensor]:
-    rounding = [[1 - y, 1 - x, 0] for y in (0, 1) for x in (0, 1)]
-    table = torch.tensor([*rounding, [2, 2, 1]], dtype=torch.int32, device=device)
-    return table[:PLANES], table[PLANES]
+    rounding = constant(tuple((1 - y, 1 - x, 0) for y in (0, 1) for x in (0, 1)), torch.int32, extents.device)
+    return ((extents[:, None] + rounding) // constant((2, 2, 1), torch.int32, extents.device)).flatten(0, 1)
