@@ -4,8 +4,6 @@ Centres differ from subimage to subimage even where the scene is flat, and smoot
 What is left shows in a sky as lines or as a fine grid. The mean of an N×N window holds every shift once, so has none.
 """
 
-from functools import cache
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -18,13 +16,15 @@ from msdec.reconstruct.windows import around, holds_window, pooled
 TIE_BREAK = 1 / 128
 
 
-@cache
 def margins(block: int) -> tuple[int, int]:
     """How far before and after a pixel the test for flatness looks: one pixel beyond the N×N window."""
     return (block - 1) // 2 + 1, block // 2 + 1
 
 
-@cache
+def reach(quantiser: Quantiser) -> int:
+    return max(margins(quantiser.block))
+
+
 def slack(quantiser: Quantiser) -> int:
     """Grey values by which intervals may miss each other in a region that counts as flat: a little noise or slope."""
     return quantiser.step // 8
@@ -41,7 +41,7 @@ def evened(seen: Observation, estimate: Tensor) -> Tensor:
     if min(estimate.shape[-2:]) < block:
         return estimate
     low, room_above = (
-        pooled(F.pad(bound, margins(block) * 2), torch.maximum, block + 2).short()
+        pooled(F.pad(bound, margins(block) * 2), torch.maximum, block + 2).int()
         for bound in (seen.low, 255 - seen.high)
     )
     is_flat = (low + room_above <= 255 + slack(seen.quantiser)) & holds_window(estimate, block, seen.extents)

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from msdec.format.settings import Overflow
+from msdec.format.settings import BLOCKS, Overflow, Quantiser
 from msdec.reconstruct.interpolate import fill_missing
 from msdec.reconstruct.observation import Observation
 
@@ -18,12 +17,23 @@ Intersect = Callable[[Observation, Offsets], Tensor]
 MARGIN = 2  # pixels; as far as any offset reaches
 
 
-@cache
-def neighbours(block: int, nearest_first: bool = True) -> Offsets:
-    """Offsets (dy, dx) in the smallest window with every shift and all eight neighbours; else in reading order."""
+def reach(quantiser: Quantiser) -> int:
+    """Return how many pixels away an interval can change the picture, through the interpolation of missing ones."""
+    return quantiser.block + MARGIN
+
+
+def _window(block: int, nearest_first: bool) -> Offsets:
     span = range(-1, max(block, 3) - 1)
     offsets = [(dy, dx) for dy in span for dx in span if dy or dx]
     return tuple(sorted(offsets, key=lambda it: it[0] ** 2 + it[1] ** 2) if nearest_first else offsets)
+
+
+_WINDOWS = {(block, order): _window(block, order) for block in BLOCKS for order in (True, False)}
+
+
+def neighbours(block: int, nearest_first: bool = True) -> Offsets:
+    """Offsets (dy, dx) in the smallest window with every shift and all eight neighbours; else in reading order."""
+    return _WINDOWS[block, nearest_first]
 
 
 def intersect(seen: Observation, offsets: Offsets) -> Tensor:
@@ -36,7 +46,7 @@ def intersect(seen: Observation, offsets: Offsets) -> Tensor:
         new_low, new_high = torch.maximum(low, lows[window]), torch.minimum(high, highs[window])
         meets = new_low <= new_high
         low, high = new_low.where(meets, low), new_high.where(meets, high)
-    return high - (high - low) // 2
+    return high - (high - low).detach() // 2
 
 
 def heuristic(seen: Observation, intersect: Intersect = intersect, *, nearest_first: bool = True) -> Tensor:

@@ -1,22 +1,35 @@
-"""What a stream says about a picture: for each pixel, an interval that contains it, or nothing yet."""
+"""What a stream says about a picture: for each pixel, an interval that contains it, or nothing yet.
 
-from collections.abc import Sequence
+Note [Straight through]
+-----------------------
+Quantising has no gradient of its own. So where a picture needs one, `Microshift` gives bounds in float32, with the
+same values as ever, which move with their pixel. Every definition takes bounds of either type. The kernels take uint8.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+from torch.utils import _pytree
+from torch.utils.data._utils.collate import default_collate_fn_map
 
+from msdec.errors import SettingsError
 from msdec.format.settings import Layout, Overflow, Quantiser, interval
-from msdec.reconstruct.extents import SUBIMAGES, column, inside
+from msdec.reconstruct.extents import SUBIMAGES, cells_in, column, inside
 
 
 @dataclass(frozen=True)
 class Observation:
     """A batch of pictures, as far as they have been received. All that a method may read.
 
+    A `DataLoader` collates and pins it, and `torch.export` takes it as an input.
+
     Attributes:
-        low: The least value that each pixel can have, uint8 of shape (B, C, H, W).
+        low: The least value that each pixel can have, uint8 of shape (B, C, H, W). It is float32 where it
+            carries the gradient of a picture that `nn.Microshift` was given.
         high: The greatest. A pixel that has not arrived has the interval 0 to 255.
         quantiser: The shift pattern, with subimage 0 in the top left corner.
         subimages: How many subimages have arrived.
@@ -30,7 +43,7 @@ class Observation:
     quantiser: Quantiser
     subimages: int
     layout: Layout | None = None
-    extents: Tensor | None = None  # see Note [Extents]; `subimages` is then the largest, and all or none are whole
+    extents: Tensor | None = None  # see Note [Extents]; `subimages` is then N² only if all are whole
     margins: tuple[tuple[int, int], ...] | None = None
 
     @classmethod
@@ -59,6 +72,41 @@ class Observation:
             seen.high.masked_fill_(missing, 255)
         return seen
 
+    @classmethod
+    def cat(cls, observations: Sequence[Self]) -> Self:
+        """Join batches of one layout and quantiser. Smaller pictures fill the top left of their slots."""
+        if not observations:
+            raise SettingsError("a batch takes one observation or more")
+        first = observations[0]
+        for index, other in enumerate(observations):
+            if _kind_of(other) != _kind_of(first):
+                raise SettingsError(
+                    f"item {index} is {_kind_of(other)}, and cannot share a batch with {_kind_of(first)}"
+                )
+        height, width = (max(it.low.shape[axis] for it in observations) for axis in (2, 3))
+
+        def padded(bound: Tensor, value: int) -> Tensor:
+            return F.pad(bound, (0, width - bound.shape[3], 0, height - bound.shape[2]), value=value)
+
+        alike = all(it.extents is None and _size_of(it) == _size_of(first) for it in observations)
+        margins = tuple(margin for it in observations for margin in it.margins or [(0, 0)] * len(it.low))
+        return replace(
+            first,
+            low=torch.cat([padded(it.low, 0) for it in observations]),
+            high=torch.cat([padded(it.high, 255) for it in observations]),
+            subimages=max((it.subimages for it in observations if not it.complete), default=first.subimages),
+            extents=None if alike else torch.cat([_extents_of(it) for it in observations]),
+            margins=margins if any(map(any, margins)) else None,
+        )
+
+    def to(self, device: str | torch.device, non_blocking: bool = False) -> Self:
+        """Return the same on another device."""
+        return _pytree.tree_map_only(Tensor, lambda it: it.to(device, non_blocking=non_blocking), self)
+
+    def pin_memory(self) -> Self:
+        """Return a copy in pinned memory, from which `to` need not block."""
+        return _pytree.tree_map_only(Tensor, Tensor.pin_memory, self)
+
     @property
     def complete(self) -> bool:
         """Whether all N² subimages have arrived."""
@@ -79,7 +127,8 @@ class Observation:
         An interval that the end of the range cuts short says "at most this", not "near my middle": without its
         missing part, black would decode as dark grey in a 3×3 texture. Returns int16 first and last values.
         """
-        return widened(self.low.short(), self.high.short(), self.quantiser.step)
+        signed = torch.promote_types(self.low.dtype, torch.int16)
+        return widened(self.low.to(signed), self.high.to(signed), self.quantiser.step)
 
     def centres(self) -> Tensor:
         """The middle of each of the `bins`, float32 of shape (B, C, H, W)."""
@@ -88,20 +137,70 @@ class Observation:
 
     def project(self, estimate: Tensor) -> Tensor:
         """The nearest uint8 picture that is consistent with the stream."""
-        if estimate.is_floating_point():
+        if self.low.is_floating_point():
+            estimate = rounded(estimate)
+        elif estimate.is_floating_point():
             estimate = estimate.round().clamp_(0, 255).short().byte()  # faster in two steps than in one
-        return estimate.maximum(self.low).minimum(self.high)
+        return within(estimate, self.low, self.high)
+
+
+def _kind_of(seen: Observation) -> str:
+    return f"{seen.layout or f'in {seen.low.shape[1]} channels'}, {seen.quantiser.describe()}"
+
+
+def _size_of(seen: Observation) -> tuple[int, ...]:
+    return *seen.low.shape[2:], seen.subimages
+
+
+def _extents_of(seen: Observation) -> Tensor:
+    if seen.extents is not None:
+        return seen.extents
+    return torch.tensor([_size_of(seen)] * len(seen.low), dtype=torch.int32, device=seen.low.device)
+
+
+def _taken_apart(seen: Observation) -> tuple[list[tuple[_pytree.KeyEntry, Tensor]], list]:
+    """Return the tensors by their names, and the rest as JSON can hold it."""
+    names, quantiser = ("low", "high") if seen.extents is None else ("low", "high", "extents"), seen.quantiser
+    layout, margins = seen.layout and seen.layout.value, [list(it) for it in seen.margins or ()]
+    settings = [quantiser.bits, quantiser.block, quantiser.overflow.value, seen.subimages, layout, margins]
+    return [(_pytree.GetAttrKey(name), getattr(seen, name)) for name in names], settings
+
+
+def _put_together(tensors: Iterable[Tensor], settings: list) -> Observation:
+    (low, high, *extents), (bits, block, overflow, subimages, layout, margins) = tensors, settings
+    quantiser, margins = Quantiser(bits, block, Overflow(overflow)), tuple(map(tuple, margins)) or None
+    return Observation(low, high, quantiser, subimages, layout and Layout(layout), *extents or [None], margins)
+
+
+_pytree.register_pytree_node(
+    Observation,
+    lambda seen: ([tensor for _, tensor in _taken_apart(seen)[0]], _taken_apart(seen)[1]),
+    _put_together,
+    serialized_type_name="msdec.Observation",
+    flatten_with_keys_fn=_taken_apart,
+)
+default_collate_fn_map[Observation] = lambda batch, **_: Observation.cat(batch)
+
+
+def rounded(values: Tensor) -> Tensor:
+    """Round, and pass the gradient straight through."""
+    return values.detach().round() + (values - values.detach())
+
+
+def within(values: Tensor, least: Tensor, most: Tensor) -> Tensor:
+    """Clamp. `Tensor.clamp` would lose the gradient of bounds that are equal."""
+    return values.maximum(least).minimum(most)
 
 
 def widened(low: Tensor, high: Tensor, step: int | Tensor) -> tuple[Tensor, Tensor]:
     """`Observation.bins`, for intervals of a signed type."""
     lacking = (low - high + (step - 1)).clamp_(min=0)
-    above = low.clamp(max=1).mul_(lacking)
+    above = low.detach().clamp(max=1).mul_(lacking)
     return low - lacking + above, high + above
 
 
 def without_margins(seen: Observation, margins: Sequence[tuple[int, int]], height: int, width: int) -> Observation:
-    """Cut each picture's margin away, leaving that size. No method takes the result; `mrf_energy` does."""
+    """Cut each picture's margin away, leaving that size. `with_margin` undoes this."""
 
     def cut(bounds: Tensor) -> Tensor:
         return torch.stack([it[:, y : y + height, x : x + width] for it, (y, x) in zip(bounds, margins, strict=True)])
@@ -110,6 +209,23 @@ def without_margins(seen: Observation, margins: Sequence[tuple[int, int]], heigh
     if extents is not None:
         extents = extents - extents.new_tensor([(*margin, 0) for margin in margins])
     return replace(seen, low=cut(seen.low), high=cut(seen.high), extents=extents, margins=tuple(margins))
+
+
+def with_margin(seen: Observation, index: int) -> Observation:
+    """Return one picture of a batch as the decoder takes it, with its margin."""
+    assert seen.margins is not None
+    (top, left), block = seen.margins[index], seen.quantiser.block
+    low, high = (margin_around(it[index, None], top, left, block) for it in (seen.low, seen.high))
+    extents = None if seen.extents is None else seen.extents[index, None] + seen.extents.new_tensor([top, left, 0])
+    return replace(seen, low=low, high=high, extents=extents, margins=None)
+
+
+def margin_around(planes: Tensor, top: int, left: int, period: int) -> Tensor:
+    """Put lines above and to the left, which repeat the nearest samples of the same subimages."""
+    for axis, lines in ((2, top), (3, left)):
+        places = torch.arange(-lines, planes.shape[axis], device=planes.device)
+        planes = planes.index_select(axis, places.where(places >= 0, places % period).clamp(max=planes.shape[axis] - 1))
+    return planes
 
 
 def subimage_counts(seen: Observation) -> int | Tensor:
@@ -146,7 +262,7 @@ def _phases(quantiser: Quantiser, device: torch.device) -> Tensor:
 def _repeated(pattern: Tensor, like: Tensor) -> Tensor:
     height, width = like.shape[-2:]
     block = len(pattern)
-    return pattern.repeat(1, -(-width // block)).repeat(-(-height // block), 1)[:height, :width]
+    return pattern.repeat(1, cells_in(width, block)).repeat(cells_in(height, block), 1)[:height, :width]
 
 
 def subimage_map(quantiser: Quantiser, like: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.reconstruct.extents import inside
-from msdec.reconstruct.observation import Observation, cores
+from msdec.reconstruct.observation import Observation, cores, within
 
 REACH = 24  # pixels; each weakens an influence to about half, so none is left at this distance
 MAX_EXPONENT = 20  # weights stop at exp(−20), since denormal numbers are slow
@@ -46,7 +46,7 @@ BEFORE_ONE_ROUND = Smoothing(3, 6)  # searched together with `colour.ONE_ROUND`
 
 def likeliest(seen: Observation, guide: Tensor) -> Tensor:
     """What is smoothed: each interval's centre. A wider one has a core, and takes its value nearest to `guide`."""
-    return guide.float().clamp(*cores(seen))
+    return within(guide.float(), *cores(seen))
 
 
 def smooth(values: Tensor, guide: Tensor, smoothing: Smoothing, extents: Tensor | None = None) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from msdec.reconstruct.mrf import terms
 from msdec.reconstruct.mrf.field import Field
-from msdec.reconstruct.observation import Observation, cores
+from msdec.reconstruct.observation import Observation, cores, within
 
 
 def descend(seen: Observation, start: Tensor, field: Field) -> Tensor:
@@ -20,7 +20,7 @@ def descend(seen: Observation, start: Tensor, field: Field) -> Tensor:
     """
     seen, start = terms.as_descended(seen, field), start.to(field.gains.dtype)
     own, gradient = terms.constants_for(seen, field), gradient_of(seen, start, field)
-    blended = start + own.blend[:, None, None, None] * (start.clamp(*cores(seen)) - start)
+    blended = start + own.blend[:, None, None, None] * (within(start, *cores(seen)) - start)
     x = previous = terms.to_opponents(blended, field)
     for rate, momentum in zip(own.rates.unbind(-1), own.momenta.unbind(-1), strict=True):
         ahead = x.addcmul(momentum[:, None, None, None], x - previous)
@@ -39,7 +39,7 @@ def gradient_of(seen: Observation, start: Tensor, field: Field) -> Callable[[Ten
 
     def gradient(x: Tensor) -> Tensor:
         colours = terms.from_opponents(x, field)
-        data = terms.to_opponents(field.slope.at(colours - colours.clamp(first, last)), field)
+        data = terms.to_opponents(field.slope.at(colours - within(colours, first, last)), field)
         pulls = weights * terms.responses(x, in_widths, own.behind).clamp(-1, 1)
         return data + terms.transposed(pulls, own.filters, own.behind)
 

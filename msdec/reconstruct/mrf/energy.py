@@ -1,6 +1,5 @@
 """`msdec.mrf_energy`."""
 
-from dataclasses import replace
 from functools import lru_cache
 
 import torch
@@ -16,7 +15,7 @@ from msdec.reconstruct.mrf.field import Field, field_for, kind_of
 from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.mrf.prior import Kind
 from msdec.reconstruct.mrf.start import start_of
-from msdec.reconstruct.observation import Observation, is_missing
+from msdec.reconstruct.observation import Observation, is_missing, margin_around, with_margin
 
 
 def mrf_energy(x: Tensor, seen: Observation, params: MrfParams | None = None) -> Tensor:
@@ -56,24 +55,10 @@ def mrf_energy(x: Tensor, seen: Observation, params: MrfParams | None = None) ->
 
 
 def _with_margin(x: Tensor, seen: Observation, index: int) -> tuple[Tensor, Observation]:
-    """Return one picture as the decoder takes it: with a margin that repeats the samples of the same subimages."""
     assert seen.margins is not None
     index %= len(seen.margins)  # several estimates may share one observation
-    (top, left), block = seen.margins[index], seen.quantiser.block
-
-    def extended(planes: Tensor, scale: int = 1) -> Tensor:
-        for axis, lines in ((2, scale * top), (3, scale * left)):
-            places = torch.arange(-lines, planes.shape[axis], device=planes.device)
-            planes = planes.index_select(
-                axis, places.where(places >= 0, places % (scale * block)).clamp(max=places[-1])
-            )
-        return planes
-
-    extents = None if seen.extents is None else seen.extents[[index]] + seen.extents.new_tensor([top, left, 0])
-    whole = replace(
-        seen, low=extended(seen.low[[index]]), high=extended(seen.high[[index]]), extents=extents, margins=None
-    )
-    return extended(x, max(x.shape[2] // seen.low.shape[2], 1)), whole
+    (top, left), scale = seen.margins[index], max(x.shape[2] // seen.low.shape[2], 1)
+    return margin_around(x, scale * top, scale * left, scale * seen.quantiser.block), with_margin(seen, index)
 
 
 @lru_cache(maxsize=16)

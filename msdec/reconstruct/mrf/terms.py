@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from msdec.reconstruct.extents import SUBIMAGES, axes, rescaled
+from msdec.reconstruct.extents import SUBIMAGES, axes, cells_in, rescaled
 from msdec.reconstruct.mosaic import as_colours
 from msdec.reconstruct.mrf.field import DIRECTIONS, OPPONENTS, Constants, Field
 from msdec.reconstruct.mrf.prior import Kind
@@ -99,7 +99,10 @@ def _gains_within(image: Tensor, extents: Tensor | None, field: Field) -> Tensor
         for up, down, left, right in field.margins()
     ]
     block = field.gains.shape[-1]
-    return torch.stack(fits, 2) * field.gains.repeat(1, -(-height // block), -(-width // block))[:, :height, :width]
+    return (
+        torch.stack(fits, 2)
+        * field.gains.repeat(1, cells_in(height, block), cells_in(width, block))[:, :height, :width]
+    )
 
 
 def _shifted(padded: Tensor, dy: int, dx: int) -> Tensor:
