@@ -1,7 +1,7 @@
 """msdec: the receiver for the Microshift image codec.
 
-The names in `__all__` are the public interface; every submodule is private. They are imported on first use, so that
-a program that only encodes never loads torch.
+The names in `__all__` are the public interface; every submodule but `nn` is private. They are imported on first use,
+so that a program that only encodes never loads torch.
 """
 
 from importlib import import_module
@@ -22,6 +22,7 @@ from msdec.errors import (
 )
 
 if TYPE_CHECKING:
+    from msdec import nn
     from msdec.api.archives import decode_archive
     from msdec.api.dataset import ArchiveDataset, WebDatasetDecoder
     from msdec.api.decode import Decoder, decode, observe
@@ -68,6 +69,7 @@ __all__ = [
     "import_chip",
     "info",
     "mrf_energy",
+    "nn",
     "observe",
     "register_pillow",
     "repack",
@@ -99,6 +101,8 @@ _HOMES = {
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
 
     def __getattr__(name: str) -> object:
+        if name == "nn":
+            return import_module("msdec.nn")
         if name not in _HOMES:
             raise AttributeError(f"module 'msdec' has no attribute {name!r}")
         globals()[name] = value = getattr(import_module(_HOMES[name]), name)

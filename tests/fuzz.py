@@ -24,7 +24,7 @@ import msdec
 from msdec.entropy.frame import read_frame
 from msdec.images.metadata import Metadata
 from msdec.images.writing import Format, image_bytes
-from msdec.reconstruct.neural.network import Architecture, Refiner
+from msdec.reconstruct.neural.network import Architecture, Network
 
 PATIENCE = 200  # seconds for one case, which may have kernels to compile; any longer is a hang
 ODD_VALUES = [None, True, -1, 0, 1, 2, 3, 4, 2**70, 1.5, float("nan"), "3", "", [], [3, "x"], [[]], {}, {"block": 3}]
@@ -102,7 +102,7 @@ def fuzz(seed, cases=None, seconds=None):
         for (pixels, layout), bits, frame in product(layouts, (2, 3, 4), (None, 5))
     ]
     files = fuzz_files.seed_files()
-    tensors = Refiner(Architecture(1, 3, 4, 4, 1)).state_dict()
+    tensors = Network(Architecture(1, 3, 4, 4, 1)).state_dict()
     with tempfile.TemporaryDirectory() as folder:
         began = time.monotonic()
         for case in range(cases) if cases else count():

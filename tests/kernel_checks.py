@@ -20,7 +20,7 @@ from msdec.reconstruct.extents import inside, rescaled
 from msdec.reconstruct.heuristic import heuristic, neighbours
 from msdec.reconstruct.mrf.field import field_for, kind_of
 from msdec.reconstruct.mrf.start import start_of
-from msdec.reconstruct.neural.network import Architecture, Refiner
+from msdec.reconstruct.neural.network import Architecture, Network
 from msdec.reconstruct.operations import DEFINITIONS
 from msdec.reconstruct.wls import SMOOTHING
 
@@ -107,13 +107,23 @@ def check_descent(operations, seen, params, tolerance=None):
 
 
 def check_refiner(
-    operations, shape, trunk, settings=(3, 3, "carry", 9), device="cpu", ragged=False, follows=False, tolerance=5e-3
+    operations,
+    shape,
+    trunk,
+    settings=(3, 3, "carry", 9),
+    device="cpu",
+    ragged=False,
+    follows=False,
+    denoises=False,
+    tolerance=5e-3,
 ):
     height, width, channels = shape
     demosaics = channels == 4
     with torch.random.fork_rng([]):
         torch.manual_seed(height)
-        network = Refiner(Architecture(channels, settings[1], *trunk, demosaics, follows)).requires_grad_(False)
+        network = Network(Architecture(channels, settings[1], *trunk, demosaics, follows, denoises)).requires_grad_(
+            False
+        )
         for parameter in network.colours.parameters() if demosaics else ():
             parameter.normal_(0, 0.05)
     network.head.weight *= 5

@@ -8,12 +8,13 @@ from typing import Any, TypeAlias, overload
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from msdec.api.regions import ChooseRegion, Regions, one_for_each
-from msdec.engine.devices import find_device
+from msdec.engine.devices import CPU, find_device
 from msdec.engine.engine import Engine, engine_for
 from msdec.engine.job import Job, prepare
+from msdec.engine.module import device_of, snapshot_of
 from msdec.engine.request import Region, Request, WeightsPaths, checked_region
 from msdec.engine.stack import Stack
 from msdec.engine.threads import spread, thread_count
@@ -24,7 +25,7 @@ from msdec.format.header import padded, quantiser_of
 from msdec.format.limits import MAX_SIDE
 from msdec.format.margin import plane_margins
 from msdec.format.settings import Layout, whole_number
-from msdec.format.source import Source, blaming
+from msdec.format.source import Frame, Source, blaming
 from msdec.reconstruct.mosaic import stack_planes
 from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.observation import Observation, without_margins
@@ -36,8 +37,11 @@ class Decoder:
     """A method on a device, with its weights and kernels kept warm. One may be shared between threads.
 
     Args:
-        method: "heuristic", "fast", "mrf", "neural-lite" or "neural".
-        device: Where to reconstruct, and to leave the pictures. By default CUDA, where there is one.
+        method: "heuristic", "fast", "mrf", "neural-lite" or "neural". Or a module from an `Observation` to pictures,
+            which each call takes as it then is. Those of `msdec.nn` run on the kernels. Any other runs as it is, and
+            is tiled only if it has a `reach`: how many pixels away the observation can change a result.
+        device: Where to reconstruct, and to leave the pictures. By default where a module's parameters are, or else
+            CUDA, where there is one.
         weights: A file from `msdec train refiner`, for "neural" or "neural-lite"; or a list of files, of which
             each stream takes the last that fits it. 4:2:0 takes grey weights.
         params: Constants for "mrf": an `MrfParams`, a file from `msdec train mrf`, or "paper" for the paper's prior.
@@ -51,7 +55,7 @@ class Decoder:
 
     def __init__(
         self,
-        method: str = "mrf",
+        method: str | nn.Module = "mrf",
         device: str | torch.device | None = None,
         *,
         weights: WeightsPaths | None = None,
@@ -63,15 +67,26 @@ class Decoder:
         memory: int | None = None,
     ) -> None:
         self._threads = thread_count(threads)
+        self._module = method if isinstance(method, nn.Module) else None
+        if isinstance(method, nn.Module):
+            if weights is not None or params is not None:
+                raise SettingsError("a module has its own constants, and takes no weights or params")
+            method, device = "mrf", device or device_of(method)
         self._request = Request.checked(
             method, weights=weights, params=params, demosaic=demosaic, mode=mode, max_pixels=max_pixels, memory=memory
         )
         self._device_name = device
         self._found: dict[int, torch.device] = {}
-        self._engine.catalogue.check(self._request)
+        self._engine.catalogue.check(self._present_request())
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_found": {}}
+        return vars(self) | {"_found": {}, "_request": replace(self._request, module=None)}
+
+    def _present_request(self) -> Request:
+        """Return the request, with any module as it now is."""
+        if self._module is not None:
+            self._request = replace(self._request, module=snapshot_of(self._module, self.device, self._request.module))
+        return self._request
 
     @property
     def device(self) -> torch.device:
@@ -153,7 +168,7 @@ class Decoder:
     def _prepared(
         self, source: Source | Sources, subimages: int | None, allow_partial: bool, region: Any = None
     ) -> list[Job]:
-        request = self._request
+        request = self._present_request()
         if subimages is not None or allow_partial:
             request = replace(request, subimages=subimages, allow_partial=allow_partial)
         if not isinstance(source, list | tuple):
@@ -230,7 +245,7 @@ def blaming_item(index: int) -> Iterator[None]:
 @overload
 def decode(
     source: Source,
-    method: str = ...,
+    method: str | nn.Module = ...,
     device: str | torch.device | None = ...,
     subimages: int | None = ...,
     allow_partial: bool = ...,
@@ -241,7 +256,7 @@ def decode(
 @overload
 def decode(
     source: Sources,
-    method: str = ...,
+    method: str | nn.Module = ...,
     device: str | torch.device | None = ...,
     subimages: int | None = ...,
     allow_partial: bool = ...,
@@ -251,7 +266,7 @@ def decode(
 ) -> list[Tensor]: ...
 def decode(
     source: Source | Sources,
-    method: str = "mrf",
+    method: str | nn.Module = "mrf",
     device: str | torch.device | None = None,
     subimages: int | None = None,
     allow_partial: bool = False,
@@ -263,7 +278,7 @@ def decode(
 
     Args:
         source: A path, bytes, a uint8 tensor of bytes or a binary file; or a list of them.
-        method: "heuristic", "fast", "mrf", "neural-lite" or "neural".
+        method: "heuristic", "fast", "mrf", "neural-lite" or "neural"; or a module, as for `Decoder`.
         device: By default CUDA, where there is one.
         subimages: Use only the first so many. What follows them need not be there.
         allow_partial: For a cut or damaged stream, use the subimages before the fault.
@@ -281,22 +296,34 @@ def decode(
 
 
 def observe(
-    source: Source,
+    source: Source | Sources,
     device: str | torch.device | None = None,
     subimages: int | None = None,
     allow_partial: bool = False,
     *,
     max_pixels: int | None = None,
 ) -> Observation:
-    """Return a stream's intervals, as a batch of one, for `mrf_energy` or a method of your own.
+    """Return the intervals of a stream, or of a list of them, as one batch for `msdec.nn` or `mrf_energy`.
 
+    A list's streams must share their layout and settings, but not their size; see `Observation.cat`.
     A Bayer frame, whose sides must be even, becomes four half-size channels in reading order. A 4:2:0
     stream becomes a batch of three grey pictures, Y, Cb and Cr. The last two fill only the top left of their slots.
     """
     if torch.compiler.is_dynamo_compiling():
         return untraced(observe)(source, device, subimages, allow_partial, max_pixels=max_pixels)
-    frame = read_frame(source, subimages, allow_partial, max_pixels)
-    header, levels = padded(frame.header), torch.from_numpy(frame.levels)[None].to(find_device(device))
+    found = find_device(device)
+    if not isinstance(source, list | tuple):
+        return _observed(read_frame(source, subimages, allow_partial, max_pixels), found)
+
+    def observe_item(index: int) -> Observation:
+        with blaming_item(index):
+            return _observed(read_frame(source[index], subimages, allow_partial, max_pixels), CPU)
+
+    return Observation.cat(spread(observe_item, range(len(source)), thread_count())).to(found)
+
+
+def _observed(frame: Frame, device: torch.device) -> Observation:
+    header, levels = padded(frame.header), torch.from_numpy(frame.levels)[None].to(device)
     extents = None
     if header.layout is Layout.YCBCR420:
         places = places_on_canvas(header.height, header.width, header.block)

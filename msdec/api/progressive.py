@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from msdec.api.decode import Decoder, untraced
 from msdec.engine.job import Job
@@ -16,7 +16,9 @@ from msdec.format.settings import BLOCKS, whole_number
 class ProgressiveDecoder:
     """Decodes one stream as it arrives. Takes the arguments of `Decoder`, and the `subimages` of `decode`."""
 
-    def __init__(self, method: str = "mrf", device: str | torch.device | None = None, **options: Any) -> None:
+    def __init__(
+        self, method: str | nn.Module = "mrf", device: str | torch.device | None = None, **options: Any
+    ) -> None:
         subimages, _ = options.pop("subimages", None), options.pop("allow_partial", None)
         self._decoder = Decoder(method, device, **options)
         if subimages is not None:
@@ -47,6 +49,6 @@ class ProgressiveDecoder:
         """Return the picture so far, as `decode` would. Raises `TruncatedError` before the first subimage."""
         if torch.compiler.is_dynamo_compiling():
             return untraced(ProgressiveDecoder.image)(self)
-        job = Job(self._levels.frame(), self._decoder._request)
+        job = Job(self._levels.frame(), self._decoder._present_request())
         self._decoder._engine.decode([job], self._decoder._threads)
         return job.picture()

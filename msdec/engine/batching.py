@@ -126,7 +126,7 @@ Batch: TypeAlias = list[Piece]
 
 def most_pixels(job: Job) -> int:
     """Return how many pixels the job's memory budget allows at once."""
-    return max(job.memory // job.solver.bytes_per_pixel, 1)
+    return max(job.memory // job.solver.plan.bytes_per_pixel, 1)
 
 
 def cuts_of(batch: Batch) -> list[list[Cut]]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
 import torch
+from torch import Tensor
 
+from msdec.engine.methods import Method
 from msdec.engine.request import Request, WeightsFile
 from msdec.errors import WeightsError
 from msdec.format.header import Header, quantiser_of
@@ -14,21 +16,19 @@ from msdec.format.settings import Layout, Quantiser
 from msdec.kernels.once import once
 from msdec.kernels.select import (
     describe_kernels,
+    join_for,
     may_decode_payloads,
     operations_for,
     payload_decoder_for,
     select_kernels,
 )
-from msdec.reconstruct import solvers
-from msdec.reconstruct.neural.network import Refiner
-from msdec.reconstruct.neural.weights import (
-    MODELS,
-    Weights,
-    describe_coverage,
-    load_weights,
-    shipped,
-)
-from msdec.reconstruct.sequence.joiner import Joiner
+from msdec.reconstruct.methods.base import Reconstructor
+from msdec.reconstruct.methods.filters import WLS, Heuristic
+from msdec.reconstruct.methods.mrf import MRF
+from msdec.reconstruct.methods.refiner import Refiner
+from msdec.reconstruct.neural.weights import MODELS, describe_coverage, load_weights, shipped
+from msdec.reconstruct.operations import Operations
+from msdec.reconstruct.sequence.joiner import Joiner, Planes
 from msdec.reconstruct.sequence.weights import SHIPPED, load_joiner
 from msdec.reconstruct.solvers import Solver, Task
 
@@ -60,15 +60,23 @@ class Catalogue:
     def joiner(self, request: Request) -> Joiner:
         return self._joiners(request.sequence_weights)
 
+    def join(self, request: Request) -> Callable[[Tensor, Planes, int], Tensor]:
+        """Return what runs the joiner's `forward` on this device."""
+        return partial(join_for(self._kernels(request)), self.joiner(request))
+
     def solver(self, request: Request, header: Header) -> Solver:
         """Return the solver for a stream. Raises if the weights or constants do not cover its kind."""
-        return self._solvers_by_stream(request, header.layout, quantiser_of(header))
+        find = self._solver_by_stream if request.module else self._solvers_by_stream  # a cache would keep the module
+        return find(request, header.layout, quantiser_of(header))
 
     def _solver_by_stream(self, request: Request, layout: Layout, quantiser: Quantiser) -> Solver:
-        return self.solver_for(request, Task.of(layout, quantiser, request.demosaic, request.mode))
+        task = Task.of(layout, quantiser, request.demosaic, request.mode)
+        return self.solver_for(request, replace(task, with_intervals=request.with_intervals))
 
     def solver_for(self, request: Request, task: Task) -> Solver:
         """What is wanted of a picture does not change its solver, and so does not keep batches apart."""
+        if request.module:
+            return request.module.solver(task, self._operations(request))
         return self._solvers(replace(request, subimages=None, allow_partial=False, region=None), task)
 
     def payload_decoder(self, request: Request) -> "DecodePayloads | None":
@@ -83,49 +91,52 @@ class Catalogue:
     def _kernels(self, request: Request) -> str:
         return select_kernels(self._device, request.kernels)
 
-    def _new_solver(self, request: Request, task: Task) -> Solver:
-        operations = operations_for(self._device, self._kernels(request))
-        constants: dict[str | None, Callable[[], tuple]] = {
-            "params": lambda: (request.params_for(task.quantiser.bits), self._device),
-            "weights": lambda: (self._network(request, task), self._device),
-            None: tuple,
-        }
-        return getattr(solvers, request.method.solver)(task, operations, *constants[request.method.takes]())
+    def _operations(self, request: Request) -> Operations:
+        return operations_for(self._device, self._kernels(request))
 
-    def _network(self, request: Request, task: Task) -> Refiner:
+    def _new_solver(self, request: Request, task: Task) -> Solver:
+        with torch.inference_mode(False):  # its constants outlive the call that first needs them
+            return Solver.of(self._method(request, task), task, self._operations(request))
+
+    def _method(self, request: Request, task: Task) -> Reconstructor:
+        match request.method:
+            case Method.HEURISTIC:
+                return Heuristic()
+            case Method.FAST:
+                return WLS()
+            case Method.MRF:
+                bits = task.quantiser.bits
+                return MRF({bits: request.params_for(bits)}).freeze(self._device)
+        return self._refiner(request, task)
+
+    def _refiner(self, request: Request, task: Task) -> Refiner:
         """Take a user's weights, or else the shipped ones. A user's grey ones may serve a mosaic, plane by plane."""
-        quantiser, suffix = task.quantiser, request.method.suffix
-        offered = [self._own_weights(file) for file in request.weights]
-        offered = offered or [self._shipped_weights(task.joint_channels, suffix)]
-        for channels in (task.joint_channels, 1) if task.layout.is_bayer else (task.joint_channels,):
-            for weights in reversed(offered):
-                if weights.covers(channels, quantiser):
-                    return weights.network
+        planes, suffix = len(task.layout.planes), request.method.suffix
+        offered = [self._own_weights(file) for file in request.weights] or [self._shipped_weights(planes, suffix)]
+        for channels in (planes, 1) if task.layout.is_bayer else (planes,):
+            for refiner in reversed(offered):
+                if refiner.covers(channels, task.quantiser):
+                    return refiner
         owners = [f"the weights in {file.path}" for file in request.weights] or ["the shipped weights"]
-        covered = ", and ".join(f"{owner} cover {weights}" for owner, weights in zip(owners, offered, strict=True))
+        covered = ", and ".join(f"{owner} cover {it.extra_repr()}" for owner, it in zip(owners, offered, strict=True))
         raise WeightsError(f"{covered}, but {_needs_of(task, suffix)}")
 
-    def _load_own(self, file: WeightsFile) -> Weights:
+    def _load_own(self, file: WeightsFile) -> Refiner:
         with torch.inference_mode(False):
-            return self._on_device(load_weights(file.path, file.data))
+            return Refiner(load_weights(file.path, file.data)).freeze(self._device)
 
-    def _load_shipped(self, channels: int, suffix: str) -> Weights:
-        with torch.inference_mode(False):
-            return self._on_device(load_weights(shipped(channels, suffix)))
+    def _load_shipped(self, channels: int, suffix: str) -> Refiner:
+        return Refiner(load_weights(shipped(channels, suffix))).freeze(self._device)
 
     def _load_joiner(self, file: WeightsFile | None) -> Joiner:
         with torch.inference_mode(False):
             joiner = load_joiner(file.path, file.data) if file else load_joiner(SHIPPED)
             return joiner.requires_grad_(False).to(self._device)
 
-    def _on_device(self, weights: Weights) -> Weights:
-        weights.network.requires_grad_(False).eval().to(self._device)
-        return weights
-
 
 def _needs_of(task: Task, suffix: str) -> str:
     """Say which weights a stream needs, and how to get them."""
-    quantiser, channels = task.quantiser, task.joint_channels
+    quantiser, channels = task.quantiser, len(task.layout.planes)
     kind = describe_coverage(channels, quantiser.block, (quantiser.bits,))
     if task.layout is Layout.YCBCR420:
         kind = f"colour in 4:2:0, whose planes are decoded one by one, with weights for {kind}"

@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 from msdec.engine.methods import Method
 from msdec.errors import SettingsError, WeightsError, describe
@@ -14,6 +14,9 @@ from msdec.format.limits import pixel_limit
 from msdec.format.rectangle import Rectangle
 from msdec.format.settings import Mode, choose, whole_number
 from msdec.reconstruct.mrf.params import MrfParams, load_params
+
+if TYPE_CHECKING:
+    from msdec.engine.module import Snapshot
 
 Region: TypeAlias = Sequence[int]  # top, left, height and width, as a user gives them
 WeightsPaths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -53,14 +56,17 @@ class Request:
     """The arguments of `msdec.decode`, checked.
 
     Attributes:
+        module: In place of the method and its constants.
         weights: In place of the shipped ones. Each stream takes the last that fits it.
         params: One set of constants for every M, or pairs of an M and its set.
         region: The part of the picture that is wanted, if not all is.
         sequence_weights: For a sequence, in place of the shipped joiner.
+        with_intervals: Put the lows and the highs after the picture, as further channels. A sequence needs them.
         kernels: The code that `MSDEC_KERNELS` names, in place of the fastest.
     """
 
     method: Method = Method.MRF
+    module: "Snapshot | None" = None
     weights: tuple[WeightsFile, ...] = ()
     params: MrfParams | tuple[tuple[int, MrfParams], ...] | None = None
     demosaic: bool = False
@@ -71,6 +77,7 @@ class Request:
     max_pixels: int | None = None
     memory: int | None = None
     sequence_weights: WeightsFile | None = None
+    with_intervals: bool = False
     kernels: str | None = None
 
     @classmethod

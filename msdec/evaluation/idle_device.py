@@ -20,7 +20,7 @@ from msdec.engine.transfer import Download
 from msdec.format.header import Header
 from msdec.kernels.payloads import Decoded, DecodePayloads, Stripes
 from msdec.pipeline.decoding import Decode
-from msdec.reconstruct.methods import Solution
+from msdec.reconstruct.methods.base import Solution
 from msdec.reconstruct.solvers import Solver
 
 _META = torch.device("meta")
@@ -85,7 +85,7 @@ class _IdleCatalogue(Catalogue):
 @cache
 def _idle_twin(solver: Solver) -> Solver:
     operations = replace(solver.operations, from_levels=lambda levels, *_: levels, to_rgb=_three_channels)
-    return replace(solver, operations=operations, method=lambda levels, _: Solution(levels))  # type: ignore[arg-type]
+    return replace(solver, operations=operations, estimate=lambda levels, *_: Solution(levels))  # type: ignore[arg-type]
 
 
 def _three_channels(luma: Tensor, *_: object) -> Tensor:

@@ -14,7 +14,7 @@ from msdec.reconstruct.mosaic import PLANES
 from msdec.reconstruct.mrf.field import field_for, kind_of
 from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.mrf.start import start_of
-from msdec.reconstruct.neural.network import Architecture, Refiner
+from msdec.reconstruct.neural.network import Architecture, Network
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.operations import Operations
 from msdec.reconstruct.wls import SMOOTHING
@@ -114,7 +114,7 @@ class Probe:
     def refine(self, operations: Operations) -> Tensor:
         seen, start = self._picture()
         with torch.device("meta"):  # draws none of the caller's random numbers
-            network = Refiner(Architecture(start.shape[1], self.block, 16, 16, 1, follows_mrf=True))
+            network = Network(Architecture(start.shape[1], self.block, 16, 16, 1, follows_mrf=True))
         for parameter in network.to_empty(device=self.device).requires_grad_(False).parameters():
             parameter.copy_(torch.arange(parameter.numel(), device=self.device).square().sin().view_as(parameter) / 16)
         return operations.refine(seen, network, start + 0.5, False).samples

@@ -4,10 +4,10 @@ import torch
 import torch.nn.functional as F
 
 from msdec.format.settings import Layout
-from msdec.reconstruct.neural.network import Convolution, Refiner
+from msdec.reconstruct.neural.network import Convolution, Network
 
 
-def joined_stem(network: Refiner, layout: Layout | None) -> Convolution:
+def joined_stem(network: Network, layout: Layout | None) -> Convolution:
     """A 3×3 convolution, without padding, of the centres and then the facts, which it sees only at its middle."""
     centres = network.stem(layout)
     assert network.facts.bias is not None

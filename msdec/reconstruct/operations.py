@@ -1,7 +1,7 @@
 """The decoder's hot operations, as one value that a set of fused kernels can stand in for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -9,14 +9,14 @@ from msdec.format.settings import Layout, Quantiser
 from msdec.reconstruct.colour import Sharing, share_colour
 from msdec.reconstruct.demosaic import demosaic, remosaic
 from msdec.reconstruct.estimate import Estimate
-from msdec.reconstruct.flat import finish
+from msdec.reconstruct.flat import evened, finish
 from msdec.reconstruct.heuristic import Offsets, heuristic, intersect
 from msdec.reconstruct.mosaic import stack_planes
 from msdec.reconstruct.mrf.descent import descend
 from msdec.reconstruct.mrf.field import Field
-from msdec.reconstruct.neural.network import Refiner
-from msdec.reconstruct.neural.refine import refine
-from msdec.reconstruct.observation import Observation
+from msdec.reconstruct.neural.network import Network
+from msdec.reconstruct.neural.refine import refine, refine_in_any_precision
+from msdec.reconstruct.observation import Observation, within
 from msdec.reconstruct.wls import Smoothing, likeliest, smooth
 from msdec.reconstruct.ycbcr import to_rgb
 
@@ -39,7 +39,7 @@ class Operations:
     remosaic: Callable[[Tensor, Layout, Tensor | None], Estimate]
     share_colour: Callable[[Observation, Tensor, Sharing], Tensor]
     finish: Callable[[Observation, Tensor], Tensor]
-    refine: Callable[[Observation, Refiner, Tensor | None, bool], Estimate]
+    refine: Callable[[Observation, Network, Tensor | None, bool], Estimate]
     project: Callable[[Observation, Tensor], Tensor]
     demosaic: Callable[[Tensor, Layout, Tensor | None, Tensor | None], Tensor]
     to_rgb: Callable[[Tensor, Tensor, float, Tensor | None], Tensor]
@@ -66,3 +66,15 @@ DEFINITIONS = Operations(
     demosaic=demosaic,
     to_rgb=to_rgb,
 )
+
+
+def _confine(seen: Observation, estimate: Tensor) -> Tensor:
+    return within(estimate, seen.low, seen.high)
+
+
+def _even_and_confine(seen: Observation, estimate: Tensor) -> Tensor:
+    return _confine(seen, evened(seen, estimate))
+
+
+# The definitions without the last rounding, so that a method gives a float picture that has a gradient.
+UNROUNDED = replace(DEFINITIONS, project=_confine, finish=_even_and_confine, refine=refine_in_any_precision)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, Self
 
 import torch
@@ -10,18 +9,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.format.settings import Layout, Mode, Quantiser
-from msdec.reconstruct import colour, demosaic, flat, methods, wls, ycbcr
+from msdec.reconstruct import demosaic, ycbcr
 from msdec.reconstruct.extents import axes, column, rescaled
-from msdec.reconstruct.methods import Solution
+from msdec.reconstruct.methods.base import Plan, Reconstructor, Solution
 from msdec.reconstruct.mosaic import PLANES, interleave_planes, plane_extents
-from msdec.reconstruct.mrf.field import Field, field_for, kind_of
-from msdec.reconstruct.mrf.params import MrfParams
-from msdec.reconstruct.mrf.prior import Kind
-from msdec.reconstruct.neural.network import Refiner
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.operations import Operations
-
-_BYTES_PER_SAMPLE = 96  # about the peak of the PyTorch definitions; the fused kernels need a third of it
 
 
 class Slots(NamedTuple):
@@ -38,12 +31,16 @@ class Slots(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """One kind of stream, whether a mosaic is to become RGB, and how many channels its pictures are to have."""
+    """One kind of stream, whether a mosaic is to become RGB, and how many channels its pictures are to have.
+
+    `with_intervals` puts the samples' lows and highs after those channels. It is not for 4:2:0, whose planes differ.
+    """
 
     layout: Layout
     quantiser: Quantiser
     demosaics: bool
     channels: int
+    with_intervals: bool = False
 
     @classmethod
     def of(cls, layout: Layout, quantiser: Quantiser, demosaic: bool, mode: Mode = Mode.UNCHANGED) -> Self:
@@ -51,33 +48,25 @@ class Task:
         channels = {Mode.GRAY: 1, Mode.RGB: 3, Mode.UNCHANGED: 3 if demosaics else layout.channels}[mode]
         return cls(layout, quantiser, demosaics, channels)
 
-    @property
-    def joint_channels(self) -> int:
-        """How many planes of one size a method may decode together."""
-        return len(self.layout.planes)
-
 
 @dataclass(frozen=True, eq=False)
 class Solver:
-    """A method, set up for one task. Pictures can share a batch if they have the same solver.
-
-    Attributes:
-        plane_reach: How many pixels of a plane away the observation can still change a result.
-        bytes_per_pixel: Its working memory.
-        joins_planes: Whether it takes a mosaic as four channels, and not as four grey pictures.
-    """
+    """A method, set up for one task. Pictures can share a batch if they have the same solver."""
 
     task: Task
     operations: Operations
-    method: Callable[[Observation, Operations], Solution]
-    plane_reach: int
-    bytes_per_pixel: int
-    joins_planes: bool = False
+    estimate: Callable[[Observation, Operations, bool], Solution]
+    plan: Plan
+
+    @classmethod
+    def of(cls, method: Reconstructor, task: Task, operations: Operations) -> Self:
+        with torch.inference_mode(False):  # what a method prepares outlives the call that first needs it
+            return cls(task, operations, method.estimate, method.plan(task.layout, task.quantiser))
 
     @property
     def channels(self) -> int:
-        """Of its pictures."""
-        return self.task.channels
+        """Of its results."""
+        return self.task.channels + 2 * self.task.layout.channels * self.task.with_intervals
 
     @property
     def period(self) -> int:
@@ -86,14 +75,12 @@ class Solver:
 
     @property
     def reach(self) -> int:
-        return (
-            2 * (self.plane_reach + max(demosaic.REACH, ycbcr.REACH)) if self._has_halved_planes else self.plane_reach
-        )
+        return 2 * (self.plan.reach + max(demosaic.REACH, ycbcr.REACH)) if self._has_halved_planes else self.plan.reach
 
     @property
     def luma_reach(self) -> int:
         """In 4:2:0, the reach of luma, which is not halved."""
-        return self.plane_reach + 2 * (ycbcr.REACH + 1)
+        return self.plan.reach + 2 * (ycbcr.REACH + 1)
 
     @property
     def _has_halved_planes(self) -> bool:
@@ -106,14 +93,26 @@ class Solver:
             pictures = self._mosaics(levels, subimages, extents)
         else:
             pictures = self._solve(levels, subimages, extents).picture
-        if self.task.layout is Layout.YCBCR420 and self.channels == 3:
+        if self.task.layout is Layout.YCBCR420 and self.task.channels == 3:
             chroma = self._solve(slots[1].levels, subimages, slots[1].extents).picture
             chroma = _under(pictures, chroma.view(-1, 2, *chroma.shape[2:]), slots[1].corners)
             pictures = self.operations.to_rgb(pictures, chroma, ycbcr.SHARPENING[self.task.quantiser.bits], extents)
-        return with_channels(pictures, self.channels)
+        pictures = with_channels(pictures, self.task.channels)
+        if self.task.with_intervals:
+            return torch.cat([pictures, *self._intervals(levels, subimages, extents)], 1)
+        return pictures
+
+    def _intervals(self, levels: Tensor, subimages: int, extents: Tensor | None) -> list[Tensor]:
+        task, operations = self.task, self.operations
+        if not task.layout.is_bayer:
+            seen = operations.from_levels(levels, task.quantiser, subimages, task.layout, extents)
+            return [seen.low, seen.high]
+        planes = operations.stack_planes(levels, task.quantiser.block, extents)
+        seen = operations.from_levels(planes, task.quantiser, subimages, task.layout, rescaled(extents, 2))
+        return [interleave_planes(bound, *levels.shape[2:]) for bound in (seen.low, seen.high)]
 
     def _mosaics(self, levels: Tensor, subimages: int, extents: Tensor | None) -> Tensor:
-        if self.joins_planes:
+        if self.plan.joins_planes:
             planes = self.operations.stack_planes(levels, self.task.quantiser.block, extents)
             planes, correction = self._solve(planes, subimages, rescaled(extents, 2))
             mosaic = interleave_planes(planes, *levels.shape[2:])
@@ -127,7 +126,7 @@ class Solver:
 
     def _solve(self, levels: Tensor, subimages: int, extents: Tensor | None) -> Solution:
         seen = self.operations.from_levels(levels, self.task.quantiser, subimages, self.task.layout, extents)
-        return self.method(seen, self.operations)
+        return self.estimate(seen, self.operations, self.task.demosaics)
 
     def _planes_apart(self, levels: Tensor, subimages: int, extents: Tensor | None) -> Tensor:
         if extents is not None:
@@ -156,61 +155,3 @@ def with_channels(pictures: Tensor, channels: int) -> Tensor:
     if pictures.shape[1] == channels:
         return pictures
     return ycbcr.to_grey(pictures) if channels == 1 else pictures.expand(-1, 3, -1, -1)
-
-
-def heuristic_solver(task: Task, operations: Operations) -> Solver:
-    return Solver(task, operations, methods.baseline, _heuristic_reach(task), _bytes_per_pixel(task))
-
-
-def fast_solver(task: Task, operations: Operations) -> Solver:
-    reach = _heuristic_reach(task) + wls.REACH + _colour_reach(task) + _flat_reach(task)
-    return Solver(task, operations, methods.fast, reach, _bytes_per_pixel(task))
-
-
-def mrf_solver(task: Task, operations: Operations, params: MrfParams, device: torch.device) -> Solver:
-    field = _field(task, task.joint_channels, params, device)
-    reach = _descent_reach(task, field) + _flat_reach(task) + (_colour_reach(task) if field.is_papers else 0)
-    per_pixel = max(_BYTES_PER_SAMPLE * field.kind.channels, _bytes_per_pixel(task))
-    return Solver(task, operations, partial(methods.mrf, field=field), reach, per_pixel, field.kind is Kind.MOSAIC)
-
-
-def neural_solver(task: Task, operations: Operations, network: Refiner, device: torch.device) -> Solver:
-    shape = network.architecture
-    joins_planes = shape.channels == PLANES
-    per_pixel = _BYTES_PER_SAMPLE * shape.channels + 4 * (2 * shape.width + 2 * shape.hidden) // shape.block**2
-    if joins_planes:
-        per_pixel //= PLANES
-    field, reach = None, shape.reach
-    if shape.follows_mrf:
-        field = _field(task, shape.channels, network.mrf[task.quantiser.bits], device)
-        reach += _descent_reach(task, field)
-        per_pixel = max(per_pixel, _BYTES_PER_SAMPLE * field.kind.channels)
-    method = partial(methods.neural, network=network, field=field, demosaic=task.demosaics)
-    return Solver(task, operations, method, reach, per_pixel, joins_planes)
-
-
-def _field(task: Task, channels: int, params: MrfParams, device: torch.device) -> Field:
-    with torch.inference_mode(False):  # it outlives the call that first needs it
-        return field_for(params, task.quantiser, kind_of(channels, task.layout)).to(device)
-
-
-def _bytes_per_pixel(task: Task) -> int:
-    return _BYTES_PER_SAMPLE * (3 if task.layout is Layout.RGB else 1)
-
-
-def _heuristic_reach(task: Task) -> int:
-    return task.quantiser.block + 2
-
-
-def _descent_reach(task: Task, field: Field) -> int:
-    """A mosaic is descended at twice its planes' size, between two interpolations of its colours."""
-    own = -(-field.reach // 2) + demosaic.REACH if field.kind is Kind.MOSAIC else field.reach
-    return _heuristic_reach(task) + own
-
-
-def _colour_reach(task: Task) -> int:
-    return colour.REACH if task.layout is Layout.RGB else 0
-
-
-def _flat_reach(task: Task) -> int:
-    return max(flat.margins(task.quantiser.block))

@@ -6,8 +6,10 @@ from pathlib import Path
 from torch import Tensor
 
 from msdec.errors import WeightsError, describe
+from msdec.reconstruct.methods.mrf import MRF
+from msdec.reconstruct.methods.refiner import Refiner
 from msdec.reconstruct.mrf.params import as_json
-from msdec.reconstruct.neural.network import Architecture, Refiner
+from msdec.reconstruct.neural.network import Architecture
 from msdec.reconstruct.neural.weights import checked_architecture, followed_mrf, read_tensors, write_tensors
 from msdec.train.optimiser import Optimiser
 
@@ -16,6 +18,7 @@ _VERSION = 3  # 2 added the position between validations, and 3 the constants of
 _EARLIER_SETTINGS = {  # what a run had, if its checkpoint is from before the setting
     "demosaics": False,
     "follows_mrf": False,
+    "denoises": False,
     "teacher": None,
     "feature_weight": 1.0,
     "prefix_share": 0.2,
@@ -59,14 +62,14 @@ class Progress:
 
 def save_checkpoint(path: Path, run: dict, network: Refiner, optimiser: Optimiser, progress: Progress) -> None:
     """`run` holds the settings that a resumed run must repeat."""
-    groups = {"network": network.state_dict(), "optimiser": optimiser.state(), "best": progress.best_weights}
+    groups = {"network": network.network.state_dict(), "optimiser": optimiser.state(), "best": progress.best_weights}
     tensors = {f"{group}/{name}": value for group, values in groups.items() for name, value in values.items()}
     facts = {
         "run": run,
         "mrf_psnr": progress.mrf_psnr,
         "records": [asdict(record) for record in progress.records],
         "position": {name: getattr(progress, name) for name in _POSITION},
-        "mrf": as_json(network.mrf),
+        "mrf": as_json(network.mrf.constants() if network.mrf else {}),
     }
     write_tensors(path, _KIND, _VERSION, facts, tensors)
 
@@ -91,8 +94,9 @@ def load_checkpoint(path: Path, run: dict, network: Refiner, optimiser: Optimise
         earlier = _EARLIER_SETTINGS | facts["run"]
         if changed := [f"{name} was {earlier[name]}" for name in run if earlier[name] != run[name]]:
             raise WeightsError(f"{path}: made with other settings ({'; '.join(changed)}); repeat them, or delete it")
-        network.load_state_dict(group("network/"))
-        network.mrf = followed_mrf(facts, network.architecture, run["bits"])
+        network.network.load_state_dict(group("network/"))
+        mrf = followed_mrf(facts, network.network.architecture, run["bits"])
+        network.mrf = MRF(mrf).requires_grad_(False) if mrf else None
         optimiser.load_state(group("optimiser/"))
         records = [Record(**record) for record in facts["records"]]
         position = facts.get("position") or facts["records"][-1]

@@ -9,8 +9,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import asdict, replace
-from functools import lru_cache
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -21,14 +20,8 @@ from msdec.engine.threads import thread_count
 from msdec.errors import SettingsError
 from msdec.format.settings import Quantiser
 from msdec.kernels.select import operations_for, select_kernels
-from msdec.reconstruct import methods
-from msdec.reconstruct.methods import Solution
-from msdec.reconstruct.mrf.field import Field, field_for, kind_of
-from msdec.reconstruct.mrf.params import MrfParams
-from msdec.reconstruct.mrf.prior import Kind
-from msdec.reconstruct.neural.network import Refiner
-from msdec.reconstruct.neural.refine import refine
-from msdec.reconstruct.neural.weights import Weights, save_weights
+from msdec.reconstruct.methods.mrf import MRF
+from msdec.reconstruct.methods.refiner import Refiner
 from msdec.reconstruct.observation import Observation
 from msdec.train import outputs
 from msdec.train.checkpoint import Progress, Record, load_checkpoint, save_checkpoint, stored_architecture
@@ -85,7 +78,6 @@ class _Run:
         self._report = report
         self._teacher = Teacher(training.teacher, ranks.device) if training.teacher else None
 
-        self._fields = lru_cache(self._new_field)
         self._operations = operations_for(ranks.device, select_kernels(ranks.device))
 
         resuming = training.checkpoint.exists()
@@ -94,7 +86,7 @@ class _Run:
         for network in (start, self._network):
             network.to(ranks.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         rate = training.learning_rate or rate
-        self._optimiser = Optimiser(self._network, rate)
+        self._optimiser = Optimiser(self._network.network, rate)
         recipe = Recipe(
             training.channels,
             training.block,
@@ -110,12 +102,12 @@ class _Run:
         side = math.isqrt(_VALIDATION_PIXELS // min(len(held_out), MOST_HELD_OUT))
         crops = held_out.centre_crops(side, MOST_HELD_OUT)
         self._validation = Validation(
-            crops, training.channels, quantiser, ranks.device, self._network.architecture.demosaics
+            crops, training.channels, quantiser, ranks.device, self._network.network.architecture.demosaics
         )
         self._before = self._validation.picture(self._method(start), 0)
 
         names = b"/".join(os.fsencode(path.name) for path in (*corpus.paths, *held_out.paths))
-        self._identity = asdict(recipe) | asdict(self._network.architecture)
+        self._identity = asdict(recipe) | asdict(self._network.network.architecture)
         self._identity |= {
             "bits": list(training.bits),
             "learning_rate": rate,
@@ -126,10 +118,7 @@ class _Run:
         if resuming:
             self._progress = load_checkpoint(training.checkpoint, self._identity, self._network, self._optimiser)
         else:
-            params = MrfParams.default(quantiser.bits)
-            baseline = self._validation.score(
-                lambda seen: methods.mrf(seen, self._operations, self._field(params, seen))
-            )
+            baseline = self._validation.score(self._method(MRF.pretrained()))
             self._progress = Progress(baseline, [], {})
             self._validate(None)
         self._save()
@@ -147,29 +136,18 @@ class _Run:
             outputs.write_curve(curve, self._progress)
         return self._progress
 
-    def _new_field(self, params: MrfParams, quantiser: Quantiser, kind: Kind) -> Field:
-        return field_for(params, quantiser, kind).to(self._ranks.device)
-
-    def _field(self, params: MrfParams, seen: Observation) -> Field:
-        return self._fields(params, seen.quantiser, kind_of(seen.low.shape[1], seen.layout))
-
     def _guess(self, seen: Observation) -> Tensor:
-        field = self._field(self._network.mrf[seen.quantiser.bits], seen)
-        return methods.mrf_estimate(seen, self._operations, field).samples
+        assert self._network.mrf is not None
+        return self._network.mrf.freeze(self._ranks.device).descend(seen, self._operations).samples
 
-    def _method(self, network: Refiner) -> Method:
-        operations = replace(self._operations, refine=refine)  # the kernels would not see the weights change
-
-        def solve(seen: Observation) -> Solution:
-            field = self._field(network.mrf[seen.quantiser.bits], seen) if network.mrf else None
-            return methods.neural(seen, operations, network, field, demosaic=True)
-
-        return solve
+    def _method(self, module: Refiner | MRF) -> Method:
+        frozen = module.snapshot(self._ranks.device)
+        return lambda seen: frozen.estimate(seen, self._operations, demosaic=True)
 
     def _train(self, batches: Iterator[Crops], signals: list[int]) -> bool:
         """Take steps until the budget is spent. Returns False if interrupted before that."""
         training, progress = self._training, self._progress
-        model = self._ranks.replicate(self._network)
+        model = self._ranks.replicate(self._network.network)
         began = time.monotonic() - progress.seconds
         core_began = time.process_time() - progress.core_seconds
         done = training.share_done(progress.step, progress.seconds)
@@ -200,7 +178,7 @@ class _Run:
         # bfloat16 has the range of float32, so it needs no loss scaling.
         mixed = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
         with torch.autocast(device.type, torch.bfloat16, enabled=mixed):
-            refined = model(pairs.inputs, pairs.layout, self._network.architecture.demosaics)
+            refined = model(pairs.inputs, pairs.layout, self._network.network.architecture.demosaics)
         loss = loss_of(refined, pairs, self._teacher, self._training.feature_weight)
         loss.backward()
         self._optimiser.step(self._progress.step, done)
@@ -221,7 +199,9 @@ class _Run:
         progress.records.append(record)
         # A feature loss trades PSNR away on purpose, so PSNR cannot choose between its weights: the latest are kept.
         if self._teacher or progress.best is record:
-            progress.best_weights = {name: it.detach().clone() for name, it in self._network.state_dict().items()}
+            progress.best_weights = {
+                name: it.detach().clone() for name, it in self._network.network.state_dict().items()
+            }
 
     def _scores(self) -> str:
         records = self._progress.records
@@ -229,7 +209,7 @@ class _Run:
 
     def _best_network(self) -> Refiner:
         best = copy.deepcopy(self._network)
-        best.load_state_dict(self._progress.best_weights)
+        best.network.load_state_dict(self._progress.best_weights)
         return best
 
     def _save(self) -> None:
@@ -239,7 +219,7 @@ class _Run:
             return
         training = self._training
         save_checkpoint(training.checkpoint, self._identity, self._network, self._optimiser, self._progress)
-        save_weights(Weights(self._best_network(), training.bits), training.output)
+        self._best_network().save(training.output)
         outputs.write_log(training.beside(".csv"), self._progress)
 
     def _save_interrupted(self) -> None:
@@ -249,4 +229,4 @@ class _Run:
             return
         self._report(f"saved at step {self._progress.step}; --resume goes on from there")
         if self._teacher or self._validation.score(self._method(self._network)) > self._progress.best.psnr:
-            save_weights(Weights(self._network, self._training.bits), self._training.output)
+            self._network.save(self._training.output)

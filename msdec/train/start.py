@@ -6,10 +6,11 @@ import torch
 
 from msdec.errors import SettingsError, WeightsError
 from msdec.format.settings import BITS
+from msdec.reconstruct.methods.refiner import Refiner
 from msdec.reconstruct.mosaic import PLANES
 from msdec.reconstruct.mrf.params import MrfParams
-from msdec.reconstruct.neural.network import Architecture, Refiner
-from msdec.reconstruct.neural.weights import checked_architecture, load_weights, shipped
+from msdec.reconstruct.neural.network import Architecture, Network
+from msdec.reconstruct.neural.weights import Weights, checked_architecture, load_weights, shipped
 from msdec.train.corpus import Report
 from msdec.train.training import Training
 
@@ -23,13 +24,16 @@ def starting_network(training: Training, report: Report) -> tuple[Refiner, float
     shape = weights.network.architecture
     is_usable = (shape.channels, shape.block) == (training.channels, training.block)
     if training.start and not is_usable:
-        raise WeightsError(f"{training.start}: these weights are for {weights}; check --rgb, --bayer and --block")
+        raise WeightsError(
+            f"{training.start}: these weights are for {Refiner(weights).extra_repr()}; check --rgb, --bayer and --block"
+        )
     demosaics = training.channels == PLANES and (shape.demosaics or not training.lite)
     fresh = random_network(training, replace(shape, demosaics=demosaics))
     if training.from_scratch:
         return fresh, _SCRATCH_RATE
     if is_usable:
-        return _grown(weights.network, fresh), _FINE_TUNING_RATE
+        mrf = {bits: weights.mrf.get(bits, it) for bits, it in (fresh.mrf.constants() if fresh.mrf else {}).items()}
+        return Refiner(Weights(_grown(weights.network, fresh.network), training.bits, mrf)), _FINE_TUNING_RATE
     report(f"the shipped weights are for N = {shape.block}, so training starts from scratch")
     return fresh, _SCRATCH_RATE
 
@@ -41,13 +45,13 @@ def random_network(training: Training, usual: Architecture) -> Refiner:
     sizes = Architecture(training.channels, training.block, *trunk, usual.demosaics, follows_mrf)
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(training.seed)
-        network = Refiner(checked_architecture(asdict(sizes)))
-    network.mrf = {bits: MrfParams.default(bits) for bits in BITS if follows_mrf and bits in training.bits}
-    return network
+        network = Network(checked_architecture(asdict(sizes)))
+    mrf = {bits: MrfParams.default(bits) for bits in BITS if follows_mrf and bits in training.bits}
+    return Refiner(Weights(network, training.bits, mrf))
 
 
 @torch.no_grad()
-def _grown(trained: Refiner, fresh: Refiner) -> Refiner:
+def _grown(trained: Network, fresh: Network) -> Network:
     """`trained`, spread evenly through `fresh`, whose further blocks and head start by changing nothing."""
     old, new = trained.architecture, fresh.architecture
     if new.depth < old.depth or (new.width, new.hidden) != (old.width, old.hidden):
@@ -68,11 +72,10 @@ def _grown(trained: Refiner, fresh: Refiner) -> Refiner:
         fresh.centres, fresh.facts, fresh.head = trained.centres, trained.facts, trained.head
     if old.demosaics and new.demosaics:
         fresh.colours = trained.colours
-    fresh.mrf = {bits: trained.mrf.get(bits, params) for bits, params in fresh.mrf.items()}
     return fresh
 
 
-def _begin_to_follow(trained: Refiner, fresh: Refiner) -> None:
+def _begin_to_follow(trained: Network, fresh: Network) -> None:
     """The advice takes the place of the intervals' widths, and at first only the gate uses it."""
     samples = trained.centres.in_channels
     fresh.centres.weight.zero_()[:, :samples] = trained.centres.weight

@@ -10,7 +10,7 @@ from msdec.encoder.quantise import quantise
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout, Quantiser
 from msdec.reconstruct.demosaic import demosaic
-from msdec.reconstruct.methods import Solution
+from msdec.reconstruct.methods.base import Solution
 from msdec.reconstruct.mosaic import PLANES, interleave_planes, stack_planes
 from msdec.reconstruct.observation import Observation
 from msdec.train.corpus import mosaic, to_grey

@@ -16,7 +16,7 @@ import msdec
 from msdec.kernels.cpu import OPERATIONS
 from msdec.kernels.cpu.mrf import descent
 from msdec.kernels.verified import VerifiedKernels
-from msdec.reconstruct.methods import fast
+from msdec.nn import WLS
 from msdec.reconstruct.mrf.field import field_for, kind_of
 from msdec.reconstruct.mrf.prior import LIMITS
 from msdec.reconstruct.neural.weights import load_weights
@@ -96,7 +96,8 @@ def test_the_fused_network_agrees_with_its_definition(height, width, trunk):
     shape = height, width, (1, 3, 4)[(height + width) % 3]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(refining, "_is_faithful", lambda *_: True)
-        check_refiner(OPERATIONS, shape, trunk, settings, follows=width % 2 == 0, tolerance=0.25)  # it works in int16
+        kind = {"follows": width % 2 == 0, "denoises": height % 3 == 0}
+        check_refiner(OPERATIONS, shape, trunk, settings, **kind, tolerance=0.25)  # it works in int16
 
 
 def refined_both_ways(change):
@@ -145,5 +146,5 @@ def test_a_broken_kernel_is_replaced_with_a_warning(broken):
     kernels = VerifiedKernels(replace(OPERATIONS, smooth=broken), torch.device("cpu"))
     seen = msdec.observe(msdec.encode(scene(20, 20)), "cpu")
     with pytest.warns(msdec.MsdecWarning, match="smooth kernel"):
-        assert gap(fast(seen, kernels.operations).picture, fast(seen, DEFINITIONS).picture) <= 1
+        assert gap(*(WLS().estimate(seen, it).picture for it in (kernels.operations, DEFINITIONS))) <= 1
     assert kernels.refused == {"smooth"}

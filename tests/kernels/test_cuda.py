@@ -28,7 +28,6 @@ from msdec.engine.request import Request
 from msdec.kernels import cpu, select, verified
 from msdec.kernels.probe import Probe
 from msdec.kernels.verified import VerifiedKernels
-from msdec.reconstruct import methods
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.operations import DEFINITIONS
 
@@ -72,6 +71,7 @@ t.check_descents(OPERATIONS, t.scene(26, 2), 4, 4, "subtract", 16, ragged=True)
 t.check_descents(OPERATIONS, t.scene(2, 4, 3), 2, 2, "clamp", 3, ragged=True)
 t.check_refiner(OPERATIONS, (14, 20, 4), (16, 16, 1), ragged=True, follows=True)
 t.check_refiner(OPERATIONS, (11, 7, 1), (16, 16, 1), (2, 3, "subtract", 4), ragged=True)
+t.check_refiner(OPERATIONS, (5, 7, 1), (16, 16, 1), (3, 3, "clamp", 7), denoises=True)
 broken = t.variant("wls", pathlib.Path({str(tmp_path)!r}), "step + 1 < length", "step + 2 < length")
 with pytest.raises(AssertionError, match="smooth"):
     t.check_kernels(dataclasses.replace(OPERATIONS, smooth=broken.smooth), t.scene(19, 5), 3, 3, "carry", 9)
@@ -224,7 +224,7 @@ def test_plain_pytorch_does_not_use_tf32_even_if_the_program_does(request, metho
 
 def through(kernels, stream):
     """The picture of `fast`, by these kernels."""
-    return methods.fast(msdec.observe(stream, "cpu"), kernels.operations).picture
+    return msdec.nn.WLS().estimate(msdec.observe(stream, "cpu"), kernels.operations).picture
 
 
 def test_threads_probe_a_kernel_once_and_a_lack_of_memory_is_not_held_against_it(triton):

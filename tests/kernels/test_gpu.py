@@ -32,6 +32,7 @@ def test_a_gpu_gives_the_cpus_pictures(method):
         check_kernels(OPERATIONS, scene(*shape), *settings, device="cuda", ragged=True)
         check_descents(OPERATIONS, scene(*shape), *settings, device="cuda", ragged=True)
     check_refiner(OPERATIONS, (14, 20, 4), (16, 16, 1), device="cuda", ragged=True)
+    check_refiner(OPERATIONS, (14, 20, 1), (16, 16, 1), device="cuda", denoises=True)
     check_payloads(decode_payloads, "cuda")
     pictures = photograph(), photograph(), photograph(grey=False), scene(1, 1), scene(1100, 1000)
     streams = [msdec.encode(it, coder=coder) for it in pictures for coder in ("range", "ans")]

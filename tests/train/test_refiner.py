@@ -211,7 +211,7 @@ def test_a_network_can_begin_to_follow_the_mrf_and_resume_so(cli, images):
     command = f"train refiner images -o w --bits 3 --batch-size 2 --weights {tiny}"
     assert cli(f"{command} --follow-mrf --steps 30").status == 0
     assert cli(f"{command} --steps 32 --resume").status == 0
-    assert load_weights("w").network.mrf == {3: msdec.MrfParams.default(3)}
+    assert load_weights("w").mrf == {3: msdec.MrfParams.default(3)}
     stream = msdec.encode(photograph())
     before, after = (psnr(photograph(), decoded(stream, "neural", weights=it)) for it in (tiny, "w"))
     assert after > before + 0.3

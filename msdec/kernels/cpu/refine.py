@@ -20,7 +20,7 @@ from msdec.kernels.stem import joined_stem
 from msdec.reconstruct.estimate import Estimate
 from msdec.reconstruct.interpolate import fill_missing
 from msdec.reconstruct.neural.inputs import OVERSHOOT, colour_unit, sign_of
-from msdec.reconstruct.neural.network import Refiner
+from msdec.reconstruct.neural.network import Network
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.operations import DEFINITIONS
 
@@ -44,6 +44,7 @@ class _Picture(NamedTuple):
         filled: The centres with missing pixels interpolated, float32. Empty if none is missing, or there is a guess.
         guess: The MRF's estimate, float32, without the completed cells. Empty if the network does not follow that.
         arrived: 1 or 0 for each of the network's outputs, by the subimage that it is for; 0 for the rest.
+        denoises: As in `Architecture`.
     """
 
     low: np.ndarray
@@ -55,12 +56,13 @@ class _Picture(NamedTuple):
     bits: int
     step: np.float32
     sign: np.float32
+    denoises: bool
 
 
-_prepared: WeakKeyDictionary[Refiner, dict[Layout | None, _Layers | None]] = WeakKeyDictionary()
+_prepared: WeakKeyDictionary[Network, dict[Layout | None, _Layers | None]] = WeakKeyDictionary()
 
 
-def refine(seen: Observation, network: Refiner, guess: Tensor | None, demosaic: bool) -> Estimate:
+def refine(seen: Observation, network: Network, guess: Tensor | None, demosaic: bool) -> Estimate:
     known = _prepared.setdefault(network, {})
     if seen.layout not in known:
         layers = _layers(network, seen.layout)
@@ -73,7 +75,7 @@ def refine(seen: Observation, network: Refiner, guess: Tensor | None, demosaic: 
 
 
 @torch.no_grad()
-def _is_faithful(layers: _Layers, network: Refiner, like: Observation) -> bool:
+def _is_faithful(layers: _Layers, network: Network, like: Observation) -> bool:
     """Try the weights on a slope with some noise. int16 fails those whose large features nearly cancel."""
     quantiser, shape = Quantiser(block=like.quantiser.block), (1, like.low.shape[1], _TRIAL_SIDE, _TRIAL_SIDE)
     pixels = np.linspace(0, 215, _TRIAL_SIDE) + np.random.default_rng(0).uniform(0, 40, shape)
@@ -91,12 +93,12 @@ def _is_faithful(layers: _Layers, network: Refiner, like: Observation) -> bool:
     return all(it.abs().max() < _MOST_ERROR for it in errors)
 
 
-def _refine(layers: _Layers, seen: Observation, network: Refiner, guess: Tensor | None, demosaic: bool) -> Estimate:
+def _refine(layers: _Layers, seen: Observation, network: Network, guess: Tensor | None, demosaic: bool) -> Estimate:
     count, _, height, width = seen.low.shape
     estimates = np.empty(seen.low.shape, np.float32)
     corrections = np.empty((count, 3, 2 * height, 2 * width) if demosaic else 0, np.float32)
     for index in range(count):
-        picture = _in_whole_cells(seen, guess, index)
+        picture = _in_whole_cells(seen, guess, index, network.architecture.denoises)
         features = _features(picture, layers)
         _place(picture, convolve(layers.head, features), _lines(picture), estimates[index])
         if demosaic:
@@ -106,7 +108,7 @@ def _refine(layers: _Layers, seen: Observation, network: Refiner, guess: Tensor 
     return Estimate(torch.from_numpy(estimates), torch.from_numpy(corrections) if demosaic else None)
 
 
-def _layers(network: Refiner, layout: Layout | None) -> _Layers:
+def _layers(network: Network, layout: Layout | None) -> _Layers:
     return _Layers(
         stem=prepare_layer(*joined_stem(network, layout)),
         blocks=[prepare_layer(*block.parameters()) for block in network.blocks],
@@ -115,7 +117,7 @@ def _layers(network: Refiner, layout: Layout | None) -> _Layers:
     )
 
 
-def _in_whole_cells(seen: Observation, guess: Tensor | None, index: int) -> _Picture:
+def _in_whole_cells(seen: Observation, guess: Tensor | None, index: int, denoises: bool) -> _Picture:
     quantiser = seen.quantiser
     block = quantiser.block
     low, high = (_extended(bound.numpy()[index], block) for bound in (seen.low, seen.high))
@@ -129,7 +131,7 @@ def _in_whole_cells(seen: Observation, guess: Tensor | None, index: int) -> _Pic
     arrived = np.zeros(padded_count(len(low) * block**2 + 1), np.float32)
     arrived[: len(low) * block**2] = phases * len(low)
     step, sign = np.float32(quantiser.step), np.float32(sign_of(seen))
-    return _Picture(low, high, filled, guessed, arrived, block, quantiser.bits, step, sign)
+    return _Picture(low, high, filled, guessed, arrived, block, quantiser.bits, step, sign, denoises)
 
 
 def _lines(picture: _Picture) -> np.ndarray:
@@ -231,7 +233,7 @@ def _place(picture: _Picture, outputs: np.ndarray, lines: np.ndarray, estimate: 
     gates = lines[0]
     for row in range(len(outputs)):
         cells = outputs[row]
-        for column in range(len(cells)):
+        for column in range(0 if picture.denoises else len(cells)):
             for index in range(0, cells.shape[1], LANES):
                 values = _load(cells[column], index)
                 store(cells[column], index, where(_load(picture.arrived, index) > 0, _tanh(values), values))
@@ -255,24 +257,30 @@ def _take_line(cells: np.ndarray, first: int, side: int, line: np.ndarray) -> No
 @inline
 def _to_grey_values(picture: _Picture, channel: int, y: int, gates: np.ndarray, line: np.ndarray) -> None:
     low, high = picture.low[channel, y], picture.high[channel, y]
-    stretch, stride = np.float32(OVERSHOOT / 2) * picture.sign, picture.step * picture.sign
+    stride = picture.step * picture.sign
     if len(picture.guess):
         guess = picture.guess[channel, y]
         for x in range(len(line)):
             least, most, output = np.float32(low[x]), np.float32(high[x]), line[x]
             middle, within = (least + most) * _HALF, min(max(guess[x], least), most)
-            received = middle + (most - least) * stretch * output + gates[x] * (within - middle)
+            received = middle + _radius(picture, least, most) * output + gates[x] * (within - middle)
             line[x] = within + stride * output if most - least == 255 else received
     elif len(picture.filled):
         filled = picture.filled[channel, y]
         for x in range(len(line)):
             least, most, output, anchor = np.float32(low[x]), np.float32(high[x]), line[x], filled[x]
-            received = (least + most) * _HALF + (most - least) * stretch * output
+            received = (least + most) * _HALF + _radius(picture, least, most) * output
             line[x] = anchor + stride * output if most - least == 255 else received
     else:
         for x in range(len(line)):
             least, most = np.float32(low[x]), np.float32(high[x])
-            line[x] = (least + most) * _HALF + (most - least) * stretch * line[x]
+            line[x] = (least + most) * _HALF + _radius(picture, least, most) * line[x]
+
+
+@inline
+def _radius(picture: _Picture, least: np.float32, most: np.float32) -> np.float32:
+    span = picture.step - np.float32(1) if picture.denoises else most - least
+    return span * (np.float32(OVERSHOOT / 2) * picture.sign)
 
 
 @inline

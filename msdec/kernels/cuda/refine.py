@@ -16,7 +16,7 @@ from msdec.kernels.probe import sample_observation
 from msdec.kernels.stem import joined_stem
 from msdec.reconstruct.estimate import Estimate
 from msdec.reconstruct.neural.inputs import colour_unit
-from msdec.reconstruct.neural.network import Convolution, Refiner
+from msdec.reconstruct.neural.network import Convolution, Network
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.precise import convolve
 
@@ -28,25 +28,25 @@ class _Layers(NamedTuple):
     """A network in one precision."""
 
     stem: Convolution
-    network: Refiner
+    network: Network
     colours: Convolution | None
 
 
-_prepared: WeakKeyDictionary[Refiner, dict[Layout | None, _Layers]] = WeakKeyDictionary()
+_prepared: WeakKeyDictionary[Network, dict[Layout | None, _Layers]] = WeakKeyDictionary()
 
 
-def refine(seen: Observation, network: Refiner, guess: Tensor | None, demosaic: bool) -> Estimate:
+def refine(seen: Observation, network: Network, guess: Tensor | None, demosaic: bool) -> Estimate:
     known = _prepared.setdefault(network, {})
     if seen.layout not in known:
         known[seen.layout] = _prepare(network, seen.layout, precision_for(network, seen.low.device))
     return _run(seen, known[seen.layout], guess, demosaic)
 
 
-def precision_for(network: Refiner, device: torch.device) -> torch.dtype:
+def precision_for(network: Network, device: torch.device) -> torch.dtype:
     return torch.float16 if device.type == "cuda" and survives_half_precision(network) else torch.float32
 
 
-def survives_half_precision(network: Refiner) -> bool:
+def survives_half_precision(network: Network) -> bool:
     """A user's weights might overflow in it, or be more sensitive than ours."""
     shape = network.architecture
     seen = sample_observation(Quantiser(2, shape.block), shape.channels, shape.block**2, network.head.weight.device)
@@ -57,7 +57,7 @@ def survives_half_precision(network: Refiner) -> bool:
     return bool((half - single).abs().max() <= _MOST_DRIFT)
 
 
-def _prepare(network: Refiner, layout: Layout | None, precision: torch.dtype) -> _Layers:
+def _prepare(network: Network, layout: Layout | None, precision: torch.dtype) -> _Layers:
     def converted(weight: Tensor, bias: Tensor) -> Convolution:
         return Convolution(weight.to(precision).contiguous(memory_format=torch.channels_last), bias.to(precision))
 
@@ -78,7 +78,7 @@ def _run(seen: Observation, layers: _Layers, guess: Tensor | None, demosaic: boo
             features = add_mixed(features, hidden, residual.mix.weight, residual.mix.bias, inside)
         outputs = network.head(features).permute(0, 2, 3, 1).contiguous()
         colours = convolve(features, *layers.colours, padding=1) if demosaic and layers.colours else None
-    estimate = settle(estimate_from(known, outputs), seen, network.architecture.sight)
+    estimate = settle(estimate_from(known, outputs, network.architecture.denoises), seen, network.architecture.sight)
     if colours is None:
         return Estimate(estimate)
     height, width = estimate.shape[2:]

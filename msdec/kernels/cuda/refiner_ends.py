@@ -52,10 +52,11 @@ def network_inputs(known: Known, like: Tensor) -> tuple[Tensor, Tensor]:
     return inputs, inside
 
 
-def estimate_from(known: Known, outputs: Tensor) -> Tensor:
+def estimate_from(known: Known, outputs: Tensor, denoises: bool) -> Tensor:
     """`outputs` are the head's, with their channels last."""
     estimate = torch.empty(known.shape, dtype=torch.float32, device=outputs.device)
-    for_each_pixel(place_kernel, known.shape, *known.arguments, outputs, estimate, OVERSHOOT / 2, **known.constants)
+    arguments = *known.arguments, outputs, estimate, OVERSHOOT / 2
+    for_each_pixel(place_kernel, known.shape, *arguments, **known.constants, DENOISES=denoises)
     return estimate
 
 
@@ -201,6 +202,7 @@ def place_kernel(
     BLOCK: tl.constexpr,
     FILLS: tl.constexpr,
     FOLLOWS: tl.constexpr,
+    DENOISES: tl.constexpr,
 ) -> None:
     plane, pixel, y, x, valid = locate(height, width, LANES)
     picture, samples = plane // channels, channels * BLOCK * BLOCK
@@ -209,8 +211,11 @@ def place_kernel(
     outputs += cell * (samples + FOLLOWS)
     output = tl.load(outputs + (plane % channels * BLOCK + y % BLOCK) * BLOCK + x % BLOCK, valid, 0.0).to(tl.float32)
     low, high = interval(lows, highs, pixel, valid)
-    tanh = 1 - 2 / (1 + tl.exp(2 * tl.minimum(output, 20.0)))
-    estimate = (low + high) / 2 + (high - low) * (stretch * sign) * tanh
+    if DENOISES:
+        estimate = (low + high) / 2 + (step - 1) * (stretch * sign) * output
+    else:
+        tanh = 1 - 2 / (1 + tl.exp(2 * tl.minimum(output, 20.0)))
+        estimate = (low + high) / 2 + (high - low) * (stretch * sign) * tanh
     if FILLS:
         anchor = tl.load(extras + _in_whole_cells(plane, y, x, height, width, BLOCK), valid, 0.0)
     if FOLLOWS:

@@ -1,9 +1,8 @@
 """Either prior as one set of tensors, so that one solver, and one kernel on each device, serves both."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
-from functools import cached_property
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import torch
@@ -14,7 +13,7 @@ from msdec.format.settings import Layout, Quantiser
 from msdec.reconstruct.mosaic import PLANES
 from msdec.reconstruct.mrf.data_term import Slope, data_slope
 from msdec.reconstruct.mrf.params import MrfParams
-from msdec.reconstruct.mrf.prior import FILTERS, Bank, Kind
+from msdec.reconstruct.mrf.prior import FILTERS, LIMITS, Bank, Kind
 
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))  # as (dy, dx): each pair of eight-connected neighbours once
 OPPONENTS = (  # an orthonormal basis: brightness, red against blue, and both against green
@@ -74,7 +73,7 @@ class Field:
     gains: Tensor
     constants: Constants
 
-    @cached_property
+    @property
     def steps(self) -> int:
         return self.constants.momenta.shape[1]
 
@@ -101,23 +100,28 @@ def kind_of(channels: int, layout: Layout | None) -> Kind:
     return Kind.RGB if channels == 3 else Kind.GREY
 
 
-def field_for(params: MrfParams, quantiser: Quantiser, kind: Kind) -> Field:
-    """On the CPU, in float64. The paper's prior takes every kind of picture as grey planes."""
+def field_for(params: MrfParams, quantiser: Quantiser, kind: Kind, slope: Slope | None = None) -> Field:
+    """On the CPU, in float64. The paper's prior takes every kind of picture as grey planes.
+
+    `slope` is the data term's, if it was worked out beforehand. That takes NumPy, which no compiler can trace.
+    """
+    slope = slope or data_slope(quantiser.step, params.sigma)
     with torch.device("cpu"):
         if params.prior is None:
-            return _papers_field(params, quantiser)
+            return _papers_field(params, quantiser, slope)
         banks = params.prior.of(kind)
-        return fitted_field(params, quantiser, kind, *(as_tensors(getattr(banks, it.name)) for it in fields(banks)))
+        return fitted_field(params, quantiser, kind, slope, map(as_tensors, (banks.whole, banks.sparse, banks.dense)))
 
 
 def as_tensors(bank: Bank) -> dict[str, Tensor]:
-    return {name: torch.tensor(value, dtype=torch.float64) for name, value in asdict(bank).items()}
+    return {name: torch.tensor(getattr(bank, name), dtype=torch.float64) for name in LIMITS}
 
 
 def fitted_field(
-    params: MrfParams, quantiser: Quantiser, kind: Kind, whole: BankTensors, sparse: BankTensors, dense: BankTensors
+    params: MrfParams, quantiser: Quantiser, kind: Kind, slope: Slope, banks: Iterable[BankTensors]
 ) -> Field:
-    """Differentiable in the three banks, which take the place of `params.prior`."""
+    """Differentiable in the whole, the sparse and the dense bank, which take the place of `params.prior`."""
+    whole, sparse, dense = banks
     like = whole["filters"]
     shares = torch.arange(quantiser.subimages, dtype=like.dtype, device=like.device) / quantiser.subimages
 
@@ -132,7 +136,6 @@ def fitted_field(
     filters, behind = by_subimages("filters"), by_subimages("behind")
     strengths, widths = params.gamma * by_subimages("strengths"), params.huber * by_subimages("widths")
     sensitivities = (max(params.threshold, _LEAST_THRESHOLD) * by_subimages("thresholds")) ** -2
-    slope = data_slope(quantiser.step, params.sigma)
     stiffness = stiffness_of(filters, behind, strengths / widths)
     steps = kind.steps(params.steps)
     rates, momenta = _schedule(steps, by_subimages("rates"), by_subimages("momenta"), slope, stiffness)
@@ -165,7 +168,7 @@ def _schedule(steps: int, rates: Tensor, momenta: Tensor, slope: Slope, stiffnes
     return 1 / (slope.steepest / SAFE_RATE + stiffness[..., None] / rates), momenta
 
 
-def _papers_field(params: MrfParams, quantiser: Quantiser) -> Field:
+def _papers_field(params: MrfParams, quantiser: Quantiser, slope: Slope) -> Field:
     count = quantiser.subimages + 1
     ones = torch.ones(count, 1, FILTERS, dtype=torch.float64)
     gamma = params.gamma * torch.linspace(0, 1, count, dtype=torch.float64)  # grows with the data terms (Section IV-C)
@@ -173,7 +176,6 @@ def _papers_field(params: MrfParams, quantiser: Quantiser) -> Field:
     threshold = math.ceil(2 * min(params.threshold, 512)) / 2 - 0.25
     largest_nu = 2 / (1 + math.exp(-params.alpha * quantiser.step))
     laplacian_norm = 4 + 4 * math.sqrt(2)  # the greatest eigenvalue of the grid with the weights λ
-    slope = data_slope(quantiser.step, params.sigma)
     stiffness = gamma[:, None] * largest_nu * laplacian_norm / params.huber
     rates, momenta = _schedule(params.steps, ones.new_empty(count, 1, 0), ones.new_empty(count, 0), slope, stiffness)
     constants = Constants(

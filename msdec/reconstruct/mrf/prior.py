@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from enum import StrEnum
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +13,7 @@ Numbers: TypeAlias = tuple[Any, ...]  # nested as deeply as its shape
 
 FILTERS = 4  # for each channel
 MOST_FITTED_STEPS = 24
+BANKS = ("whole", "sparse", "dense")  # the parts of `Banks`
 
 # The least and the greatest value of each part of a bank. The trainer stays within them, and so must a file.
 LIMITS = {
@@ -36,7 +36,7 @@ class Kind(StrEnum):
     RGB = "rgb"
     MOSAIC = "mosaic"
 
-    @cached_property
+    @property
     def channels(self) -> int:
         """Of the picture that is descended. For a mosaic that is RGB."""
         return 1 if self is Kind.GREY else 3

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.format.settings import Overflow
-from msdec.reconstruct.extents import axes, inside, rescaled
+from msdec.reconstruct.extents import axes, cells_in, inside, rescaled
 from msdec.reconstruct.interpolate import fill_missing
 from msdec.reconstruct.observation import Observation
 
@@ -62,7 +62,7 @@ class Intervals(NamedTuple):
     guess: Tensor | None = None
 
 
-def network_inputs(seen: Observation, guess: Tensor | None = None) -> Inputs:
+def network_inputs(seen: Observation, guess: Tensor | None = None, denoises: bool = False) -> Inputs:
     """Prepare `seen`, extended to whole cells."""
     block = seen.quantiser.block
     guess = None if guess is None else _extended(guess, seen)
@@ -76,7 +76,7 @@ def network_inputs(seen: Observation, guess: Tensor | None = None) -> Inputs:
         bits=torch.full((len(seen.low), 1, 1, 1), float(seen.quantiser.bits), device=seen.low.device),
         guess=guess,
     )
-    return inputs_from(intervals, block, sign_of(seen), rescaled(seen.extents, block))
+    return inputs_from(intervals, block, sign_of(seen), rescaled(seen.extents, block), denoises)
 
 
 def sign_of(seen: Observation) -> int:
@@ -89,7 +89,10 @@ def colour_unit(seen: Observation) -> float:
     return seen.quantiser.step * sign_of(seen) * _COLOUR_UNIT
 
 
-def inputs_from(intervals: Intervals, block: int, sign: int = 1, cell_extents: Tensor | None = None) -> Inputs:
+def inputs_from(
+    intervals: Intervals, block: int, sign: int = 1, cell_extents: Tensor | None = None, denoises: bool = False
+) -> Inputs:
+    """For a network that `denoises`, every interval has the radius of an ordinary one, and confines nothing."""
     low, high, centres, received, bits, guess = intervals
     step = 2 ** (8 - bits)
     if guess is not None:
@@ -105,12 +108,13 @@ def inputs_from(intervals: Intervals, block: int, sign: int = 1, cell_extents: T
         facts.insert(0, F.pixel_unshuffle(((high - low + 1) * (2 / step) - 2) * received, block))
     else:
         cells = torch.cat([cells, F.pixel_unshuffle(advice * (2 * sign / step), block)], 1)
+    span = (step - 1).expand_as(low) if denoises else high - low
     return Inputs(
         centres=_with_border(cells, cell_extents),
         facts=torch.cat(facts, 1),
         anchor=anchor,
-        radius=((high - low) * (OVERSHOOT / 2)).where(received, step) * sign,
-        bounded=received,
+        radius=(span * (OVERSHOOT / 2)).where(received, step) * sign,
+        bounded=torch.zeros_like(received) if denoises else received,
         unit=step * (sign * _COLOUR_UNIT),
         inside=None if cell_extents is None else inside(cells, cell_extents),
         advice=advice,
@@ -122,8 +126,8 @@ def _extended(image: Tensor, seen: Observation) -> Tensor:
     block = seen.quantiser.block
     for axis in axes(image, seen.extents):
         length = image.shape[axis.dimension]
-        if length % block or seen.extents is not None:
-            places = axis.places(length + -length % block)
+        if torch.compiler.is_exporting() or seen.extents is not None or length % block:  # an export serves any size
+            places = axis.places(cells_in(length, block) * block)
             stand_ins = torch.where(axis.length > block, places - block, axis.length - 1)
             places = places.where(places < axis.length, stand_ins)
             image = axis.take(image, places)

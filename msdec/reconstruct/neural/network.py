@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from msdec.format.settings import Layout
 from msdec.reconstruct.estimate import Estimate
-from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.neural.inputs import Inputs
 from msdec.reconstruct.precise import Conv2d, convolve
 
@@ -30,6 +29,7 @@ class Architecture:
         depth: How many there are.
         demosaics: Whether it has a second head, which corrects a mosaic's interpolated colours.
         follows_mrf: Whether it also sees the MRF's estimate, and says for each cell how much of that to take.
+        denoises: Whether it may leave the intervals, to come nearer to a scene without the sensor's noise.
     """
 
     channels: int
@@ -39,6 +39,7 @@ class Architecture:
     depth: int
     demosaics: bool = False
     follows_mrf: bool = False
+    denoises: bool = False
 
     @property
     def reach(self) -> int:
@@ -82,13 +83,8 @@ class _ColourHead(nn.Module):
         self.bias = nn.Parameter(torch.zeros(2 * outputs))
 
 
-class Refiner(nn.Module):
-    """Maps `Inputs` to an estimate in grey values.
-
-    Attributes:
-        mrf: If it follows the MRF, the constants for each M that it was trained with. Its file holds them, so a later
-            change to the shipped prior does not change its pictures.
-    """
+class Network(nn.Module):
+    """Maps `Inputs` to an estimate in grey values."""
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
@@ -96,7 +92,6 @@ class Refiner(nn.Module):
         channels, width = architecture.channels, architecture.width
         phases = architecture.block**2
         samples, follows = channels * phases, architecture.follows_mrf
-        self.mrf: dict[int, MrfParams] = {}
         self.centres = Conv2d(2 * samples if follows else samples, width, 3)
         self.facts = Conv2d((0 if follows else samples) + channels + phases + 1, width, 1)
         self.blocks = nn.Sequential(*(_Block(width, architecture.hidden) for _ in range(architecture.depth)))
@@ -109,7 +104,8 @@ class Refiner(nn.Module):
     def forward(self, inputs: Inputs, layout: Layout | None = None, demosaic: bool = False) -> Estimate:
         """`layout` matters only to a network that demosaics."""
         block = self.architecture.block
-        features = self.features(inputs.centres, inputs.facts, inputs.inside, self.stem(layout))
+        centres, facts = (it.to(self.head.weight.dtype) for it in (inputs.centres, inputs.facts))
+        features = self.features(centres, facts, inputs.inside, self.stem(layout))
         outputs = self.head(features).float().contiguous()
         output = F.pixel_shuffle(outputs[:, : self.architecture.channels * block**2], block)
         estimate = inputs.anchor + inputs.radius * output.tanh().where(inputs.bounded, output)

@@ -5,17 +5,22 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.reconstruct.estimate import Estimate
+from msdec.reconstruct.extents import cells_in
 from msdec.reconstruct.neural.inputs import network_inputs
-from msdec.reconstruct.neural.network import Refiner
+from msdec.reconstruct.neural.network import Network
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.windows import around, holds_window, pooled
 
 
-def refine(seen: Observation, network: Refiner, guess: Tensor | None = None, demosaic: bool = False) -> Estimate:
+def refine(seen: Observation, network: Network, guess: Tensor | None = None, demosaic: bool = False) -> Estimate:
     """The network's estimate, and with `demosaic` its correction. `guess` is the MRF's, if the network follows that."""
-    height, width = seen.low.shape[-2:]
     with torch.autocast("cuda" if seen.low.is_cuda else "cpu", enabled=False):  # whatever the caller has set
-        estimate, correction = network(network_inputs(seen, guess), seen.layout, demosaic)
+        return refine_in_any_precision(seen, network, guess, demosaic)
+
+
+def refine_in_any_precision(seen: Observation, network: Network, guess: Tensor | None, demosaic: bool) -> Estimate:
+    height, width = seen.low.shape[-2:]
+    estimate, correction = network(network_inputs(seen, guess, network.architecture.denoises), seen.layout, demosaic)
     estimate = settle(estimate[..., :height, :width], seen, network.architecture.sight)
     return Estimate(estimate, None if correction is None else correction[..., : 2 * height, : 2 * width])
 
@@ -31,7 +36,8 @@ def settle(estimate: Tensor, seen: Observation, sight: int) -> Tensor:
     height, width = estimate.shape[-2:]
     if min(height, width) < block:
         return estimate
-    bounds = F.pad(torch.cat([seen.low, 255 - seen.high], 1), (0, -width % block, 0, -height % block))
+    padding = 0, cells_in(width, block) * block - width, 0, cells_in(height, block) * block - height
+    bounds = F.pad(torch.cat([seen.low, 255 - seen.high], 1), padding)
     bounds = pooled(bounds, torch.maximum, block, block)
     is_large_enough = holds_window(estimate, block, seen.extents)
 

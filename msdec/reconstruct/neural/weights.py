@@ -1,10 +1,11 @@
-"""Refiner weights: the shipped files, and reading and writing any. Safetensors only, so loading runs no code."""
+"""Network weights: the shipped files, and reading and writing any. Safetensors only, so loading runs no code."""
 
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
+from typing import NamedTuple
 
 import safetensors
 import safetensors.torch
@@ -13,17 +14,17 @@ from torch import Tensor
 
 from msdec.errors import NewerVersionError, SettingsError, WeightsError, describe
 from msdec.files.atomic import write_atomically
-from msdec.format.settings import BITS, BLOCKS, Quantiser, whole_number
+from msdec.format.settings import BITS, BLOCKS, whole_number
 from msdec.reconstruct.mosaic import PLANES
 from msdec.reconstruct.mrf.params import MrfParams, as_json, params_from
-from msdec.reconstruct.neural.network import Architecture, Refiner
+from msdec.reconstruct.neural.network import Architecture, Network
 from msdec.weights import FOLDER
 
 MODELS = {1: "grey", 3: "RGB", PLANES: "Bayer"}  # by channels; one Bayer model serves every pattern
 _KIND = "refiner"
 # A network is written in the earliest version that has all its parts.
-_ADDED_IN = {"demosaics": 2, "follows_mrf": 3}
-_VERSION = 3
+_ADDED_IN = {"demosaics": 2, "follows_mrf": 3, "denoises": 4}
+_VERSION = 4
 _SIZES = {
     "channels": range(1, 5),
     "block": BLOCKS,
@@ -38,20 +39,18 @@ def shipped(channels: int, suffix: str = "") -> Path:
     return FOLDER / f"{MODELS[channels].lower()}{suffix}.safetensors"
 
 
-@dataclass(frozen=True)
-class Weights:
-    """A network, and the values of M that it was trained for. It serves every overflow rule and prefix."""
+class Weights(NamedTuple):
+    """What a file holds.
 
-    network: Refiner
+    Attributes:
+        bits: The values of M that the network was trained for. It serves every overflow rule and prefix.
+        mrf: If it follows the MRF, the constants for each M that it was trained with. So a later change to the shipped
+            prior does not change its pictures.
+    """
+
+    network: Network
     bits: tuple[int, ...]
-
-    def covers(self, channels: int, quantiser: Quantiser) -> bool:
-        shape = self.network.architecture
-        return (shape.channels, shape.block) == (channels, quantiser.block) and quantiser.bits in self.bits
-
-    def __str__(self) -> str:
-        shape = self.network.architecture
-        return describe_coverage(shape.channels, shape.block, self.bits)
+    mrf: dict[int, MrfParams]
 
 
 def describe_coverage(channels: int, block: int, bits: tuple[int, ...]) -> str:
@@ -94,20 +93,27 @@ def read_tensors(
 def save_weights(weights: Weights, path: Path) -> None:
     network = weights.network
     sizes = {name: value for name, value in asdict(network.architecture).items() if value is not False}
-    facts = {"architecture": sizes, "bits": weights.bits} | ({"mrf": as_json(network.mrf)} if network.mrf else {})
-    write_tensors(path, _KIND, max(_ADDED_IN.get(name, 1) for name in sizes), facts, network.state_dict())
+    facts = {"architecture": sizes, "bits": weights.bits} | ({"mrf": as_json(weights.mrf)} if weights.mrf else {})
+    tensors = {name: it.float() for name, it in network.state_dict().items()}
+    write_tensors(path, _KIND, max(_ADDED_IN.get(name, 1) for name in sizes), facts, tensors)
+
+
+def checked_channels(channels: int) -> int:
+    if whole_number(channels, range(1, PLANES + 1), "channels") not in MODELS:
+        raise SettingsError(f"no picture has {channels} channels; grey has 1, RGB 3, and a mosaic's planes 4")
+    return channels
 
 
 def checked_architecture(sizes: dict) -> Architecture:
     checked = {name: whole_number(sizes[name], allowed, name) for name, allowed in _SIZES.items()}
-    if checked["channels"] not in MODELS:
-        raise SettingsError(f"no picture has {checked['channels']} channels")
+    checked_channels(checked["channels"])
     demosaics = checked["channels"] == PLANES and sizes.get("demosaics") is True
-    return Architecture(**checked, demosaics=demosaics, follows_mrf=sizes.get("follows_mrf") is True)
+    follows_mrf, denoises = (sizes.get(name) is True for name in ("follows_mrf", "denoises"))
+    return Architecture(**checked, demosaics=demosaics, follows_mrf=follows_mrf, denoises=denoises)
 
 
 def followed_mrf(facts: dict, architecture: Architecture, bits: Sequence[int]) -> dict[int, MrfParams]:
-    """`Refiner.mrf`, from a file's facts."""
+    """`Weights.mrf`, from a file's facts."""
     if not architecture.follows_mrf:
         return {}
     params = params_from(facts["mrf"])
@@ -126,14 +132,13 @@ def load_weights(path: str | os.PathLike[str], data: bytes | None = None) -> Wei
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise WeightsError(f"{path}: its description of the network is invalid ({describe(error)})") from error
     with torch.device("meta"):  # takes no memory on the metadata's word, and draws no random numbers
-        network = Refiner(architecture)
+        network = Network(architecture)
     if _shapes(tensors) != _shapes(network.state_dict()):
         raise WeightsError(f"{path}: its tensors do not match the network that it describes")
     if not bits or not all(it.is_floating_point() and it.float().isfinite().all() for it in tensors.values()):
         raise WeightsError(f"{path}: it covers no setting, or holds weights that are not finite numbers")
     network.load_state_dict({name: channels_last(it.float()) for name, it in tensors.items()}, assign=True)
-    network.mrf = mrf
-    return Weights(network, bits)
+    return Weights(network, bits, mrf)
 
 
 def _shapes(tensors: dict[str, Tensor]) -> dict[str, torch.Size]:

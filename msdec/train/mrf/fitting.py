@@ -15,11 +15,12 @@ from msdec.errors import SettingsError
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout, Quantiser
 from msdec.kernels.select import operations_for, select_kernels
-from msdec.reconstruct import methods
 from msdec.reconstruct.flat import evened
+from msdec.reconstruct.methods.mrf import MRF
 from msdec.reconstruct.mosaic import interleave_planes
+from msdec.reconstruct.mrf.data_term import data_slope
 from msdec.reconstruct.mrf.descent import descend
-from msdec.reconstruct.mrf.field import Field, as_tensors, field_for, fitted_field
+from msdec.reconstruct.mrf.field import Field, as_tensors, fitted_field
 from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.mrf.prior import MOST_FITTED_STEPS, Bank, Banks, Kind
 from msdec.reconstruct.mrf.start import start_of
@@ -151,7 +152,9 @@ class _Fit:
         unrolled = replace(params, steps=min(params.steps, MOST_FITTED_STEPS))
         for update in range(stage.updates):
             tensors = fixed | {name: bank() for name, bank in free.items()}
-            field = fitted_field(unrolled, self.quantiser, self.kind, **tensors)
+            field = fitted_field(
+                unrolled, self.quantiser, self.kind, data_slope(self.quantiser.step, params.sigma), tensors.values()
+            )
             self._loss(field, stage.fitted_on[update % len(stage.fitted_on)]).backward()
             optimiser.step()
             optimiser.zero_grad()
@@ -177,12 +180,12 @@ class _Fit:
 
     def _score(self, params: MrfParams, subimages: Sequence[int]) -> float:
         """Mean PSNR of the finished pictures, as the decoder makes them."""
-        field = field_for(params, self.quantiser, self.kind).to(self.device)
+        mrf = MRF({self.quantiser.bits: params}).freeze(self.device)
         scores = []
         for crop in self.material.judged:
             for count in subimages:
                 seen = observed(crop[None], self.kind, self.quantiser, count, self.device)
-                picture, correction = methods.mrf(seen, self.operations, field)
+                picture, correction = mrf.estimate(seen, self.operations)
                 scores.append(psnr(samples_of(torch.from_numpy(crop[None]), self.kind).numpy(), picture.cpu().numpy()))
                 if self.kind is Kind.MOSAIC:
                     mosaic = interleave_planes(picture, *crop.shape[1:])

@@ -12,12 +12,13 @@ from msdec.encoder.quantise import quantise
 from msdec.errors import ImageError
 from msdec.format.settings import BITS, Layout, Quantiser
 from msdec.images.raster import Raster
+from msdec.reconstruct.methods.mrf import MRF
 from msdec.reconstruct.mosaic import sampled_planes
 from msdec.reconstruct.mrf.params import MrfParams
 from msdec.reconstruct.mrf.prior import Kind
 from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.operations import DEFINITIONS
-from msdec.reconstruct.solvers import Slots, Task, mrf_solver
+from msdec.reconstruct.solvers import Slots, Solver, Task
 from msdec.train.corpus import Corpus, is_grey, random_window, to_grey
 from msdec.train.lettering import lettered
 
@@ -108,9 +109,8 @@ def _developed(raster: Raster) -> np.ndarray:
     levels = np.empty_like(frame)
     for _, rows, columns in Layout.RGGB.planes:
         levels[rows, columns] = quantise(frame[rows, columns], finest)
-    solver = mrf_solver(
-        Task.of(Layout.RGGB, finest, True), DEFINITIONS, MrfParams.default(finest.bits), torch.device("cpu")
-    )
+    mrf = MRF({finest.bits: MrfParams.default(finest.bits)}).freeze(torch.device("cpu"))
+    solver = Solver.of(mrf, Task.of(Layout.RGGB, finest, True), DEFINITIONS)
     colours = solver([Slots(torch.from_numpy(levels)[None, None])], finest.subimages)[0].permute(1, 2, 0).numpy()
     for channel, (_, rows, columns) in zip((0, 1, 1, 2), Layout.RGGB.planes, strict=True):
         colours[rows, columns, channel] = frame[rows, columns]
