@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import Any, overload
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from msdec.api.decode import Decoder, Sources, pictures_of, untraced
 from msdec.engine.request import WeightsFile
-from msdec.engine.sequence import Past, decode_sequence
+from msdec.engine.sequence import NO_PAST
 from msdec.errors import MsdecWarning
 from msdec.format.source import Source
 
@@ -29,7 +29,7 @@ class SequenceDecoder:
 
     def __init__(
         self,
-        method: str = "mrf",
+        method: str | nn.Module = "mrf",
         device: str | torch.device | None = None,
         *,
         sequence_weights: str | os.PathLike[str] | None = None,
@@ -39,7 +39,7 @@ class SequenceDecoder:
         if sequence_weights is not None:
             decoder._request = replace(decoder._request, sequence_weights=WeightsFile.read(sequence_weights))
             decoder._engine.catalogue.check(decoder._request)
-        self._past = Past()
+        self._past = NO_PAST
         self._told: set[str] = set()
 
     @property
@@ -58,7 +58,7 @@ class SequenceDecoder:
         if torch.compiler.is_dynamo_compiling():
             return untraced(SequenceDecoder.decode)(self, source, subimages, allow_partial)
         jobs = self._decoder._prepared(source, subimages, allow_partial)
-        past = decode_sequence(self._decoder._engine, jobs, self._past, self._decoder._threads)
+        past = self._decoder._engine.decode(jobs, self._decoder._threads, after=self._past)
         pictures = pictures_of(jobs, source)
         for job in jobs:
             if job.hint and job.hint not in self._told:
@@ -71,4 +71,4 @@ class SequenceDecoder:
 
     def reset(self) -> None:
         """Forget all earlier frames."""
-        self._past = Past()
+        self._past = NO_PAST

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -16,6 +17,8 @@ from msdec.engine.devices import CPU, describe_device, fault_of
 from msdec.engine.host_call import HostCall
 from msdec.engine.job import Job
 from msdec.engine.request import Request
+from msdec.engine.sequence import NO_PAST, Past
+from msdec.engine.sequence_call import SequenceCall
 from msdec.engine.stack import Stack
 from msdec.engine.transfer import Link, link_to
 from msdec.errors import MsdecError, NoMemoryError, is_out_of_memory
@@ -52,22 +55,33 @@ class Engine:
         *,
         to_host: bool = False,
         into: Stack | None = None,
+        after: Past | None = None,
         between_units: Callable[[], object] = lambda: None,
-    ) -> None:
+    ) -> Past:
         """Leave each job with its pixels, or with the error that is its own fault.
 
         Args:
             threads: How many of the host's cores to use.
-            to_host: Bring the pictures back from the device.
+            to_host: Bring the pictures back from the device. Those of a sequence stay there.
             into: Takes the pictures, in place of the jobs, which share one request. No device is then waited for.
+            after: The jobs are a camera's next frames, and this is what is remembered of its earlier ones.
             between_units: Called before each unit of work, on the thread that is to do it. It may wait, or raise.
+
+        Returns:
+            For a sequence, what is remembered after these frames.
         """
         with self.lock:  # a first use loads weights
             for job in jobs:
                 self._equip(job)
         common = self.device, self.lock, threads, to_host, into, between_units
+        sound = [job for job in jobs if job.error is None]
         try:
-            for group in grouped((job for job in jobs if job.error is None), lambda it: it.request.kernels):
+            if after is not None:
+                alone = partial(self.decode, threads=threads, between_units=between_units)
+                call = SequenceCall(*common, self.catalogue, alone, after)
+                call.complete(sound)
+                return call.past
+            for group in grouped(sound, lambda it: it.request.kernels):
                 if self.is_host and group[0].request.kernels != "triton":
                     HostCall(*common).complete(group)
                 else:
@@ -75,6 +89,7 @@ class Engine:
         except RuntimeError:
             self.fault = self.fault or fault_of(self.device)
             raise
+        return NO_PAST
 
     def _equip(self, job: Job) -> None:
         job.memory = job.request.memory or (CPU_MEMORY if self.device == CPU else DEVICE_MEMORY)

@@ -15,7 +15,7 @@ from msdec.engine.engine import engine_for
 from msdec.engine.job import prepare
 from msdec.engine.methods import Method
 from msdec.engine.request import Request, requests_by_method
-from msdec.engine.sequence import Past, decode_sequence
+from msdec.engine.sequence import NO_PAST, Past
 from msdec.engine.threads import spread, thread_count
 from msdec.errors import WeightsError
 from msdec.evaluation.baselines import LONGEST_SIDE, at_size, bracket, codecs_for
@@ -100,7 +100,7 @@ class Evaluator:
 
     def _in_sequence(self, stream: bytes, method: str) -> np.ndarray:
         job = prepare(stream, self.requests[method])
-        self._pasts[method] = decode_sequence(self._engine, [job], self._pasts.get(method, Past()), self._threads)
+        self._pasts[method] = self._engine.decode([job], self._threads, after=self._pasts.get(method, NO_PAST))
         if job.hint:
             self._report_once(job.hint)
         return job.image()

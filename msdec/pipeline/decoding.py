@@ -176,9 +176,10 @@ class DecodeSequences(Decode):
         return items
 
     def _decode(self, items: Chunk[Job], cores: int, between_units: Callable[[], object]) -> None:
-        from msdec.engine.sequence import Past, decode_sequence
+        from msdec.engine.sequence import NO_PAST
 
         for sequence, own in groupby(items, lambda item: (item.route, item.sequence)):
-            past = self._latest.get(sequence, Past())
+            past = self._latest.get(sequence, NO_PAST)
             self._latest.clear()
-            self._latest[sequence] = decode_sequence(self.fleet.engines[0], [it.result() for it in own], past, cores)
+            jobs = [item.result() for item in own]
+            self._latest[sequence] = self.fleet.engines[0].decode(jobs, cores, after=past, between_units=between_units)

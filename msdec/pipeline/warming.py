@@ -9,7 +9,7 @@ from msdec.encoder.encode import encode
 from msdec.engine.fleet import Fleet
 from msdec.engine.job import prepare
 from msdec.engine.request import Request
-from msdec.engine.sequence import Past, decode_sequence
+from msdec.engine.sequence import NO_PAST
 from msdec.format.settings import Coder
 from msdec.images.lzw import is_safe_lzw
 
@@ -25,4 +25,4 @@ def warm_up(fleet: Fleet, requests: Iterable[Request]) -> None:
         variants = [replace(request, max_pixels=None, demosaic=True, subimages=count) for count in (None, 4)]
         for engine in fleet.engines:
             engine.decode([prepare(stream, variant) for stream in streams for variant in variants])
-            decode_sequence(engine, [prepare(streams[0], variants[0]) for _ in range(2)], Past())
+            engine.decode([prepare(streams[0], variants[0]) for _ in range(2)], after=NO_PAST)

@@ -1,11 +1,12 @@
 """Each sensor's memory of its earlier frames, which improves the live view."""
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from msdec.engine.job import Job, prepare
 from msdec.engine.methods import Method
-from msdec.engine.sequence import Past, decode_sequence
+from msdec.engine.sequence import NO_PAST, Past
 from msdec.errors import MsdecError, describe
 from msdec.format.header import Header, sample_count
 from msdec.images.metadata import Metadata
@@ -26,7 +27,7 @@ class History:
         waiting: The streams that are not yet part of `past`. The newest always waits, since it is the one to be shown.
     """
 
-    past: Past = field(default_factory=Past)
+    past: Past = NO_PAST
     waiting: list[bytes] = field(default_factory=list)
     task: asyncio.Task[None] | None = None
 
@@ -58,16 +59,16 @@ class Sequences:
             history.task = asyncio.create_task(self._catch_up(history, sample_count(header)))
         return history.task
 
-    def png(self, past: Past, streams: list[bytes], method: Method) -> bytes:
+    def png(self, past: Past, streams: list[bytes], method: Method, between_units: Callable[[], None]) -> bytes:
         """Return the last stream's picture. This is for a worker thread."""
-        job = self._decode(past, streams, method, demosaic=True)[0][-1]
+        job = self._decode(past, streams, method, between_units, demosaic=True)[0][-1]
         return image_bytes(job.image(), Format.PNG, Metadata.of(job.header))
 
     async def _catch_up(self, history: History, samples: int) -> None:
         while streams := history.waiting[:-1]:
 
-            def work(_: object, streams: list[bytes] = streams) -> Past:
-                return self._decode(history.past, streams, Method.MRF)[1]
+            def work(between_units: Callable[[], None], streams: list[bytes] = streams) -> Past:
+                return self._decode(history.past, streams, Method.MRF, between_units)[1]
 
             try:
                 history.past = await self._scheduler.call(cost_of(samples * len(streams), Method.MRF), work, bool)
@@ -76,11 +77,16 @@ class Sequences:
             history.waiting = [it for it in history.waiting if not any(it is done for done in streams)]
 
     def _decode(
-        self, past: Past, streams: list[bytes], method: Method, demosaic: bool = False
+        self,
+        past: Past,
+        streams: list[bytes],
+        method: Method,
+        between_units: Callable[[], None],
+        demosaic: bool = False,
     ) -> tuple[list[Job], Past]:
         request = self._scheduler.stage(method, Format.PNG, demosaic, partial=True).request
         jobs = [prepare(stream, request) for stream in streams]
-        return jobs, decode_sequence(self._scheduler.fleet.engines[0], jobs, past)
+        return jobs, self._scheduler.fleet.engines[0].decode(jobs, after=past, between_units=between_units)
 
 
 def cost_of(samples: int, method: Method) -> int:

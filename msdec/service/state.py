@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 from starlette.requests import Request
@@ -73,7 +74,7 @@ class Service:
         past, streams = history.past, history.leading_to(stream)
         claim(samples := sample_count(header) * len(streams))
         png = await self.unless_left(
-            request, cost_of(samples, method), lambda _: self.sequences.png(past, streams, method)
+            request, cost_of(samples, method), partial(self.sequences.png, past, streams, method)
         )
         return _picture_response(png, Format.PNG, header.subimages, header.block**2)
 

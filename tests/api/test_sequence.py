@@ -8,6 +8,12 @@ from hypothesis import strategies as st
 from support import METHODS, as_array, cases, decoded, gap, noise, photograph, scene
 
 import msdec
+from msdec.engine.devices import CPU
+from msdec.engine.engine import engine_for
+from msdec.engine.job import prepare
+from msdec.engine.request import Request
+from msdec.engine.sequence import NO_PAST
+from msdec.engine.sequence_call import SequenceCall
 from msdec.evaluation.metrics import psnr
 from msdec.kernels.cpu.join import join
 from msdec.reconstruct.sequence.joiner import Planes, first_memory
@@ -167,3 +173,33 @@ def test_the_step_ignores_the_callers_autocast(monkeypatch, memory):
     with torch.autocast("cpu"):
         pictures = msdec.SequenceDecoder("fast", "cpu", memory=memory, threads=1).decode(streams)
     assert all(map(torch.equal, pictures, expected))
+
+
+def test_a_join_that_runs_out_of_memory_goes_on_in_smaller_tiles(monkeypatch):
+    expected, queue, room = in_sequence(STREAMS[:3]), SequenceCall._queue, 5000
+
+    def cramped(call, batch):
+        if batch[0].tile.pixels > room:
+            raise MemoryError
+        queue(call, batch)
+
+    monkeypatch.setattr(SequenceCall, "_queue", cramped)
+    decoder = msdec.SequenceDecoder(device="cpu")
+    assert gap([as_array(it) for it in decoder.decode(STREAMS[:2])], expected[:2]) <= 1
+    room = 0
+    with pytest.raises(msdec.LimitError, match="out of memory"):
+        decoder.decode(STREAMS[2])
+    room = 5000
+    assert gap(as_array(decoder.decode(STREAMS[2])), expected[2]) <= 1
+
+
+def test_a_sequence_can_be_abandoned_between_any_two_frames():
+    jobs = [prepare(stream, Request()) for stream in STREAMS]
+
+    def leave_after_two():
+        if jobs[1].pixels is not None:
+            raise TimeoutError
+
+    with pytest.raises(TimeoutError):
+        engine_for(CPU).decode(jobs, after=NO_PAST, between_units=leave_after_two)
+    assert [job.pixels is None for job in jobs[:3]] == [False, False, True]
