@@ -1,13 +1,10 @@
 """What a run does with its members. `decoding.py` has the stage that needs an engine. Never imports torch."""
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Self
-
-import numpy as np
 
 from msdec.encoder.encode import DROPPED_METADATA, Encoding, encode_raster, hints_for
 from msdec.encoder.repack import not_covered, repack_stream
@@ -15,15 +12,12 @@ from msdec.engine.batch_size import share_on_host
 from msdec.format.incoming import Found, Incoming
 from msdec.format.settings import Coder
 from msdec.images.frames import split_images
+from msdec.images.masks import has_masks_name, has_masks_pixels
 from msdec.images.opening import claimed_samples, is_image, takes_suffix
 from msdec.images.reading import read_raster
 from msdec.pipeline.executors.crew import CrewPlan
 from msdec.pipeline.items import Chunk, Item, share_of_room
 from msdec.pipeline.planning import Conversion, Streams
-
-_MASK_NAME = re.compile(r"(^|[./_-])(seg|segmentation|masks?|labels?|labelids|instances?|annotations?)[./_-]", re.I)
-_MOST_CLASSES = 64
-_LEAST_SAMENESS = 0.9  # of a mask's pixels equal their left neighbours
 
 
 class Stage(ABC):
@@ -111,7 +105,7 @@ class Encode(Stage):
         stream = encode_raster(raster, self.encoding, item.frame)
         item.notes += raster.notes
         item.hints += hints_for(raster, self.encoding)
-        if self.minds_masks and _looks_like_a_mask(item.name or "", raster.pixels):
+        if self.minds_masks and (has_masks_name(item.name or "") or has_masks_pixels(raster.pixels)):
             item.notes.append(
                 "this looks like a label mask, whose values encoding changes; --exclude copies it instead"
             )
@@ -119,17 +113,6 @@ class Encode(Stage):
             item.hints.append(DROPPED_METADATA)
         item.facts = {"width": raster.pixels.shape[1], "height": raster.pixels.shape[0]}
         return stream
-
-
-def _looks_like_a_mask(name: str, pixels: np.ndarray) -> bool:
-    """Judge by the name, as in `1.seg.png`; or by the pixels, which are patches of a few small class numbers."""
-    if _MASK_NAME.search(name):
-        return True
-    rows = pixels[:: max(len(pixels) // 32, 1)]
-    if rows.ndim != 2 or rows.shape[1] < 2 or rows.min() == rows.max():
-        return False
-    has_few_classes = ((rows < _MOST_CLASSES) | (rows == 255)).all() and ((rows > 0) & (rows < 255)).any()
-    return bool(has_few_classes and (rows[:, 1:] == rows[:, :-1]).mean() >= _LEAST_SAMENESS)
 
 
 @dataclass(frozen=True)
