@@ -142,7 +142,7 @@ class Input(ABC):
         """Return members that can be read in any order, until `stack` closes. A tar's wait in a temporary file."""
         if self.is_folder:
             return list(self.members(skip))
-        if self._is_zip:
+        if self.is_zip:
             stack.callback(self.close)
             return [replace(it, is_fleeting=False) for it in self._archive_members(stack)]
         spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -152,11 +152,11 @@ class Input(ABC):
         """Let go of anything that it holds open."""
 
     @property
-    def _is_zip(self) -> bool:
+    def is_zip(self) -> bool:
         return self.start.startswith(zips.SIGNATURES) and not tars.is_plain_tar(self.start)
 
     def _archive_members(self, stack: ExitStack) -> Iterator[Member]:
-        is_zip = self._is_zip
+        is_zip = self.is_zip
         try:
             file = stack.enter_context(self.open())
             if is_zip:

@@ -37,6 +37,7 @@ class Member:
         modified: When it was last changed, in seconds since 1970, if that is known.
         is_fault: It only stands for the rest of its input, which could not be read.
         size: Its bytes, if they are known before it is read.
+        offset: Where its bytes lie in its archive, if they lie there as they are.
         is_fleeting: It is in an archive, and can be read only until the next member is taken.
         overlaps: Reading it waits for a network, and may be done at any time, on any thread.
         is_label: It goes with the picture before it, is copied as it is, and is dropped if that fails.
@@ -51,6 +52,7 @@ class Member:
     modified: float | None = None
     is_fault: bool = False
     size: int = 0
+    offset: int | None = None
     is_fleeting: bool = False
     overlaps: bool = False
     is_label: bool = False

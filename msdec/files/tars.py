@@ -150,6 +150,10 @@ def tar_members(file: IO[bytes], start: bytes, label: str, most_bytes: int | Non
                 yield Member(f"damage at byte {place}", label, partial(refuse, reason))
             if entry.isfile():
                 read = partial(read_whole, partial(_opened, archive, entry), entry.size, most_bytes)
-                yield Member(entry.name, f"{label}:{entry.name}", read, modified=entry.mtime, is_fleeting=True)
+                offset = entry.offset_data if is_plain_tar(start) and not entry.issparse() else None
+                origin = f"{label}:{entry.name}"
+                yield Member(
+                    entry.name, origin, read, modified=entry.mtime, size=entry.size, offset=offset, is_fleeting=True
+                )
             elif not entry.isdir():
                 yield Member(entry.name, f"{label}:{entry.name}", partial(refuse, NOT_FOLLOWED))
