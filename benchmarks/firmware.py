@@ -15,7 +15,7 @@ from PIL import Image, ImageOps
 import msdec
 from msdec.files.folders import find_images
 from msdec.format.settings import Layout
-from msdec.train.corpus import mosaic
+from msdec.train.pixels import mosaic
 
 FIRMWARE = Path(__file__).parents[1] / "firmware"
 WIDTH, HEIGHT = 320, 240

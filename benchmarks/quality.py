@@ -18,7 +18,7 @@ from msdec.evaluation.metrics import psnr
 from msdec.evaluation.scores import rival_score
 from msdec.files.folders import find_images
 from msdec.format.settings import Layout
-from msdec.train.corpus import mosaic
+from msdec.train.pixels import mosaic
 
 Images = Sequence[np.ndarray]
 PAPER = "the paper's prior"

@@ -14,9 +14,8 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable
 from contextlib import chdir
-from functools import partial
-from itertools import cycle, islice
-from pathlib import Path
+from functools import cache, partial
+from itertools import cycle, islice, product
 from statistics import median
 from typing import Any
 
@@ -27,9 +26,14 @@ from skimage import data
 
 import msdec
 from msdec.cli import app
+from msdec.images.raster import ReadOptions
 from msdec.train.corpus import Corpus
-from msdec.train.crops import Cutter, Recipe
-from msdec.train.pairs import make_pairs, send
+from msdec.train.examples import Pictures
+from msdec.train.ranks import Ranks
+from msdec.train.refiner.crops import Cutter
+from msdec.train.refiner.options import RefinerOptions
+from msdec.train.sources import Sources
+from msdec.train.window import Window
 
 ROUNDS = 3
 
@@ -170,22 +174,16 @@ def startup() -> None:
 
 
 def training() -> None:
-    """The loop's own thread, from asking for a batch to having sent it. A pause stands for the GPU's step.
-
-    The first half fills the caches, and is not counted.
-    """
-    Image.fromarray(data.astronaut()).save("a.png")
-    corpus, cpu = Corpus([Path("a.png")], print), torch.device("cpu")
-    for name, channels in (("grey", 1), ("RGB", 3), ("Bayer", 4)):
-        batches, times = Cutter(corpus, Recipe(channels, 3, (2, 3, 4), 0.2, 8, 0)).batches(0, 2), []
-        for _ in range(400):
-            began = time.perf_counter()
-            crops = send(next(batches), cpu)
-            times.append(time.perf_counter() - began)
-            time.sleep(0.01)
-        batches.close()
-        assert len(make_pairs(crops, 3).truth) == 8
-        print(f"training, {name}: {1000 * np.mean(times[200:]):.2f} ms a batch of eight crops")
+    """Cutting a batch of 128 crops on one thread, with and without the decoding of the images that it takes in."""
+    Image.fromarray(data.astronaut()).save("a.jpg")
+    ranks, read = Ranks(torch.device("cpu")), Pictures(ReadOptions())
+    with Sources(ReadOptions(), print) as sources:
+        members = sources.images(["a.jpg"]) * 1000
+        for (name, channels), decodes in product((("grey", 1), ("RGB", 3), ("Bayer", 4)), (False, True)):
+            window = Window(Corpus(members, read if decodes else cache(read), print), 128, 0, ranks)
+            cutter = Cutter(window, RefinerOptions(channels=channels, batch_size=128), ranks)
+            times = [seconds(partial(cutter.batch, step)) for step in range(200)][100:]  # the first fill the caches
+            print(f"training, {name}, {'with' if decodes else 'without'} decoding: {1000 * np.mean(times):.1f} ms")
 
 
 def baseline() -> None:

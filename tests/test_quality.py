@@ -13,7 +13,7 @@ from support import ALL_CODERS, METHODS, decoded
 import msdec
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
-from msdec.train.corpus import mosaic, to_grey
+from msdec.train.pixels import mosaic, to_grey
 
 RECORD = Path(__file__).with_name("quality.json")
 LAYOUTS = ("grey", "rgb", "420", "mosaic")

@@ -27,7 +27,7 @@ from msdec.reconstruct.heuristic import heuristic
 from msdec.reconstruct.mrf.descent import descend
 from msdec.reconstruct.mrf.field import field_for
 from msdec.reconstruct.mrf.prior import Kind
-from msdec.train.corpus import mosaic
+from msdec.train.pixels import mosaic
 
 RELEASES = ("0.1.0", "0.1.0-ans", "0.2.0", "0.3.0")
 SURFACES = {release: json.loads((GOLDEN / f"surface-{release}.json").read_text()) for release in RELEASES}

@@ -71,7 +71,7 @@ class Decoder:
         if isinstance(method, nn.Module):
             if weights is not None or params is not None:
                 raise SettingsError("a module has its own constants, and takes no weights or params")
-            method, device = "mrf", device or device_of(method)
+            device, method = device or device_of(method), "mrf"
         self._request = Request.checked(
             method, weights=weights, params=params, demosaic=demosaic, mode=mode, max_pixels=max_pixels, memory=memory
         )

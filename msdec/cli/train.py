@@ -1,50 +1,76 @@
 """`msdec train refiner`, `mrf` and `sequence`."""
 
 import os
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option, Typer
+from typer import Argument, Option, Typer
 
 from msdec.cli import options as opt
 from msdec.cli.help import Command
 from msdec.errors import SettingsError
+from msdec.format.settings import BITS
 from msdec.images.packings import Packing
 from msdec.images.raster import ReadOptions
 
 app = Typer(help="Fit a method to your own images.", no_args_is_help=True, rich_markup_mode=None)
 
 _DEFAULT_MINUTES = 10.0
-_Valid = Annotated[list[Path] | None, Option(help="Validation images.  [default: a tenth of IMAGES, up to 16]")]
+_DENOISES = (
+    "these weights will denoise: their pictures may leave the stream's intervals, so the error has no bound, "
+    "and encoding them again changes the stream"
+)
+
+_Images = Annotated[list[str], Argument(metavar="IMAGES...", help="Image files, folders, archives or URLs.")]
+_Valid = Annotated[
+    list[str] | None, Option(metavar="PATH", help="Validation images.  [default: a tenth of IMAGES, up to 16]")
+]
+_Steps = Annotated[int | None, Option(min=1, help="The budget, in steps.")]
+_Minutes = Annotated[float | None, Option(min=0.001, help="The budget, in time.  [default: 10]")]
+_Bits = Annotated[list[int] | None, Option(min=2, max=6, help="An M to train for; repeatable.  [default: 2, 3 and 4]")]
+_Block = Annotated[int, Option(min=2, max=4, help="N, the side of the shift pattern.")]
+_Start = Annotated[Path | None, Option(help="Start from these.  [default: the shipped ones]")]
+_FromScratch = Annotated[bool, Option("--from-scratch", help="Start from random weights.")]
+_ValidateEvery = Annotated[int, Option(min=1, metavar="STEPS", help="How often to validate and checkpoint.")]
+_Seed = Annotated[int, Option(min=0)]
+_Resume = Annotated[bool, Option("--resume", help="Go on from the checkpoint, or else from the output, if any.")]
 
 
 @app.command(cls=Command)
 def refiner(
-    images: opt.Images,
+    images: _Images,
     output: Annotated[
         str,
         Option("-o", "--output", metavar="FILE", help="The weights. A checkpoint, a log and pictures go beside them."),
     ],
-    steps: Annotated[int | None, Option(min=1, help="The budget, in steps.")] = None,
-    minutes: Annotated[float | None, Option(min=0.001, help="The budget, in time.  [default: 10]")] = None,
+    steps: _Steps = None,
+    minutes: _Minutes = None,
     rgb: Annotated[bool, Option("--rgb/--grey", help="The model for colour pictures, or for grey ones.")] = False,
     bayer: Annotated[
         bool, Option("--bayer", help="The model for Bayer frames, from raw frames or from colour pictures.")
     ] = False,
     lite: Annotated[bool, Option("--lite", help="The small network of neural-lite.")] = False,
-    bits: Annotated[
-        list[int] | None, Option(min=2, max=6, help="An M to train for; repeatable.  [default: 2, 3 and 4]")
+    noise: Annotated[
+        str | None,
+        Option(metavar="SIGMA", help="Learn to remove white noise of this deviation, or of a range such as 4:12."),
     ] = None,
+    targets: Annotated[
+        list[str] | None,
+        Option(metavar="PATH", help="Learn to give these clean pictures. IMAGES are their noisy partners, or streams."),
+    ] = None,
+    bits: _Bits = None,
     prefix_share: Annotated[
         float, Option(min=0, max=1, help="The share of crops that lack some subimages. Less favours whole streams.")
     ] = 0.2,
     text_share: Annotated[
         float | None, Option(min=0, max=1, help="The share of crops with text drawn on them.  [default: 0.1 to 0.25]")
     ] = None,
-    block: Annotated[int, Option(min=2, max=4, help="N, the side of the shift pattern.")] = 3,
+    block: _Block = 3,
     valid: _Valid = None,
-    weights: Annotated[Path | None, Option(help="Start from these.  [default: the shipped ones]")] = None,
-    from_scratch: Annotated[bool, Option("--from-scratch", help="Start from random weights.")] = False,
+    weights: _Start = None,
+    from_scratch: _FromScratch = False,
     trunk: Annotated[
         tuple[int, int, int] | None,
         Option(metavar="WIDTH HIDDEN DEPTH", help="The network's size. Starting weights can only be deepened."),
@@ -63,10 +89,12 @@ def refiner(
         str, Option(metavar="MODEL", help="The ResNet of --feature-loss: a Hugging Face name, or a folder.")
     ] = "microsoft/resnet-50",
     batch_size: Annotated[int, Option(min=1, help="Crops in a step, on each rank.")] = 8,
-    learning_rate: Annotated[float | None, Option(min=1e-9, help="[default: 0.001; from scratch, 0.006]")] = None,
-    validate_every: Annotated[int, Option(min=1, metavar="STEPS", help="How often to validate and checkpoint.")] = 500,
-    seed: Annotated[int, Option(min=0)] = 0,
-    resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint, if there is one.")] = False,
+    learning_rate: Annotated[
+        float | None, Option(min=1e-9, max=1e30, help="[default: 0.001; to denoise, 0.003; from scratch, 0.006]")
+    ] = None,
+    validate_every: _ValidateEvery = 500,
+    seed: _Seed = 0,
+    resume: _Resume = False,
     input_bits: opt.InputBits = None,
     raw_size: opt.RawSize = None,
     raw_packing: opt.RawPacking = None,
@@ -83,73 +111,77 @@ def refiner(
     Examples:
         msdec train refiner photos/ -o my.safetensors --rgb --minutes 5
         msdec train refiner scans/ -o my.safetensors --lite --steps 20000 --resume
+        msdec train refiner photos/ -o dark.safetensors --noise 4:12
+        msdec train refiner sent/ --targets clean/ -o camera.safetensors
     """
-    from msdec.files.folders import find_images
-    from msdec.files.sinks import refuse_to_overwrite
-
-    # OpenMP's idle threads otherwise spin, which is ruinous when another process wants the same cores.
-    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-    from msdec.engine.devices import torch_threads
-    from msdec.engine.threads import thread_count
+    _prepare(steps, minutes, weights, from_scratch)
+    from msdec.cli.train_inputs import bits_of_streams, images_for, parse_noise
     from msdec.reconstruct.mosaic import PLANES
-    from msdec.train.corpus import Corpus
-    from msdec.train.refiner import train_refiner
-    from msdec.train.training import Training
+    from msdec.train.examples import Pairs, Pictures
+    from msdec.train.loop import fit
+    from msdec.train.progress import ALL
+    from msdec.train.refiner.options import RefinerOptions
+    from msdec.train.refiner.task import RefinerTask
+    from msdec.train.run import Run
 
-    _check_budget_and_start(steps, minutes, weights, from_scratch)
     if rgb and bayer:
         raise SettingsError("a run trains one model: give --rgb or --bayer, not both")
+    if noise and targets:
+        raise SettingsError("the noise is either made, by --noise, or given, by --targets; not both")
     if output.endswith(("/", os.sep)):
         raise SettingsError(f"{output} is a folder; name the file, as in -o {output}my.safetensors")
-    training = Training(
+    run = Run(
         output=Path(output),
-        lite=lite,
-        teacher=teacher if feature_loss else None,
-        feature_weight=feature_weight,
-        prefix_share=prefix_share,
-        text_share=text_share,
-        threads=threads,
         steps=steps,
         minutes=None if steps else minutes or _DEFAULT_MINUTES,
-        channels=PLANES if bayer else 3 if rgb else 1,
-        block=block,
-        bits=tuple(sorted(set(bits))) if bits else Training.bits,
-        start=weights,
-        from_scratch=from_scratch,
-        trunk=trunk,
-        follows_mrf=follow_mrf,
-        batch_size=batch_size,
         learning_rate=learning_rate,
-        seed=seed,
         validate_every=validate_every,
         resume=resume,
         device=device,
+        threads=threads,
     )
-    reading = _reading(False, input_bits, raw_size, raw_packing, raw_stride, raw_rows, max_pixels)
-    own = training.pictures if training.beside(".csv").exists() else []  # an earlier run's, among the images
-    corpus = Corpus(find_images(images, reading, own), opt.tell, reading)
-    held_out = corpus.of(find_images(valid, reading, own) if valid else [])
-    for written in (training.output, *training.pictures):
-        refuse_to_overwrite(written, [weights, *corpus.paths, *held_out.paths])
-    with torch_threads(thread_count(threads)):
-        progress = train_refiner(corpus, held_out, training, opt.tell)
-    if os.environ.get("RANK", "0") == "0":
-        start = progress.records[0]
-        best = progress.records[-1] if feature_loss else progress.best
+    start, from_scratch = run.start(weights, from_scratch)
+    options = RefinerOptions(
+        channels=PLANES if bayer else 3 if rgb else 1,
+        lite=lite,
+        block=block,
+        bits=tuple(sorted(set(bits or RefinerOptions.bits))),
+        batch_size=batch_size,
+        prefix_share=prefix_share,
+        text_share=text_share,
+        noise=None if noise is None else parse_noise(noise),
+        has_targets=bool(targets),
+        start=start,
+        from_scratch=from_scratch,
+        trunk=trunk,
+        follows_mrf=follow_mrf,
+        teacher=teacher if feature_loss else None,
+        feature_weight=feature_weight,
+        seed=seed,
+    )
+    pictures = Pictures(_reading(False, input_bits, raw_size, raw_packing, raw_stride, raw_rows, max_pixels))
+    reader = Pairs(pictures, options.channels, block, options.bits) if targets else pictures
+    with images_for(run, images, valid, reader, weights, targets) as split:
+        if targets and (sent := bits_of_streams(split, threads)) and not bits:
+            options = replace(options, bits=sent)
+        if options.channels == 1 and split.training.is_mostly_colour():
+            opt.tell("these images are in colour, but this run trains the grey model; for colour streams, add --rgb")
+        if options.denoises:
+            opt.tell(_DENOISES)
+        progress = fit(RefinerTask.name, partial(RefinerTask, split, options), run, opt.tell)
+    if progress:
         print(
-            f"{output}: {best.psnr:.2f} dB at step {best.step} "
-            f"(start {start.psnr:.2f} dB, mrf {progress.mrf_psnr:.2f} dB)"
+            f"{output}: {progress.best[ALL]:.2f} dB at step {progress.best_steps[ALL]} "
+            f"(start {progress.start[ALL]:.2f} dB, mrf {progress.baseline[ALL]:.2f} dB)"
         )
-        if best is start:
-            opt.tell(f"training did not improve on its start, so {output} holds the starting weights")
 
 
 @app.command(cls=Command)
 def mrf(
-    images: opt.Images,
+    images: _Images,
     output: Annotated[Path, Option("-o", "--output", help="A JSON file, for `msdec decode --params`.")],
     bits: Annotated[list[int] | None, Option(min=2, max=6, help="An M to fit for; repeatable.  [default: all]")] = None,
-    block: Annotated[int, Option(min=2, max=4, help="N, the side of the shift pattern.")] = 3,
+    block: _Block = 3,
     steps: Annotated[
         int | None, Option(min=1, help="Solver steps to fit for. More is slower and a little better.  [default: 4]")
     ] = None,
@@ -161,7 +193,10 @@ def mrf(
         bool, Option("--simple", help="Fit a prior that decodes whole streams as quickly as the shipped one for M = 3.")
     ] = False,
     valid: _Valid = None,
-    seed: Annotated[int, Option(min=0)] = 0,
+    learning_rate: Annotated[float | None, Option(min=1e-9, max=1e30, help="[default: 0.08]")] = None,
+    validate_every: _ValidateEvery = 100,
+    seed: _Seed = 0,
+    resume: _Resume = False,
     bayer: opt.Mosaic = None,
     input_bits: opt.InputBits = None,
     raw_size: opt.RawSize = None,
@@ -180,48 +215,56 @@ def mrf(
         msdec train mrf photos/ -o prior.json --bits 3
         msdec train mrf frames/ -o prior.json --bayer RGGB --input-bits 12
     """
-    from msdec.files.folders import find_images
-    from msdec.files.sinks import refuse_to_overwrite
-    from msdec.format.settings import BITS
-    from msdec.reconstruct.mrf.params import save_params
-    from msdec.train.corpus import Corpus
-    from msdec.train.mrf.fitting import Fitting, fit_mrf
-    from msdec.train.outputs import check_writable
+    _prepare()
+    from msdec.cli.train_inputs import images_for
+    from msdec.train.examples import Pictures
+    from msdec.train.loop import fit
+    from msdec.train.mrf.task import PriorOptions, PriorTask, outcomes_of
+    from msdec.train.run import Run
 
-    reading = _reading(bayer is not None, input_bits, raw_size, raw_packing, raw_stride, raw_rows, max_pixels)
-    corpus = Corpus(find_images(images, reading), opt.tell, reading, bayer)
-    held_out = corpus.of(find_images(valid, reading) if valid else [])
-    refuse_to_overwrite(output, [*corpus.paths, *held_out.paths])
-    check_writable(output, "prior.json")
-    fitting = Fitting(
-        bits=sorted(set(bits or BITS)),
-        block=block,
-        steps=steps,
-        updates=updates,
-        from_scratch=from_scratch,
-        simple=simple,
-        seed=seed,
+    run = Run(
+        output=output,
+        steps=updates,
+        learning_rate=learning_rate,
+        validate_every=validate_every,
+        resume=resume,
+        may_restart=True,
         device=device,
         threads=threads,
     )
-    save_params(fit_mrf(corpus, held_out, fitting, opt.tell), output)
+    start, from_scratch = run.start(None, from_scratch)
+    options = PriorOptions(
+        bits=tuple(sorted(set(bits or BITS))),
+        block=block,
+        solver_steps=steps,
+        start=start,
+        from_scratch=from_scratch,
+        simple=simple,
+        seed=seed,
+    )
+    reading = _reading(bayer is not None, input_bits, raw_size, raw_packing, raw_stride, raw_rows, max_pixels)
+    with images_for(run, images, valid, Pictures(reading, bayer)) as split:
+        progress = fit(PriorTask.name, partial(PriorTask, split, options), run, opt.tell)
+    for outcome in outcomes_of(progress) if progress else ():
+        opt.tell(outcome)
 
 
 @app.command(cls=Command)
 def sequence(
-    images: opt.Images,
+    images: _Images,
     output: Annotated[Path, Option("-o", "--output", help="The weights, for `msdec decode --sequence-weights`.")],
-    steps: Annotated[int | None, Option(min=1, help="The budget, in steps.")] = None,
-    minutes: Annotated[float | None, Option(min=0.001, help="The budget, in time.  [default: 10]")] = None,
-    bits: Annotated[
-        list[int] | None, Option(min=2, max=6, help="An M to train for; repeatable.  [default: 2, 3 and 4]")
-    ] = None,
+    steps: _Steps = None,
+    minutes: _Minutes = None,
+    bits: _Bits = None,
     valid: _Valid = None,
-    weights: Annotated[Path | None, Option(help="Start from these.  [default: the shipped ones]")] = None,
-    from_scratch: Annotated[bool, Option("--from-scratch", help="Start from random weights.")] = False,
-    learning_rate: Annotated[float | None, Option(min=1e-9, help="[default: 0.002; from scratch, 0.012]")] = None,
-    validate_every: Annotated[int, Option(min=1, metavar="STEPS", help="How often to validate and save.")] = 500,
-    seed: Annotated[int, Option(min=0)] = 0,
+    weights: _Start = None,
+    from_scratch: _FromScratch = False,
+    learning_rate: Annotated[
+        float | None, Option(min=1e-9, max=1e30, help="[default: 0.002; from scratch, 0.012]")
+    ] = None,
+    validate_every: _ValidateEvery = 500,
+    seed: _Seed = 0,
+    resume: _Resume = False,
     input_bits: opt.InputBits = None,
     max_pixels: opt.MaxPixels = None,
     device: opt.Device = None,
@@ -233,40 +276,43 @@ def sequence(
         msdec train sequence photos/ -o mine.safetensors --minutes 5
         msdec train sequence photos/ -o fine.safetensors --bits 5
     """
-    from msdec.engine.devices import torch_threads
-    from msdec.engine.threads import thread_count
-    from msdec.files.folders import find_images
-    from msdec.files.sinks import refuse_to_overwrite
-    from msdec.train.corpus import Corpus
-    from msdec.train.outputs import check_writable
-    from msdec.train.sequence.training import SequenceTraining, train_joiner
+    _prepare(steps, minutes, weights, from_scratch)
+    from msdec.cli.train_inputs import images_for
+    from msdec.train.examples import Pictures
+    from msdec.train.loop import fit
+    from msdec.train.progress import ALL
+    from msdec.train.run import Run
+    from msdec.train.sequence.task import JoinerOptions, JoinerTask
 
-    _check_budget_and_start(steps, minutes, weights, from_scratch)
-    reading = _reading(False, input_bits, None, None, None, None, max_pixels)
-    corpus = Corpus(find_images(images, reading), opt.tell, reading)
-    held_out = corpus.of(find_images(valid, reading) if valid else [])
-    refuse_to_overwrite(output, [weights, *corpus.paths, *held_out.paths])
-    check_writable(output, "mine.safetensors")
-    training = SequenceTraining(
+    run = Run(
         output=output,
         steps=steps,
         minutes=None if steps else minutes or _DEFAULT_MINUTES,
-        bits=tuple(sorted(set(bits))) if bits else SequenceTraining.bits,
-        start=weights,
-        from_scratch=from_scratch,
         learning_rate=learning_rate,
-        seed=seed,
         validate_every=validate_every,
+        resume=resume,
+        may_restart=True,
         device=device,
+        threads=threads,
     )
-    with torch_threads(thread_count(threads)):
-        first, best = train_joiner(corpus, held_out, training, opt.tell)
-    print(f"{output}: {best:.2f} dB gained over each frame alone (start {first:.2f} dB)")
-    if best <= first:
-        opt.tell(f"training did not improve on its start, so {output} holds the starting weights")
+    start, from_scratch = run.start(weights, from_scratch)
+    options = JoinerOptions(
+        bits=tuple(sorted(set(bits or JoinerOptions.bits))), start=start, from_scratch=from_scratch, seed=seed
+    )
+    pictures = Pictures(_reading(False, input_bits, None, None, None, None, max_pixels))
+    with images_for(run, images, valid, pictures, weights) as split:
+        progress = fit(JoinerTask.name, lambda ranks, _: JoinerTask(split, options, ranks), run, opt.tell)
+    if progress:
+        best, first = (it[ALL] - progress.baseline[ALL] for it in (progress.best, progress.start))
+        print(f"{output}: {best:.2f} dB gained over each frame alone (start {first:.2f} dB)")
 
 
-def _check_budget_and_start(steps: int | None, minutes: float | None, weights: Path | None, from_scratch: bool) -> None:
+def _prepare(
+    steps: int | None = None, minutes: float | None = None, weights: Path | None = None, from_scratch: bool = False
+) -> None:
+    """Check the budget and the start, before torch is imported."""
+    # OpenMP's idle threads otherwise spin, which is ruinous when another process wants the same cores.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     if steps and minutes:
         raise SettingsError("give the budget as --steps or as --minutes, not both")
     if weights and from_scratch:

@@ -85,7 +85,7 @@ class _IdleCatalogue(Catalogue):
 @cache
 def _idle_twin(solver: Solver) -> Solver:
     operations = replace(solver.operations, from_levels=lambda levels, *_: levels, to_rgb=_three_channels)
-    return replace(solver, operations=operations, estimate=lambda levels, *_: Solution(levels))  # type: ignore[arg-type]
+    return replace(solver, operations=operations, estimate=lambda levels, *_: Solution(levels))
 
 
 def _three_channels(luma: Tensor, *_: object) -> Tensor:

@@ -6,8 +6,7 @@ from pathlib import Path
 
 from msdec.errors import ImageError
 from msdec.files.atomic import PARTIAL_SUFFIX
-from msdec.images.opening import SNIFF_BYTES, is_image, takes_suffix
-from msdec.images.raster import ReadOptions
+from msdec.images.opening import IMAGE_SUFFIXES, SNIFF_BYTES, is_image
 
 
 def is_clutter(name: str) -> bool:
@@ -45,20 +44,19 @@ def walk(folder: Path, skipped: Container[str] = ()) -> Iterator[tuple[str, Path
     return visit(folder, "", ())
 
 
-def find_images(paths: Sequence[Path], reading: ReadOptions | None = None, skip: Sequence[Path] = ()) -> list[Path]:
-    """The files that are named, and the images, by suffix or content, in the folders that are, less those in `skip`."""
-    reading = reading or ReadOptions()
-    found, skipped = [], {str(path.resolve()) for path in skip}
+def find_images(paths: Sequence[Path]) -> list[Path]:
+    """The files that are named, and the images, by suffix or content, in the folders that are."""
+    found = []
     for path in paths:
         path.stat()
-        found += [it for _, it in walk(path, skipped) if _looks_like_image(it, reading)] if path.is_dir() else [path]
+        found += [it for _, it in walk(path) if _looks_like_image(it)] if path.is_dir() else [path]
     if not found:
         raise ImageError(f"there are no images in {', '.join(map(str, paths))}")
     return found
 
 
-def _looks_like_image(path: Path, reading: ReadOptions) -> bool:
-    if takes_suffix(path.suffix.lower(), False, reading):
+def _looks_like_image(path: Path) -> bool:
+    if path.suffix.lower() in IMAGE_SUFFIXES:
         return True
     if not path.is_file():
         return False

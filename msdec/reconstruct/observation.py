@@ -169,7 +169,7 @@ def _taken_apart(seen: Observation) -> tuple[list[tuple[_pytree.KeyEntry, Tensor
 def _put_together(tensors: Iterable[Tensor], settings: list) -> Observation:
     (low, high, *extents), (bits, block, overflow, subimages, layout, margins) = tensors, settings
     quantiser, margins = Quantiser(bits, block, Overflow(overflow)), tuple(map(tuple, margins)) or None
-    return Observation(low, high, quantiser, subimages, layout and Layout(layout), *extents or [None], margins)
+    return Observation(low, high, quantiser, subimages, layout and Layout(layout), next(iter(extents), None), margins)
 
 
 _pytree.register_pytree_node(

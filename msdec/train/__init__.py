@@ -1,1 +1,1 @@
-"""Fitting: the refiner, the constants of the MRF, and the coder tables."""
+"""Training. `loop.fit` is the one loop; `refiner/`, `mrf/` and `sequence/` each hold a `Task` for it."""

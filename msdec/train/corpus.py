@@ -1,144 +1,102 @@
-"""A folder of images as training material, read a little at a time, as `msdec encode` would read it."""
+"""A set of images as training material, read a little at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from msdec.errors import ImageError, MsdecError, describe
-from msdec.format.settings import Bayer, Layout
-from msdec.images.raster import Raster, ReadOptions
-from msdec.images.reading import read_raster
+from msdec.files.members import Member
+from msdec.images.raster import ReadOptions
+from msdec.train.examples import Example, Pictures
+from msdec.train.sources import Report, Sources
 
-Report = Callable[[str], None]
-
-MOST_HELD_OUT = 16
 _MOST_NOTES = 5  # images whose warnings are shown; a folder often has the same one for each
 
 
+@dataclass(frozen=True, eq=False)
 class Corpus:
-    """Image files in a fixed order. One that cannot be read is reported once, and skipped.
+    """Files in a fixed order. One that cannot be read is reported once, and skipped.
 
-    Args:
-        bayer: The pattern of single-channel images, if they are mosaics that do not name their own.
+    Attributes:
+        barred: The digests of pictures that are skipped, since they are used for validation.
+        part: Takes from each picture what this corpus may use of it.
     """
 
-    def __init__(
-        self, paths: Sequence[Path], report: Report, reading: ReadOptions | None = None, bayer: Bayer | None = None
-    ) -> None:
-        self.paths = list(paths)
-        self._report = report
-        self._reading = reading or ReadOptions()
-        self._bayer = bayer
-        self._unreadable: dict[Path, Exception] = {}
-        self._noted: set[Path] = set()
+    members: Sequence[Member]
+    reader: Callable[[Member], Example]
+    report: Report
+    barred: frozenset[bytes] = frozenset()
+    part: Callable[[Example], Example] | None = None
+    _unreadable: dict[str, Exception] = field(default_factory=dict)  # these two are shared with every `of`
+    _noted: set[str] = field(default_factory=set)
 
     def __len__(self) -> int:
-        return len(self.paths)
+        return len(self.members)
 
-    def of(self, paths: Sequence[Path]) -> "Corpus":
-        """Other files, read in the same way. Nothing that has been reported is reported again."""
-        other = Corpus(paths, self._report, self._reading, self._bayer)
-        other._unreadable, other._noted = self._unreadable, self._noted
-        return other
+    def of(self, members: Sequence[Member]) -> Self:
+        """Return other files, read in the same way. Nothing that has been reported is reported again."""
+        return replace(self, members=members)
 
-    def raster(self, index: int) -> Raster | None:
-        """None if the image is unreadable."""
-        path = self.paths[index]
-        if path in self._unreadable:
+    def read(self, index: int) -> Example | None:
+        """Return None if the file is skipped."""
+        member = self.members[index]
+        if self.has_skipped(index):
             return None
         try:
-            raster = read_raster(path, self._reading)
-        except (MsdecError, OSError) as error:
-            if self._unreadable.setdefault(path, error) is error:  # two workers may have tried it at once
-                self._report(f"skipped {describe(error)}")
+            example = self.reader(member)
+        except MsdecError as error:
+            if self._unreadable.setdefault(member.origin, error) is error:  # two workers may have tried it at once
+                self.report(f"skipped {member.origin}: {describe(error)}")
             return None
-        if raster.notes and path not in self._noted and len(self._noted) < _MOST_NOTES:
-            self._noted.add(path)
-            self._report(f"warning: {path}: {'; '.join(raster.notes)}")
-        return replace(raster, bayer=self._bayer) if self._bayer and raster.pixels.ndim == 2 else raster
+        if self.barred and example.digest() in self.barred:
+            self._note(member, "it is also a validation picture, so it is not trained on")
+            return None
+        if example.notes:
+            self._note(member, "; ".join(example.notes))
+        return self.part(example) if self.part else example
 
-    def read(self, index: int) -> np.ndarray | None:
-        """The image as uint8 (H, W, 3), grey ones too, or None if it is unreadable."""
-        raster = self.raster(index)
-        return None if raster is None else _in_three_channels(raster.pixels)
+    def has_skipped(self, index: int) -> bool:
+        return self.members[index].origin in self._unreadable
 
-    def first_readable(self, index: int) -> int | None:
-        """The index of the first readable image at or after `index`, wrapping round."""
-        places = ((index + offset) % len(self) for offset in range(len(self)))
-        return next((place for place in places if self.raster(place) is not None), None)
+    def _note(self, member: Member, text: str) -> None:
+        if member.origin not in self._noted and len(self._noted) < _MOST_NOTES:
+            self._noted.add(member.origin)
+            self.report(f"warning: {member.origin}: {text}")
+
+    def read_from(self, index: int) -> Example:
+        """Return the first readable picture at or after `index`, wrapping round."""
+        for offset in range(len(self)):
+            if example := self.read((index + offset) % len(self)):
+                return example
+        raise ImageError("none of the images can be used")
+
+    def has_any(self) -> bool:
+        return any(map(self.read, range(len(self))))
+
+    def spread(self, most: int | None = None) -> Iterator[Example]:
+        """Yield each readable picture, or those among `most` that are spread evenly through the files."""
+        count = min(len(self), most or len(self))
+        return filter(None, (self.read(index * len(self) // count) for index in range(count)))
+
+    def middles(self, side: int, most: int | None = None) -> list[Example]:
+        """Return the middles of the pictures of `spread`."""
+        return [it.square(side).copy() for it in self.spread(most)] or [self.read_from(0).square(side).copy()]
 
     def is_mostly_colour(self) -> bool:
-        """Judged by a few images."""
-        votes = [not is_grey(self.read_from(index)) for index in range(0, len(self), -(-len(self) // 9))]
+        """Judge by a few images."""
+        votes = [not it.is_grey for it in self.spread(9)]
         return 2 * sum(votes) > len(votes)
 
-    def read_from(self, index: int) -> np.ndarray:
-        """The first readable image at or after `index`, wrapping round."""
-        for offset in range(len(self)):
-            if (pixels := self.read((index + offset) % len(self))) is not None:
-                return pixels
-        raise ImageError("none of the images can be read")
 
-    def spread(self, most: int | None = None) -> Iterator[Raster]:
-        """Each readable image, or those among `most` that are spread evenly through the folder."""
-        count = min(len(self), most or len(self))
-        rasters = (self.raster(index * len(self) // count) for index in range(count))
-        return (raster for raster in rasters if raster is not None)
-
-    def centre_crops(self, side: int, most: int | None = None) -> list[np.ndarray]:
-        """The middles of the images of `spread`, uint8 (H, W, 3)."""
-        crops = []
-        for raster in self.spread(most):
-            top, left = (max(length - side, 0) // 2 for length in raster.pixels.shape[:2])
-            crops.append(_in_three_channels(raster.pixels[top : top + side, left : left + side]).copy())
-        if not crops:
-            raise ImageError("none of the images can be read")
-        return crops
+def middles_in(folder: str, side: int) -> list[np.ndarray]:
+    """Return the middle of each picture in a folder, uint8 (H, W, 3)."""
+    with Sources(ReadOptions(), print) as sources:
+        corpus = Corpus(sources.images([folder]), Pictures(ReadOptions()), print)
+        return [_middle_of(example.pixels, side) for example in corpus.spread()]
 
 
-def split(images: Corpus, held_out: Corpus, report: Report) -> tuple[Corpus, Corpus]:
-    """The images to train on and to validate on.
-
-    Without a readable one among `held_out`, a tenth of `images` is set aside. A single image has to serve for both.
-    """
-    if held_out.first_readable(0) is not None:
-        return images, held_out
-    if held_out.paths:
-        report("no validation image can be read, so some of the training images are held out in their place")
-    count = min(-(-len(images) // 10), MOST_HELD_OUT)
-    places = [(2 * index + 1) * len(images) // (2 * count) for index in range(count)]
-    chosen = [images.paths[place] for place in places]
-    if images.of(chosen).first_readable(0) is None and (place := images.first_readable(places[0])) is not None:
-        chosen = [images.paths[place]]
-    rest = images.of([path for path in images.paths if path not in chosen])
-    return images.of(chosen) if rest.first_readable(0) is None else rest, images.of(chosen)
-
-
-def random_window(pixels: np.ndarray, side: int, random: np.random.Generator, multiple: int = 1) -> np.ndarray:
-    """At most `side` square, with its corner on a `multiple`."""
-    top, left = (random.integers(max(length - side, 0) // multiple + 1) * multiple for length in pixels.shape[:2])
-    return pixels[top : top + side, left : left + side]
-
-
-def is_grey(pixels: np.ndarray) -> bool:
-    """Of an (H, W, 3) picture."""
-    return bool((pixels[..., 1:] == pixels[..., :1]).all())
-
-
-def to_grey(pixels: np.ndarray) -> np.ndarray:
-    """The luma of an RGB array, as `encode --grey` takes it."""
-    return read_raster(pixels, ReadOptions(grey=True)).pixels
-
-
-def mosaic(pixels: np.ndarray, layout: Layout) -> np.ndarray:
-    """What a Bayer sensor would record of an (H, W, 3) picture."""
-    frame = np.empty(pixels.shape[:2], np.uint8)
-    for colour, (_, rows, columns) in zip(layout, layout.planes, strict=True):
-        frame[rows, columns] = pixels[rows, columns, "RGB".index(colour)]
-    return frame
-
-
-def _in_three_channels(pixels: np.ndarray) -> np.ndarray:
-    return pixels if pixels.ndim == 3 else np.broadcast_to(pixels[..., None], (*pixels.shape, 3))
+def _middle_of(pixels: np.ndarray, side: int) -> np.ndarray:
+    top, left = (max(length - side, 0) // 2 for length in pixels.shape[:2])
+    return pixels[top : top + side, left : left + side].copy()

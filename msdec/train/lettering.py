@@ -34,15 +34,29 @@ def _line(number: int) -> tuple[float, Image.Image]:
 
 def lettered(window: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """A square uint8 (H, W, 3) picture, partly or wholly drawn over. A grey one stays grey."""
-    side = len(window)
-    is_grey = np.array_equal(window[..., 0], window[..., 1])
-    picture = Image.fromarray(window)
+    return laid_over(window, draw_lettering(len(window), np.array_equal(window[..., 0], window[..., 1]), random))
+
+
+def laid_over(window: np.ndarray, lettering: np.ndarray) -> np.ndarray:
+    if lettering.shape[2] == 3:
+        return lettering
+    return (
+        (lettering[..., :3] + window * (1 - lettering[..., 3:] / np.float32(255)))
+        .round()
+        .clip(max=255)
+        .astype(np.uint8)
+    )
+
+
+def draw_lettering(side: int, is_grey: bool, random: np.random.Generator) -> np.ndarray:
+    """Return opaque RGB, or RGBA whose colours are multiplied by their alpha."""
+    picture = Image.new("RGBa", (side, side))
     draw = ImageDraw.Draw(picture)
 
     def colour() -> Colour:
         grey = random.uniform(*_BRIGHTNESSES[random.integers(len(_BRIGHTNESSES))])
         tints = random.normal(0, 0 if is_grey else _TINTS[random.integers(len(_TINTS))], 3)
-        return tuple(min(max(int(grey + tint), 0), 255) for tint in tints)
+        return *(min(max(int(grey + tint), 0), 255) for tint in tints), 255
 
     def ink_for(paper: Colour) -> Colour:
         return max(colour(), colour(), colour(), key=lambda ink: abs(sum(ink) - sum(paper)))
@@ -51,7 +65,7 @@ def lettered(window: np.ndarray, random: np.random.Generator) -> np.ndarray:
         return np.sort(random.integers(-side // 2, side * 3 // 2, (2, 2)), axis=0).ravel().tolist()
 
     paper = colour()
-    if random.random() < 0.9:
+    if is_opaque := random.random() < 0.9:
         draw.rectangle((0, 0, side, side), paper)
     for _ in range(random.integers(3)):
         draw.rectangle(box(), colour() if random.random() < 0.5 else None, colour(), int(random.integers(3)))
@@ -64,4 +78,4 @@ def lettered(window: np.ndarray, random: np.random.Generator) -> np.ndarray:
         start = int(random.integers(line.width - length))
         words = line.crop((start, 0, start + length, line.height))
         picture.paste(ink, (int(random.uniform(-side / 3, side / 3)), int(top)), words)
-    return np.asarray(picture)
+    return np.asarray(picture)[..., : 3 if is_opaque else 4].copy()

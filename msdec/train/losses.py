@@ -4,20 +4,37 @@ Each term is the mean log of a crop's error. For pixels that is mean PSNR, in ef
 alike. A floor under each error stops crops that are already near perfect from dominating.
 """
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from msdec.errors import WeightsError, describe
 from msdec.extras import require
+from msdec.format.settings import Layout
 from msdec.reconstruct.demosaic import interpolate_colours
 from msdec.reconstruct.estimate import Estimate
-from msdec.train.pairs import Pairs
 
 _PIXEL_FLOOR = 3.0  # squared grey values
 _FEATURE_FLOOR = 0.02
 _TEACHER_STAGES = 2
 _IMAGENET_MEAN, _IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+
+class Wanted(NamedTuple):
+    """The right answers for a batch, in grey values.
+
+    Attributes:
+        samples: Float32 (B, C, H, W).
+        colours: For mosaics, the RGB pictures that they were taken from, shape (B, 3, 2·H, 2·W).
+        has_colours: Which of those are real, shape (B,).
+    """
+
+    samples: Tensor
+    colours: Tensor
+    layout: Layout
+    has_colours: Tensor | float = 1
 
 
 class Teacher:
@@ -51,19 +68,22 @@ class Teacher:
         return results
 
 
-def loss_of(refined: Estimate, pairs: Pairs, teacher: Teacher | None, feature_weight: float) -> Tensor:
-    """The error of the pixels, plus that of any demosaiced colours, plus that of the teacher's features."""
-    picture, truth = refined.samples, pairs.truth
-    loss = log_error(picture, truth).mean()
-    if refined.correction is not None:
-        picture = interpolate_colours(F.pixel_shuffle(picture, 2), pairs.layout, None, refined.correction)
-        truth = pairs.colours
-        loss = loss + (log_error(picture, truth) * pairs.has_colours).mean()
+def loss_of(
+    estimate: Estimate, wanted: Wanted, teacher: Teacher | None = None, feature_weight: float = 1, rim: int = 0
+) -> Tensor:
+    """Add the errors of the pixels, of any demosaiced colours, and of the teacher's features. `rim` is left out."""
+    picture, truth = estimate.samples, wanted.samples
+    loss = _log_error(picture, truth, rim).mean()
+    if estimate.correction is not None:
+        picture = interpolate_colours(F.pixel_shuffle(picture, 2), wanted.layout, None, estimate.correction)
+        truth = wanted.colours
+        loss = loss + (_log_error(picture, truth, rim) * wanted.has_colours).mean()
     if teacher is not None:
         loss = loss + feature_weight * (teacher.error(picture, truth) + _FEATURE_FLOOR).log().mean()
     return loss
 
 
-def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
+def _log_error(estimate: Tensor, truth: Tensor, rim: int) -> Tensor:
     """Shape (B,)."""
-    return ((estimate - truth).square().mean((1, 2, 3)) + _PIXEL_FLOOR).log()
+    errors = (estimate - truth)[..., rim : -rim or None, rim : -rim or None]
+    return (errors.square().mean((1, 2, 3)) + _PIXEL_FLOOR).log()

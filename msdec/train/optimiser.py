@@ -1,4 +1,4 @@
-"""How a network's weights are updated: Muon for the trunk, Adam for the rest."""
+"""How weights are updated: Muon for a network's trunk, and Adam for everything else."""
 
 import torch
 from torch import Tensor
@@ -30,7 +30,7 @@ class Optimiser:
 
     def __init__(self, network: torch.nn.Module, learning_rate: float) -> None:
         self._network = network
-        self._learning_rate = learning_rate
+        self.learning_rate = learning_rate
         rest = dict(network.named_parameters())
         names = [name for name in rest if name.startswith(("blocks", "centres")) and name.endswith("weight")]
         self._trunk = {name: rest.pop(name) for name in names}
@@ -40,7 +40,7 @@ class Optimiser:
     @torch.no_grad()
     def step(self, step: int, progress: float) -> None:
         """Apply the gradients and clear them. `progress` runs from 0 to 1 over the budget."""
-        rate = self._learning_rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - progress) / _DECAY_SHARE)
+        rate = self.learning_rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - progress) / _DECAY_SHARE)
         torch.nn.utils.clip_grad_norm_(self._network.parameters(), 1.0)
         for name, weight in self._trunk.items():
             assert weight.grad is not None

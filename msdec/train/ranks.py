@@ -21,9 +21,15 @@ class Ranks:
     rank: int = 0
     count: int = 1
 
-    def replicate(self, network: nn.Module) -> nn.Module:
-        """`network`, with its gradients averaged over the ranks."""
-        return network if self.count == 1 else nn.parallel.DistributedDataParallel(network)
+    def average_gradients(self, module: nn.Module) -> None:
+        """Average them over the ranks, in one exchange. Every rank's step must have reached the same parameters."""
+        if self.count == 1:
+            return
+        gradients = [it.grad for it in module.parameters() if it.grad is not None]
+        total = torch.cat([it.flatten() for it in gradients])
+        dist.all_reduce(total)
+        for gradient, part in zip(gradients, total.split([it.numel() for it in gradients]), strict=True):
+            gradient.copy_(part.view(gradient.shape) / self.count)
 
     def agree(self, *values: float) -> list[float]:
         """The greatest of each value over the ranks, so that all stop and validate at the same step."""

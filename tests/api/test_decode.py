@@ -14,7 +14,7 @@ import msdec
 from msdec.entropy.range import coder
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
-from msdec.train.corpus import mosaic
+from msdec.train.pixels import mosaic
 
 method_and_case = st.tuples(st.sampled_from(CLASSICAL), cases()) | st.tuples(
     st.sampled_from(NEURAL), cases(40, (2, 3, 4), (3,))

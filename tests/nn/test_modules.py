@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 import msdec
 from msdec.format.settings import Layout
 from msdec.nn import MRF, WLS, Microshift, Refiner
-from msdec.train.corpus import mosaic
+from msdec.train.pixels import mosaic
 
 NAMES = ("fast", "mrf", "neural-lite", "neural")
 

@@ -16,7 +16,7 @@ from msdec.reconstruct.neural.weights import read_tensors, shipped, write_tensor
 from msdec.reconstruct.operations import DEFINITIONS
 from msdec.reconstruct.sequence.weights import SHIPPED
 from msdec.reconstruct.wls import Smoothing
-from msdec.train.corpus import mosaic
+from msdec.train.pixels import mosaic
 
 
 @pytest.mark.parametrize("operations", [DEFINITIONS, OPERATIONS])

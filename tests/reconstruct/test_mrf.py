@@ -25,7 +25,7 @@ from msdec.reconstruct.mrf.field import DIRECTIONS, field_for, kind_of
 from msdec.reconstruct.mrf.params import as_json, save_params
 from msdec.reconstruct.mrf.start import start_of
 from msdec.reconstruct.operations import DEFINITIONS
-from msdec.train.corpus import mosaic
+from msdec.train.pixels import mosaic
 
 LAYOUTS = ["grey", "rgb", "GRBG"]
 PRIORS = [msdec.MrfParams.default, msdec.MrfParams.paper]

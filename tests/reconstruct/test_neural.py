@@ -13,7 +13,7 @@ from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
 from msdec.reconstruct.demosaic import demosaic
 from msdec.reconstruct.neural.weights import read_tensors, shipped, write_tensors
-from msdec.train.corpus import mosaic, to_grey
+from msdec.train.pixels import mosaic, to_grey
 
 
 def leads(pixels, stream, method, margin):
@@ -103,7 +103,7 @@ def test_wrong_weights_are_refused(tmp_path):
     for path in [*tmp_path.iterdir(), tmp_path / "missing", shipped(3), shipped(4)]:
         with pytest.raises(msdec.WeightsError, match=path.name):
             decoded(msdec.encode(scene(9, 9)), "neural", weights=path)
-    write_tensors(tmp_path / "newer", "refiner", 4, facts | {"version": 4}, tensors)
+    write_tensors(tmp_path / "newer", "refiner", 5, facts | {"version": 5}, tensors)
     with pytest.raises(msdec.NewerVersionError):
         msdec.Decoder("neural", weights=tmp_path / "newer")
     assert sum(path.stat().st_size for path in map(shipped, (1, 3, 4))) < 8e6

@@ -11,7 +11,7 @@ import msdec
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
 from msdec.reconstruct.mrf.params import load_params
-from msdec.train.corpus import mosaic
+from msdec.train.pixels import mosaic
 
 pytestmark = pytest.mark.slow
 
@@ -45,7 +45,7 @@ def test_a_simple_prior_has_fewer_steps_and_filters_along_one_direction(cli):
     Image.fromarray(photograph()).save("a.png")
     result = cli("train mrf a.png -o p.json --bits 4 --updates 20 --simple")
     banks = load_params("p.json")[4].prior.grey
-    assert "kept" not in result.err.splitlines()[0]
+    assert "a gain of" in next(line for line in result.err.splitlines() if "grey, whole" in line)
     assert (len(banks.whole.momenta), len(banks.sparse.momenta), np.count_nonzero(banks.whole.filters)) == (3, 4, 4)
 
 

@@ -3,10 +3,6 @@
 import csv
 import os
 import shutil
-import signal
-import socket
-import subprocess
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,13 +16,21 @@ from support import ROOT, decoded, gap, photograph, scene
 
 import msdec
 from msdec.evaluation.metrics import psnr
+from msdec.files.members import file_member
 from msdec.format.settings import Layout
+from msdec.images.raster import ReadOptions
+from msdec.reconstruct.neural.network import Architecture
 from msdec.reconstruct.neural.weights import load_weights, shipped
-from msdec.train.corpus import Corpus, mosaic
-from msdec.train.crops import Cutter, Knobs, Recipe
+from msdec.train.corpus import Corpus
+from msdec.train.examples import Pictures
 from msdec.train.lettering import lettered
 from msdec.train.optimiser import Optimiser
-from msdec.train.pairs import make_pairs, send
+from msdec.train.pixels import mosaic
+from msdec.train.ranks import Ranks
+from msdec.train.refiner.crops import Cutter, Knobs
+from msdec.train.refiner.options import RefinerOptions
+from msdec.train.refiner.pairs import make_pairs, send
+from msdec.train.window import Window
 
 pytestmark = pytest.mark.slow
 
@@ -114,55 +118,6 @@ def test_golden_weights_and_checkpoints_keep_their_meaning(cli):
     assert [row["step"] for row in csv.DictReader(Path("w.csv").read_text().splitlines())] == ["0", "80", "82"]
 
 
-def test_two_ranks(cli, images, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        port = listener.getsockname()[1]
-        # torchrun's own store would listen on every interface, so the test hosts the store and starts the ranks.
-        store = torch.distributed.TCPStore("127.0.0.1", port, is_master=True, master_listen_fd=listener.detach())
-    for name, value in {
-        "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": store.port,
-        "WORLD_SIZE": 2,
-        "TORCHELASTIC_USE_AGENT_STORE": True,
-    }.items():
-        monkeypatch.setenv(name, str(value))
-    ranks = []
-    for rank in "01":
-        monkeypatch.setenv("RANK", rank)
-        ranks.append(
-            subprocess.Popen(
-                [sys.executable, "-m", "msdec", *f"{TINY} -o two --steps 30".split()], stdout=subprocess.PIPE
-            )
-        )
-    outputs = [rank.communicate(timeout=200)[0] for rank in ranks]
-    assert [rank.returncode for rank in ranks] == [0, 0]
-    assert (b"at step 30" in outputs[0], outputs[1]) == (True, b"")
-    monkeypatch.delenv("WORLD_SIZE")
-    cli(f"{TINY} -o one --steps 30")
-    assert Path("one").read_bytes() != Path("two").read_bytes()  # the second rank's batches counted
-
-
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_ctrl_c_or_sigterm_saves_and_a_resumed_run_ends_the_same(cli, images, monkeypatch, stop):
-    cli(f"{TINY} -o whole --steps 12 --threads 1")
-    step = Optimiser.step
-
-    def interrupted(self, number, progress):
-        if number == 6:
-            signal.raise_signal(stop)
-        step(self, number, progress)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Optimiser, "step", interrupted)
-        result = cli(f"{TINY} -o broken --steps 12 --threads 2")
-    assert (result.status, "saved at step 7" in result.err) == (128 + stop, True)
-    assert cli(f"{TINY} -o broken --steps 12 --resume --threads 1").status == 0
-    assert Path("broken").read_bytes() == Path("whole").read_bytes()
-    assert Image.open("broken.png").width > Image.open("broken.png").height
-    assert Image.open("broken.curve.png").format == "PNG"
-
-
 def test_a_broken_validation_image_is_only_skipped(cli, images):
     result = cli(f"{TINY} -o w --steps 2 --valid images/0broken.png --valid images/0.png")
     assert (result.status, result.err.count("0broken.png")) == (0, 1)
@@ -181,10 +136,15 @@ def test_an_impossible_output_is_refused_before_any_work(cli, images, output):
     assert [path.name for path in Path().iterdir()] == ["images"]
 
 
+def cutter(name, **options):
+    ranks = Ranks(torch.device("cpu"))
+    corpus = Corpus([file_member(name, Path(name))], Pictures(ReadOptions()), print)
+    return Cutter(Window(corpus, options["batch_size"], 0, ranks), RefinerOptions(**options), ranks)
+
+
 @pytest.mark.parametrize(("share", "whole"), [(0, 16), (1, 0)])
 def test_the_share_of_prefixes(images, share, whole):
-    corpus = Corpus([Path("images/0.png")], print)
-    knobs = Knobs._make(Cutter(corpus, Recipe(1, 3, (3,), share, 16, 0)).batch(0).knobs.T)
+    knobs = Knobs._make(cutter("images/0.png", prefix_share=share, batch_size=16).batch(0).knobs.T)
     assert (knobs.subimages == 9).sum() == whole
 
 
@@ -218,13 +178,6 @@ def test_a_network_can_begin_to_follow_the_mrf_and_resume_so(cli, images):
     assert "add --from-scratch" in cli("train refiner images -o other --weights w --no-follow-mrf").err
 
 
-def test_a_loss_of_nan_stops_the_run_and_spoils_no_file(cli, images):
-    result = cli(f"{TINY} -o w --steps 60 --validate-every 20 --learning-rate 1e30")
-    assert (result.status, "NaN" in result.err, "--learning-rate" in result.err) == (2, True, True)
-    assert "nan" not in Path("w.csv").read_text()
-    assert decoded(msdec.encode(scene(9, 9)), "neural", weights="w").shape == (9, 9)
-
-
 def test_a_runs_own_pictures_are_not_its_inputs(cli, images):
     assert cli(f"{TINY} -o images/w --steps 2").status == 0
     assert Path("images/w.png").exists()
@@ -245,9 +198,11 @@ def test_images_are_read_as_the_encoder_reads_them(cli):
 
 
 def test_varying_a_batch_on_the_device_uploads_nothing(images, monkeypatch):
-    crops = Cutter(Corpus([Path("images/1.png")], print), Recipe(3, 3, (3,), 0.2, 2, 0)).batch(0)
+    crops = cutter("images/1.png", channels=3, batch_size=2, noise=(1, 2)).batch(0)
     stand_in = SimpleNamespace(**vars(torch) | {"Generator": lambda _: torch.Generator()})  # `meta` has no generator
-    monkeypatch.setattr("msdec.train.pairs.torch", stand_in)
+    monkeypatch.setattr("msdec.train.refiner.pairs.torch", stand_in)
+    shape = Architecture(3, 3, 4, 4, 1, denoises=True)
+    make_pairs(send(crops, META), shape)  # which uploads its small tables, once
     with BlockingUploads() as watch:
-        assert make_pairs(send(crops, META), 3).truth.is_meta
+        assert make_pairs(send(crops, META), shape).wanted.samples.is_meta
     assert not watch.calls

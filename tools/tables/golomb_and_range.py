@@ -18,10 +18,10 @@ from msdec.entropy.golomb.model import CONTEXTS
 from msdec.entropy.range import model
 from msdec.entropy.subimages import LEFT, TOP, Subimages
 from msdec.files.atomic import write_atomically
-from msdec.files.folders import find_images
 from msdec.format.settings import BITS, BLOCKS, Coder, Layout, Quantiser
 from msdec.format.tables import DIGESTS
-from msdec.train.corpus import Corpus, mosaic, to_grey
+from msdec.train.corpus import middles_in
+from msdec.train.pixels import mosaic, to_grey
 
 _SIDE, _DEFAULT_SIDE = 120, 336  # of the crops; the default settings get more of each image
 _LAYOUTS = (Layout.RGB, Layout.RGGB, Layout.GRBG)  # grey takes the weights of RGB's green
@@ -162,7 +162,7 @@ def _odds(tallies: np.ndarray) -> np.ndarray:
 
 
 def main(images: Path, output: Path) -> None:
-    crops = Corpus(find_images([images]), print).centre_crops(_DEFAULT_SIDE)
+    crops = middles_in(str(images), _DEFAULT_SIDE)
     for coder, table in fit_tables(crops).items():
         digest = hashlib.sha256(table).hexdigest()
         known = [number for (owner, number), it in DIGESTS.items() if (owner, it) == (coder, digest)]

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from msdec.format.settings import Layout, Quantiser
 from msdec.reconstruct import colour, flat, heuristic, wls
+from msdec.reconstruct.extents import SUBIMAGES, column
 from msdec.reconstruct.methods.base import Plan, Reconstructor, Solution, bytes_per_pixel
-from msdec.reconstruct.observation import Observation, subimage_counts
+from msdec.reconstruct.observation import Observation
 from msdec.reconstruct.operations import Operations
 
 _GUIDE_CONFIDENCE = 0.01  # decides a missing pixel that edges cut off from every received one
@@ -52,4 +53,4 @@ class WLS(Reconstructor):
         if seen.extents is None or seen.complete:
             return solution
         if_whole = super()._unrounded(replace(seen, subimages=whole), demosaic).picture
-        return Solution(if_whole.where(subimage_counts(seen) == whole, solution.picture))
+        return Solution(if_whole.where(column(seen.extents, SUBIMAGES) == whole, solution.picture))

@@ -65,7 +65,7 @@ class MRF(Reconstructor):
         """Return the present constants for each M."""
 
         def trained(bits: int, kind: Kind) -> Banks:
-            return Banks(**{name: self._bank(bits, kind, name).as_bank() for name in BANKS})
+            return Banks(**{name: self.bank(bits, kind, name).as_bank() for name in BANKS})
 
         moved = {name.partition("_")[0] for name, bank in self.banks.items() if cast(FreeBank, bank).has_moved()}
         return {
@@ -104,7 +104,7 @@ class MRF(Reconstructor):
         self._params, self._fields = self.constants(), {}
         self.banks.clear()
 
-    def _bank(self, bits: int, kind: Kind, name: str) -> FreeBank:
+    def bank(self, bits: int, kind: Kind, name: str) -> FreeBank:
         return cast(FreeBank, self.banks[bank_name(bits, kind, name)])
 
     def _field(self, quantiser: Quantiser, kind: Kind) -> Field:
@@ -120,7 +120,7 @@ class MRF(Reconstructor):
         params, slope = self._params[bits], self._slopes[bits]
         if bank_name(bits, kind, BANKS[0]) not in self.banks:
             return field_for(params, quantiser, kind, slope).to(self._like.device)
-        return fitted_field(params, quantiser, kind, slope, [self._bank(bits, kind, name)() for name in BANKS])
+        return fitted_field(params, quantiser, kind, slope, [self.bank(bits, kind, name)() for name in BANKS])
 
 
 def bank_name(bits: int, kind: Kind, bank: str) -> str:

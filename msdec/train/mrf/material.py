@@ -6,39 +6,37 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+import torch.nn.functional as F
 
-from msdec.encoder.quantise import quantise
 from msdec.errors import ImageError
-from msdec.format.settings import BITS, Layout, Quantiser
-from msdec.images.raster import Raster
+from msdec.format.settings import BITS
+from msdec.reconstruct.camera import Microshift
 from msdec.reconstruct.methods.mrf import MRF
-from msdec.reconstruct.mosaic import sampled_planes
-from msdec.reconstruct.mrf.params import MrfParams
+from msdec.reconstruct.mosaic import as_colours
 from msdec.reconstruct.mrf.prior import Kind
-from msdec.reconstruct.observation import Observation
-from msdec.reconstruct.operations import DEFINITIONS
-from msdec.reconstruct.solvers import Slots, Solver, Task
-from msdec.train.corpus import Corpus, is_grey, random_window, to_grey
+from msdec.train.corpus import Corpus
+from msdec.train.examples import Example
 from msdec.train.lettering import lettered
+from msdec.train.pixels import random_window, to_grey
+from msdec.train.splitting import MOST_HELD_OUT, Split
 
 SIDE = 48  # of a crop to fit to; a multiple of every pattern's side, in a mosaic too
 _JUDGED_SIDE = 240
-_CROPS, _JUDGED_CROPS = 24_000, 16  # at most
-_MOST_IMAGES = 1000
+_MOST_CROPS, _MOST_IMAGES = 24_000, 1000
+_PIXELS_PER_CROP = 64  # of an image, at least; more crops than that would only repeat each other
 _LETTERED_SHARE = 0.11  # of the crops get panels and text, so that captions stay sharp
-_LAYOUTS = {Kind.GREY: Layout.GREY, Kind.RGB: Layout.RGB, Kind.MOSAIC: Layout.RGGB}
 
 
 class Material(NamedTuple):
-    """For one kind of picture, uint8 crops of shape (C, H, W). A mosaic's are RGB, to be sampled as RGGB.
+    """For one kind of picture. A mosaic's is RGB, to be sampled as RGGB.
 
     Attributes:
-        judged: From other images than `fitted`, or if there are none, from another part of the same ones.
+        fitted: uint8 crops of shape (C, H, W).
+        judged: From the validation images; or if none is of this kind, from a part of the others that is not fitted.
     """
 
     fitted: list[np.ndarray]
-    judged: list[np.ndarray]
+    judged: list[Example]
 
 
 class _Picture(NamedTuple):
@@ -52,69 +50,54 @@ class _Picture(NamedTuple):
         return self.kinds == (Kind.MOSAIC,)
 
 
-def gather(images: Corpus, held_out: Corpus, random: np.random.Generator) -> dict[Kind, Material]:
-    """Material for each kind that the images allow: colour ones serve all three."""
+def gather(images: Split, random: np.random.Generator) -> tuple[dict[Kind, Material], int]:
+    """Return material for each kind that the images allow, and how many gave crops. Colour ones serve all three."""
     found: dict[Kind, Material] = defaultdict(lambda: Material([], []))
-    for picture in _pictures(held_out, _JUDGED_CROPS) if held_out.paths != images.paths else ():
+    for picture in _pictures(images.validation, MOST_HELD_OUT):
         for kind in picture.kinds:
-            found[kind].judged.append(_as_kind(_middle(picture.pixels), kind))
-    has_own_judges = set(found)
-    for picture in _pictures(images, _MOST_IMAGES):
-        unjudged = [it for it in picture.kinds if it not in has_own_judges and len(found[it].judged) < _JUDGED_CROPS]
+            found[kind].judged.append(Example(_middle(picture.pixels).copy(), is_grey=False))
+    has_own_judges, count, most = set(found), 0, _MOST_CROPS // min(len(images.training), _MOST_IMAGES)
+    for picture in _pictures(images.training, _MOST_IMAGES):
+        unjudged = [it for it in picture.kinds if it not in has_own_judges and len(found[it].judged) < MOST_HELD_OUT]
         if unjudged and picture.pixels.shape[1] >= 6:
             edge = picture.pixels.shape[1] // 6 * 4
             for kind in unjudged:
-                found[kind].judged.append(_as_kind(_middle(picture.pixels[:, edge:]), kind))
+                found[kind].judged.append(Example(_middle(picture.pixels[:, edge:]).copy(), is_grey=False))
             picture = picture._replace(pixels=picture.pixels[:, :edge])
-        for _ in range(_CROPS // min(len(images), _MOST_IMAGES)):
+        for _ in range(min(most, picture.pixels[..., 0].size // _PIXELS_PER_CROP + 1)):
             crop = _random_crop(picture, random)
             for kind in picture.kinds:
                 found[kind].fitted.append(_as_kind(crop, kind))
+        count += 1
     if usable := {kind: found[kind] for kind in Kind if all(found[kind])}:
-        return usable
+        return usable, count
     raise ImageError("none of the images can be read, or is as much as 6 pixels wide")
 
 
-def observed(crops: np.ndarray, kind: Kind, quantiser: Quantiser, subimages: int, device: torch.device) -> Observation:
-    """What a receiver would know of crops of shape (B, C, H, W)."""
-    levels = quantise(samples_of(torch.from_numpy(crops), kind).numpy(), quantiser)
-    return Observation.from_levels(torch.from_numpy(levels).to(device), quantiser, subimages, _LAYOUTS[kind])
-
-
-def samples_of(pictures: Tensor, kind: Kind) -> Tensor:
-    """The samples that a stream has of them."""
-    return sampled_planes(pictures, Layout.RGGB) if kind is Kind.MOSAIC else pictures
-
-
 def _pictures(corpus: Corpus, most: int) -> Iterator[_Picture]:
-    for raster in corpus.spread(most):
-        if raster.bayer is not None:
-            if min(raster.pixels.shape) > 2:
-                yield _Picture(_developed(raster), (Kind.MOSAIC,))
-        elif raster.pixels.ndim == 2 or is_grey(raster.pixels):
-            yield _Picture(np.atleast_3d(raster.pixels)[..., [0, 0, 0]], (Kind.GREY,))
-        elif min(raster.pixels.shape[:2]) > 1:
-            yield _Picture(raster.pixels, tuple(Kind))
+    for example in corpus.spread(most):
+        if example.bayer is not None:
+            if min(example.pixels.shape[:2]) > 2:
+                yield _Picture(_developed(example), (Kind.MOSAIC,))
+        elif example.is_grey:
+            yield _Picture(example.pixels, (Kind.GREY,))
+        elif min(example.pixels.shape[:2]) > 1:
+            yield _Picture(example.pixels, tuple(Kind))
 
 
-def _developed(raster: Raster) -> np.ndarray:
+@torch.no_grad()
+def _developed(example: Example) -> np.ndarray:
     """Up to a megapixel of a raw frame as RGB. Its samples are the true ones.
 
     Its other colours are unknown. Those that the finest quantiser would give stand in, so that fitting to the samples
     does not spoil the demosaicing.
     """
-    top, left = divmod(str(raster.bayer).index("R"), 2)
-    frame = _middle(raster.pixels[top:, left:], 1024)
-    finest = Quantiser(BITS[-1])
-    levels = np.empty_like(frame)
-    for _, rows, columns in Layout.RGGB.planes:
-        levels[rows, columns] = quantise(frame[rows, columns], finest)
-    mrf = MRF({finest.bits: MrfParams.default(finest.bits)}).freeze(torch.device("cpu"))
-    solver = Solver.of(mrf, Task.of(Layout.RGGB, finest, True), DEFINITIONS)
-    colours = solver([Slots(torch.from_numpy(levels)[None, None])], finest.subimages)[0].permute(1, 2, 0).numpy()
-    for channel, (_, rows, columns) in zip((0, 1, 1, 2), Layout.RGGB.planes, strict=True):
-        colours[rows, columns, channel] = frame[rows, columns]
-    return colours
+    top, left = divmod(str(example.bayer).index("R"), 2)
+    planes = F.pixel_unshuffle(torch.tensor(_middle(example.pixels[top:, left:, 0], 1024))[None, None].float(), 2)
+    seen = Microshift(BITS[-1])(planes / 255)
+    assert seen.layout is not None
+    colours, samples = 255 * MRF.pretrained()(seen, demosaic=True), as_colours(planes, seen.layout, -1)
+    return samples.where(samples >= 0, colours).round().byte()[0].permute(1, 2, 0).numpy()
 
 
 def _middle(pixels: np.ndarray, side: int = _JUDGED_SIDE) -> np.ndarray:

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from PIL import Image, ImageFilter
 
-from msdec.train.corpus import random_window
+from msdec.train.pixels import random_window
 
 _ROOM = 24  # pixels of scene beyond each side of the view, for it to move in
 

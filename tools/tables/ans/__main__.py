@@ -12,8 +12,8 @@ import torch
 from msdec.entropy.ans import model as spec
 from msdec.entropy.ans.model import Model, Networks
 from msdec.files.atomic import write_atomically
-from msdec.files.folders import find_images
-from msdec.train.corpus import Corpus, Report
+from msdec.train.corpus import middles_in
+from msdec.train.sources import Report
 from tools.tables.ans.frequencies import fit_frequencies
 from tools.tables.ans.networks import RealNetworks, train
 from tools.tables.ans.pictures import Crops, crops_by_style
@@ -68,7 +68,7 @@ def _started_from(trained: RealNetworks, its_taps: np.ndarray, taps: np.ndarray,
 
 def main(images: str, output: str, steps: str | int = _STEPS) -> None:
     torch.set_flush_denormal(True)
-    crops = Corpus(find_images([Path(images)]), print).centre_crops(_LARGEST_SIDE)
+    crops = middles_in(images, _LARGEST_SIDE)
     table = fit_model(crops, int(steps), lambda line: print(line, flush=True)).to_bytes()
     write_atomically(Path(output), table)
     print(f"{output}: {hashlib.sha256(table).hexdigest()}")

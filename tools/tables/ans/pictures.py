@@ -10,8 +10,8 @@ from PIL import Image
 from msdec.encoder.quantise import quantise
 from msdec.entropy.ans.definition import bordered
 from msdec.format.settings import Layout, Overflow, Quantiser
-from msdec.train.corpus import mosaic, to_grey
 from msdec.train.lettering import lettered
+from msdec.train.pixels import mosaic, to_grey
 
 SIDE = 240  # of a plane
 _MOST_WEIGHT = 40  # of one screenshot, in crops

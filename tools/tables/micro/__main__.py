@@ -9,9 +9,8 @@ import numpy as np
 from msdec.encoder.quantise import quantise
 from msdec.entropy.micro.model import ACTIVITIES, BITS, SUBIMAGES, TAPS, MicroModel, rank_shift_for
 from msdec.files.atomic import write_atomically
-from msdec.files.folders import find_images
 from msdec.format.settings import Quantiser
-from msdec.train.corpus import Corpus
+from msdec.train.corpus import middles_in
 from tools.tables.micro.classes import fit_classes, fit_grades
 from tools.tables.micro.pictures import random_planes
 from tools.tables.micro.predictors import best_predictor
@@ -43,7 +42,7 @@ def fit_model(planes: np.ndarray, bits: int) -> MicroModel:
 
 
 def main(images: str, output: str) -> None:
-    crops = Corpus(find_images([Path(images)]), print).centre_crops(_LARGEST_SIDE)
+    crops = middles_in(images, _LARGEST_SIDE)
     planes = random_planes(crops, _PLANES_PER_IMAGE, np.random.default_rng(0))
     table = b"".join(fit_model(planes, bits).to_bytes() for bits in BITS)
     write_atomically(Path(output), table)

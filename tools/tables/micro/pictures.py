@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image
 
 from msdec.encoder.ycbcr import to_ycbcr
-from msdec.train.corpus import random_window, to_grey
+from msdec.train.pixels import random_window, to_grey
 
 SIDE = 240  # of a small camera's frame. Only the left half of each square is kept, to see more scenes
 _SCALES = 1, 1, 1, 0.75, 0.6, 0.5

@@ -1,9 +1,10 @@
 """The device's part of a training batch: vary the crops, and only then quantise them, all at once."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from kornia.filters import gaussian_blur2d
 from torch import Tensor
 
@@ -11,26 +12,19 @@ from msdec.format.settings import Layout, Quantiser, interval
 from msdec.reconstruct.interpolate import interpolated
 from msdec.reconstruct.mosaic import sampled_planes
 from msdec.reconstruct.neural.inputs import Inputs, Intervals, inputs_from
+from msdec.reconstruct.neural.network import Architecture
 from msdec.reconstruct.observation import Observation, shifts_of, subimage_map, widened
-from msdec.train.crops import LUMA, Crops, Knobs
+from msdec.train.losses import Wanted
+from msdec.train.refiner.crops import LUMA, Crops, Knobs
 
 _COLOUR_BLUR = 0.85  # σ in pixels, for weights of 1, 2, 1
 
 
 class Pairs(NamedTuple):
-    """A batch of inputs with their right answers.
-
-    Attributes:
-        truth: The pixels that were quantised, float32 (B, C, H, W).
-        colours: For mosaics, the RGB pictures that they were taken from, shape (B, 3, 2·H, 2·W).
-        has_colours: Which of those are real, shape (B,).
-    """
+    """A batch of inputs with their right answers."""
 
     inputs: Inputs
-    truth: Tensor
-    layout: Layout
-    colours: Tensor
-    has_colours: Tensor
+    wanted: Wanted
 
 
 def send(crops: Crops, device: torch.device) -> Crops:
@@ -40,15 +34,20 @@ def send(crops: Crops, device: torch.device) -> Crops:
     )
 
 
-def make_pairs(crops: Crops, block: int, guess: Callable[[Observation], Tensor] | None = None) -> Pairs:
+def make_pairs(crops: Crops, shape: Architecture, guess: Callable[[Observation], Tensor] | None = None) -> Pairs:
     """`guess` gives the MRF's estimate, for a network that follows it."""
-    knobs: Any = Knobs._make(crops.knobs.T[..., None, None, None])
-    pixels = _varied(crops, knobs)
-    truth = sampled_planes(pixels, crops.layout) if crops.layout.is_bayer else pixels
-    intervals = quantised(truth, block, knobs.bits, knobs.clamps > 0, knobs.subimages)
+    knobs = Knobs._make(crops.knobs.T[..., None, None, None])
+    generator = torch.Generator(crops.pixels.device).manual_seed(crops.seed)
+    clean, *partner = (_varied(_turned(it, knobs), crops.layout, knobs, generator) for it in crops.pixels)
+    noisy = partner[0] if partner else clean
+    if shape.denoises:
+        noisy = (noisy + _noise_like(noisy, generator) * knobs.sensor_noise).round_().clamp_(0, 255)
+    truth, sensed = (sampled_planes(it, crops.layout) if crops.layout.is_bayer else it for it in (clean, noisy))
+    intervals = quantised(sensed, shape.block, knobs.bits, knobs.clamps > 0, knobs.subimages)
     if guess is not None:
-        intervals = intervals._replace(guess=_guesses(intervals, crops, block, guess))
-    return Pairs(inputs_from(intervals, block), truth, crops.layout, pixels, 1 - knobs.is_raw.flatten())
+        intervals = intervals._replace(guess=_guesses(intervals, crops, shape.block, guess))
+    wanted = Wanted(truth, clean, crops.layout, 1 - knobs.is_raw.flatten())
+    return Pairs(inputs_from(intervals, shape.block, denoises=shape.denoises), wanted)
 
 
 def quantised(pixels: Tensor, block: int, bits: Tensor, clamps: Tensor, subimages: Tensor) -> Intervals:
@@ -76,21 +75,34 @@ def _guesses(intervals: Intervals, crops: Crops, block: int, guess: Callable[[Ob
     return torch.stack([guesses[place] for place in sorted(guesses)])
 
 
-def _varied(crops: Crops, knobs: Any) -> Tensor:
+def _turned(crops: Tensor, knobs: Knobs) -> Tensor:
+    """Flip, transpose and enlarge uint8 (B, H, W, 3) crops. Returns (B, 3, H, W), from 0 to 1."""
+    pixels = crops.permute(0, 3, 1, 2) / 255
+    side = pixels.shape[2]
+    places = (2 * torch.arange(side, device=pixels.device) + 1) / side - 1
+    grid = torch.stack(torch.broadcast_tensors(knobs.across[:, 0] * places, knobs.down[:, 0] * places[:, None]), -1)
+    grid = grid.lerp(grid.flip(-1), knobs.transposes)
+    pixels = F.grid_sample(pixels, grid, "bicubic", "border", align_corners=False).clamp_(0, 1)
+    return pixels.lerp(pixels.flip(1), knobs.swaps)
+
+
+def _varied(pixels: Tensor, layout: Layout, knobs: Knobs, generator: torch.Generator) -> Tensor:
     """Whole numbers from 0 to 255, float32 of shape (B, 1, H, W) for grey and (B, 3, H, W) otherwise."""
-    pixels = crops.pixels.permute(0, 3, 1, 2).contiguous() / 255
-    if crops.layout is not Layout.GREY:
+    if layout is not Layout.GREY:
         colour = pixels - _luma(pixels)
         blurred = gaussian_blur2d(colour, 3, pixels.new_full((1, 2), _COLOUR_BLUR), "replicate")
         pixels = pixels + (blurred - colour) * knobs.softness
         pixels = _luma(pixels).lerp(pixels, knobs.saturation).clamp_(0, 1)
     pixels = pixels.pow(knobs.gamma) * (255 * torch.cat([knobs.red, knobs.green, knobs.blue], 1))
-    if crops.layout is Layout.GREY:
+    if layout is Layout.GREY:
         pixels = pixels.sum(1, keepdim=True)
-    generator = torch.Generator(pixels.device).manual_seed(crops.seed)
-    noise = torch.randn(pixels.shape, generator=generator, device=pixels.device)
+    noise = _noise_like(pixels, generator)
     pixels = (pixels + knobs.offset + noise.lerp(noise[:, :1], knobs.grain) * knobs.noise).round_().clamp_(0, 255)
     return pixels.lerp(255 - pixels, knobs.negative)
+
+
+def _noise_like(pixels: Tensor, generator: torch.Generator) -> Tensor:
+    return torch.randn(pixels.shape, generator=generator, device=pixels.device)
 
 
 def _luma(pixels: Tensor) -> Tensor:

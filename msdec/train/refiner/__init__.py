@@ -1,0 +1,1 @@
+"""`msdec train refiner`: the network of `neural` or `neural-lite`, on crops of pictures."""

@@ -1,0 +1,97 @@
+"""Finding a run's files, wherever `msdec encode` would, as members that can be read in any order."""
+
+import io
+import tempfile
+import threading
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import IO, Self
+
+from msdec.errors import ImageError, MsdecError, describe
+from msdec.files.inputs import Input, LocalInput, find_inputs, is_shard_name
+from msdec.files.members import Member, read_whole
+from msdec.files.names import split_suffix
+from msdec.files.order import spooled
+from msdec.format.header import MAGIC
+from msdec.images.opening import is_image, takes_suffix
+from msdec.images.raster import ReadOptions
+
+Report = Callable[[str], None]
+
+
+class Sources(ExitStack):
+    """Its members can be read, from any thread, until it closes.
+
+    Folders, buckets, zips and plain tars on this machine are read in place. Other archives wait in a temporary file.
+
+    Args:
+        skip: Places in a folder that are to be passed over.
+    """
+
+    def __init__(self, reading: ReadOptions, report: Report, skip: Container[str] = ()) -> None:
+        super().__init__()
+        self._reading, self._report, self._skip = reading, report, skip
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> Self:
+        self._spool = self.enter_context(tempfile.TemporaryFile())
+        return self
+
+    def images(self, names: Sequence[str], or_streams: bool = False) -> list[Member]:
+        """Return the files that are named, and the images in the folders and archives that are."""
+        found = [member for source in find_inputs(names) for member in self._in_input(source, or_streams)]
+        if not found:
+            raise ImageError(f"there are no images in {', '.join(source.label for source in find_inputs(names))}")
+        return found
+
+    def _in_input(self, source: Input, or_streams: bool) -> Iterator[Member]:
+        is_local = isinstance(source, LocalInput)
+        if is_local:
+            source.path.stat()
+        is_zip = not source.is_folder and source.is_zip
+        members: Iterable[Member] = source.members_at_hand((), self) if is_zip else source.members(self._skip)
+        has_archives = False
+        for member in members:
+            if member.is_fault:
+                self._tell_of_fault(member)
+            elif source.is_folder and is_shard_name(member.name):
+                has_archives = True
+            elif self._is_wanted(member, or_streams):
+                if is_local and member.offset is not None:
+                    yield replace(member, read=partial(read_whole, partial(_part_of, source.path, member), member.size))
+                elif is_zip or member.is_fleeting:
+                    lasting = member if is_zip else spooled(member, self._spool)
+                    yield replace(lasting, read=partial(self._in_turn, lasting.read))
+                else:
+                    yield member
+        for archive in source.shards() if has_archives else ():
+            yield from () if archive is source else self._in_input(archive, or_streams)
+
+    def _is_wanted(self, member: Member, or_streams: bool) -> bool:
+        """Go by the suffix. A file in a local folder may also be known by its content."""
+        suffix = split_suffix(member.name)[1].lower()
+        if member.named or takes_suffix(suffix, False, self._reading) or (or_streams and suffix == ".msh"):
+            return True
+        with suppress(MsdecError):
+            data = b"" if member.overlaps or member.is_fleeting else member.read()
+            return is_image(data) or (or_streams and data.startswith(MAGIC))
+        return False
+
+    def _tell_of_fault(self, member: Member) -> None:
+        try:
+            member.read()
+        except MsdecError as error:
+            self._report(f"skipped the rest of {member.origin}: {describe(error)}")
+
+    def _in_turn(self, read: Callable[[], bytes]) -> bytes:
+        with self._lock:
+            return read()
+
+
+def _part_of(tar: Path, member: Member) -> IO[bytes]:
+    with tar.open("rb") as file:
+        file.seek(member.offset or 0)
+        return io.BytesIO(file.read(member.size))
