@@ -68,9 +68,12 @@ def gather(array: np.ndarray, indices: Lanes) -> Lanes:
 
 @natively(gather, lambda array, indices: Vector(array.dtype, indices.lanes))
 def _gather(code: Code, array: Any, indices: Any) -> Any:
-    return code.lane_by_lane(
-        indices, lambda index: code.builder.load(code.address(array, index._replace(type=indices.type.dtype)))
-    )
+    result = code.machine_type(code.result)(None)
+    for lane, index in enumerate(code.numbers_in(indices)):
+        result = code.builder.insert_element(
+            result, code.builder.load(code.address(array, index)), cgutils.int32_t(lane)
+        )
+    return result
 
 
 def scatter(array: np.ndarray, indices: Lanes, values: Lanes) -> None:
@@ -96,6 +99,11 @@ def shuffler(order: Iterable[int]) -> Callable[[Lanes, Lanes], Lanes]:
         return code.shuffle(first.value, second.value, places)
 
     return shuffle
+
+
+def dealers(lanes: int) -> list[Callable[[Lanes, Lanes], Lanes]]:
+    """Two shufflers for vectors of so many lanes: one that picks the even lanes of both, and one the odd."""
+    return [shuffler(range(first, 2 * lanes, 2)) for first in (0, 1)]
 
 
 def where(mask: Lanes, chosen: Lanes, otherwise: Lanes) -> Lanes:

@@ -65,13 +65,6 @@ class Code:
         compare = self.builder.icmp_signed if vector.dtype.signed else self.builder.icmp_unsigned
         return compare(relation, first, second)
 
-    def lane_by_lane(self, source: Argument, element: Callable[[Argument], Any]) -> Any:
-        """A vector of `element` of each lane. LLVM turns this into one instruction where there is one."""
-        result = self.machine_type(self.result)(None)
-        for lane, number in enumerate(self.numbers_in(source)):
-            result = self.builder.insert_element(result, element(number), cgutils.int32_t(lane))
-        return result
-
     def numbers_in(self, vector: Argument) -> list[Argument]:
         """Go through memory, which takes half the operations. The empty assembly keeps LLVM from undoing that."""
         place = cgutils.alloca_once_value(self.builder, vector.value)

@@ -25,12 +25,12 @@ from msdec.jit import inline, kernel, subroutine, unsigned, wide
 from msdec.jit.simd import (
     Lanes,
     convert,
+    dealers,
     gather,
     mask_bits,
     minimum,
     reinterpret,
     scatter,
-    shuffler,
     store,
     where,
 )
@@ -40,7 +40,7 @@ _FEWEST_LANES = 3  # that are quicker together than one after another
 # In lanes, a span is held as the bits of the float32 that has its width. Those are the span, shifted and offset.
 _FLOAT_SHIFT, _FLOAT_OFFSET = 23 - FRACTION_BITS, (127 + FRACTION_BITS) << 23
 
-_evens, _odds = (shuffler(range(first, 2 * LANES, 2)) for first in (0, 1))
+_evens, _odds = dealers(LANES)
 
 Choice = tuple[Lanes, Lanes, Lanes]  # a rank, and where its part of the range begins and ends
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from msdec.jit import inline, kernel, prefer_wide_vectors
 from msdec.jit.aligned import aligned_empty, aligned_zeros
-from msdec.jit.simd import Lanes, loader, shuffler, store
+from msdec.jit.simd import Lanes, dealers, loader, shuffler, store
 from msdec.kernels.cpu.planes import planes
 from msdec.reconstruct.ycbcr import BLUE_FROM_CB, GREEN_FROM_CB, GREEN_FROM_CR, RED_FROM_CR, RIDGE
 
@@ -16,7 +16,7 @@ _LANES = 8
 _NINTH = 1 / 9
 _load, _load_pairs = loader(_LANES), loader(2 * _LANES)
 _interleaved = shuffler(place // 2 + place % 2 * _LANES for place in range(2 * _LANES))
-_evens, _odds = (shuffler(range(first, 2 * _LANES, 2)) for first in (0, 1))
+_evens, _odds = dealers(_LANES)
 
 
 def to_rgb(luma: Tensor, chroma: Tensor, sharpening: float, _extents: Tensor | None) -> Tensor:
