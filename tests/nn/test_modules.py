@@ -199,3 +199,10 @@ def test_a_loader_collates_observations():
 def test_a_mistake_is_named(mistake, words):
     with pytest.raises(msdec.MsdecError, match=words):
         mistake()
+
+
+def test_a_priors_state_holds_all_of_it():
+    other, method = MRF.pretrained(), MRF.pretrained()
+    other.banks["3_grey_whole"].starts *= 0.9
+    method.load_state_dict(other.state_dict())
+    assert method.constants() == other.constants() != MRF.pretrained().constants()

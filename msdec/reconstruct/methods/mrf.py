@@ -39,7 +39,7 @@ class MRF(Reconstructor):
         super().__init__()
         self._params = dict(params)
         self._slopes = {bits: data_slope(Quantiser(bits).step, it.sigma) for bits, it in params.items()}
-        self._fields: dict[tuple[Quantiser, Kind], Field] | None = None  # kept once it is frozen
+        self._fields: dict[tuple[Quantiser, int, Layout | None], Field] | None = None  # kept once it is frozen
         self.banks = nn.ModuleDict()
         for bits, own in params.items():
             for kind in Kind if own.prior else ():
@@ -63,20 +63,18 @@ class MRF(Reconstructor):
 
     def constants(self) -> dict[int, MrfParams]:
         """Return the present constants for each M."""
-
-        def trained(bits: int, kind: Kind) -> Banks:
-            return Banks(**{name: self.bank(bits, kind, name).as_bank() for name in BANKS})
-
-        moved = {name.partition("_")[0] for name, bank in self.banks.items() if cast(FreeBank, bank).has_moved()}
-        return {
-            bits: replace(it, prior=Prior(**{kind.value: trained(bits, kind) for kind in Kind}))
-            if str(bits) in moved
-            else it
-            for bits, it in self._params.items()
-        }
+        constants = dict(self._params)
+        for bits, params in self._params.items():
+            banks = {
+                (kind, name): self.bank(bits, kind, name) for kind in Kind for name in BANKS if self._is_free(bits)
+            }
+            if any(bank.has_moved() for bank in banks.values()):
+                prior = {kind.value: Banks(**{name: banks[kind, name].as_bank() for name in BANKS}) for kind in Kind}
+                constants[bits] = replace(params, prior=Prior(**prior))
+        return constants
 
     def estimate(self, seen: Observation, operations: Operations, demosaic: bool = False) -> Solution:
-        field = self._field(seen.quantiser, kind_of(seen.low.shape[1], seen.layout))
+        field = self._field(seen.quantiser, seen.low.shape[1], seen.layout)
         shares_colour = field.is_papers and seen.low.shape[1] == 3  # that prior knows nothing of colour
         if field.kind is not Kind.MOSAIC and not shares_colour:
             return Solution(operations.solve_mrf(seen, field, operations))
@@ -87,7 +85,7 @@ class MRF(Reconstructor):
 
     def descend(self, seen: Observation, operations: Operations) -> Estimate:
         """Return where the descent ends, before flat regions are evened out. A refiner may start from that."""
-        return _descended(seen, operations, self._field(seen.quantiser, kind_of(seen.low.shape[1], seen.layout)))
+        return _descended(seen, operations, self._field(seen.quantiser, seen.low.shape[1], seen.layout))
 
     def plan(self, layout: Layout, quantiser: Quantiser) -> Plan:
         plan = self.plan_of_descent(layout, quantiser)
@@ -95,7 +93,7 @@ class MRF(Reconstructor):
         return plan._replace(reach=plan.reach + flat.reach(quantiser) + (colour.REACH if shares_colour else 0))
 
     def plan_of_descent(self, layout: Layout, quantiser: Quantiser) -> Plan:
-        field = self._field(quantiser, kind_of(len(layout.planes), layout))
+        field = self._field(quantiser, len(layout.planes), layout)
         is_mosaic = field.kind is Kind.MOSAIC  # descended at twice its planes' size, between two interpolations
         reach = heuristic.reach(quantiser) + (-(-field.reach // 2) + demosaic.REACH if is_mosaic else field.reach)
         return Plan(reach, max(BYTES_PER_SAMPLE * field.kind.channels, bytes_per_pixel(layout)), is_mosaic)
@@ -107,18 +105,25 @@ class MRF(Reconstructor):
     def bank(self, bits: int, kind: Kind, name: str) -> FreeBank:
         return cast(FreeBank, self.banks[bank_name(bits, kind, name)])
 
-    def _field(self, quantiser: Quantiser, kind: Kind) -> Field:
+    def _is_free(self, bits: int) -> bool:
+        """Say whether these constants are parameters. The paper's are not, and nor are any once it is frozen."""
+        return self._fields is None and self._params[bits].prior is not None
+
+    def _field(self, quantiser: Quantiser, channels: int, layout: Layout | None) -> Field:
         if self._fields is None:
-            return self._new_field(quantiser, kind)
-        known = self._fields.get((quantiser, kind))
-        return known or self._fields.setdefault((quantiser, kind), self._new_field(quantiser, kind))
+            return self._new_field(quantiser, kind_of(channels, layout))
+        if (key := (quantiser, channels, layout)) not in self._fields:
+            self._fields.setdefault(
+                key, self._new_field(quantiser, kind_of(channels, layout))
+            )  # for every thread alike
+        return self._fields[key]
 
     def _new_field(self, quantiser: Quantiser, kind: Kind) -> Field:
         bits = quantiser.bits
         if bits not in self._params:
             raise SettingsError(f"there are no constants for M = {bits}; run `msdec train mrf --bits {bits}`")
         params, slope = self._params[bits], self._slopes[bits]
-        if bank_name(bits, kind, BANKS[0]) not in self.banks:
+        if not self._is_free(bits):
             return field_for(params, quantiser, kind, slope).to(self._like.device)
         return fitted_field(params, quantiser, kind, slope, [self.bank(bits, kind, name)() for name in BANKS])
 

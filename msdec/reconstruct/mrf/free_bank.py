@@ -32,6 +32,7 @@ class FreeBank(nn.Module):
         self.offsets = nn.Parameter(torch.zeros(sum(sizes)))
         least, most = np.repeat(list(LIMITS.values()), sizes, 0).T
         starts = np.concatenate([it.ravel() for it in parts.values()])
+        self._first_starts = starts.astype(np.float32)
         for name, values in {"starts": starts, "least": least, "most": most}.items():
             self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=name == "starts")
         self.register_buffer(
@@ -52,7 +53,10 @@ class FreeBank(nn.Module):
         return flat[start:end].view(shape)
 
     def has_moved(self) -> bool:
-        return not self.offsets.is_meta and bool(self.offsets.any())
+        """Say whether it is no longer the bank that it was made from. `load_state_dict` may bring other starts."""
+        if self.offsets.is_meta:
+            return False
+        return bool(self.offsets.any()) or not np.array_equal(self.starts.float().cpu(), self._first_starts)
 
     @torch.no_grad()
     def as_bank(self) -> Bank:

@@ -36,10 +36,8 @@ class Kind(StrEnum):
     RGB = "rgb"
     MOSAIC = "mosaic"
 
-    @property
-    def channels(self) -> int:
-        """Of the picture that is descended. For a mosaic that is RGB."""
-        return 1 if self is Kind.GREY else 3
+    def __init__(self, value: str) -> None:
+        self.channels = 1 if value == "grey" else 3  # of the picture that is descended; for a mosaic that is RGB
 
     def steps(self, asked: int) -> int:
         """A mosaic takes twice as many, since two thirds of its samples have no data term."""

@@ -1,5 +1,6 @@
 """The pass down the picture."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -78,15 +79,18 @@ def solve_mrf(seen: Observation, field: Field, operations: Operations) -> Tensor
 def _solve(seen: Observation, field: Field, starts: np.ndarray, pixels: np.ndarray, estimates: np.ndarray) -> None:
     """See Note [One kernel, two types]."""
     quantiser, channels, (height, width) = seen.quantiser, field.kind.channels, seen.low.shape[2:]
-    ends = _Ends(
-        samples(seen.low), samples(seen.high), starts, as_array(neighbours(quantiser.block)), pixels, estimates
-    )
+    ends = _Ends(samples(seen.low), samples(seen.high), starts, _neighbours(quantiser.block), pixels, estimates)
     bounds, gains = new_bounds(channels, height, width), gain_lines(field, width)
     for dtype in TYPES:
         if numbers := numbers_for(field, seen.subimages, quantiser.step, dtype):
             scratch = _new_scratch(min(len(numbers.schedule), height // 2 + 1), channels, pitch_for(width), dtype)
             if _descend(ends, numbers, gains, bounds, scratch, flat_step(quantiser, channels, width, dtype)):
                 return
+
+
+@cache
+def _neighbours(block: int) -> np.ndarray:
+    return as_array(neighbours(block))
 
 
 def _new_scratch(under_way: int, channels: int, pitch: int, dtype: type) -> _Scratch:
