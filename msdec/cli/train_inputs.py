@@ -1,6 +1,7 @@
 """From the arguments that the training commands share to a run's images."""
 
 import math
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -43,9 +44,9 @@ def images_for(
     with Sources(pictures.reading, tell, own) as sources:
         members, named = (sources.images(it, or_streams=bool(clean)) if it else [] for it in (images, valid))
         targets = sources.images(clean) if clean else []
-        inputs = [start, *map(Path, images), *(Path(it.origin) for it in (*members, *named, *targets))]
-        for written in (run.output, *drawn):
-            refuse_to_overwrite(written, inputs)
+        origins = [*images, *(it.origin for it in (*members, *named, *targets))]
+        for written in filter(Path.exists, (run.output, *drawn)):
+            refuse_to_overwrite(written, [start, *map(Path, filter(os.path.exists, origins))])
         if isinstance(reader, Pictures):
             yield split(Corpus(members, pictures, tell), named)
             return

@@ -49,13 +49,13 @@ def find_images(paths: Sequence[Path]) -> list[Path]:
     found = []
     for path in paths:
         path.stat()
-        found += [it for _, it in walk(path) if _looks_like_image(it)] if path.is_dir() else [path]
+        found += [it for _, it in walk(path) if looks_like_image(it)] if path.is_dir() else [path]
     if not found:
         raise ImageError(f"there are no images in {', '.join(map(str, paths))}")
     return found
 
 
-def _looks_like_image(path: Path) -> bool:
+def looks_like_image(path: Path) -> bool:
     if path.suffix.lower() in IMAGE_SUFFIXES:
         return True
     if not path.is_file():

@@ -101,7 +101,7 @@ class _Loop:
 
     def finish(self) -> Progress:
         task, run, progress = self._task, self._run, self._progress
-        cutters = Threads(max(min(thread_count(run.threads), _MOST_CUTTERS), 2))
+        cutters = Threads(min(thread_count(run.threads), _MOST_CUTTERS))
         ahead = in_order(cutters, lambda step, _: task.batch(step), count(progress.step))
         with closing(ahead), _deferred_stop() as signals:
             if not self._train((future.result() for _, future in ahead), signals):

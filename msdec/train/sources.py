@@ -4,19 +4,19 @@ import io
 import tempfile
 import threading
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Self
 
 from msdec.errors import ImageError, MsdecError, describe
+from msdec.files.folders import looks_like_image
 from msdec.files.inputs import Input, LocalInput, find_inputs, is_shard_name
 from msdec.files.members import Member, read_whole
 from msdec.files.names import split_suffix
 from msdec.files.order import spooled
-from msdec.format.header import MAGIC
-from msdec.images.opening import is_image, takes_suffix
+from msdec.images.opening import takes_suffix
 from msdec.images.raster import ReadOptions
 
 Report = Callable[[str], None]
@@ -59,26 +59,28 @@ class Sources(ExitStack):
                 self._tell_of_fault(member)
             elif source.is_folder and is_shard_name(member.name):
                 has_archives = True
-            elif self._is_wanted(member, or_streams):
-                if is_local and member.offset is not None:
-                    yield replace(member, read=partial(read_whole, partial(_part_of, source.path, member), member.size))
-                elif is_zip or member.is_fleeting:
-                    lasting = member if is_zip else spooled(member, self._spool)
-                    yield replace(lasting, read=partial(self._in_turn, lasting.read))
-                else:
-                    yield member
+            elif self._is_wanted(member, or_streams, is_local and source.is_folder):
+                yield self._lasting(member, source, is_zip)
         for archive in source.shards() if has_archives else ():
             yield from () if archive is source else self._in_input(archive, or_streams)
 
-    def _is_wanted(self, member: Member, or_streams: bool) -> bool:
-        """Go by the suffix. A file in a local folder may also be known by its content."""
+    def _lasting(self, member: Member, source: Input, is_zip: bool) -> Member:
+        if isinstance(source, LocalInput) and member.offset is not None:
+            return replace(
+                member,
+                read=partial(read_whole, partial(_part_of, source.path, member.offset, member.size), member.size),
+            )
+        if not (is_zip or member.is_fleeting):
+            return member
+        shares_a_file = member if is_zip else spooled(member, self._spool)
+        return replace(shares_a_file, read=partial(self._in_turn, shares_a_file.read))
+
+    def _is_wanted(self, member: Member, or_streams: bool, is_local_file: bool) -> bool:
+        """Go by the suffix. A file on this machine may also be known by its content."""
         suffix = split_suffix(member.name)[1].lower()
         if member.named or takes_suffix(suffix, False, self._reading) or (or_streams and suffix == ".msh"):
             return True
-        with suppress(MsdecError):
-            data = b"" if member.overlaps or member.is_fleeting else member.read()
-            return is_image(data) or (or_streams and data.startswith(MAGIC))
-        return False
+        return is_local_file and looks_like_image(Path(member.origin))
 
     def _tell_of_fault(self, member: Member) -> None:
         try:
@@ -91,7 +93,7 @@ class Sources(ExitStack):
             return read()
 
 
-def _part_of(tar: Path, member: Member) -> IO[bytes]:
+def _part_of(tar: Path, offset: int, size: int) -> IO[bytes]:
     with tar.open("rb") as file:
-        file.seek(member.offset or 0)
-        return io.BytesIO(file.read(member.size))
+        file.seek(offset)
+        return io.BytesIO(file.read(size))
