@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo camera test test-quick test-newest test-lowest gpu-report lint lint-c tables ans-table micro-table firmware-tables synthesis wheel-check
+.PHONY: demo camera test test-all test-quick test-newest test-lowest gpu-report lint lint-c tables ans-table micro-table firmware-tables synthesis wheel-check
 
 # An environment with the extras that the stem lists, at the versions in constraints.txt.
 # Most of its modules are never imported, so Python compiles and caches them on demand.
@@ -24,10 +24,13 @@ camera:
 	$(BIN)/msdec decode build/camera/serial.bin -o build/camera/frames/ --sequence
 
 test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not exhaustive" $(ARGS)
+
+test-all: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 test-quick: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow and not exhaustive" $(ARGS)
 
 # Newer libraries have changed how files are read, in silence.
 test-newest:

@@ -61,6 +61,7 @@ print(before == state(), multiprocessing.get_context("fork").Pool(1).map_async(w
 
 
 @pytest.mark.parametrize("environment", [{"NUMBA_DISABLE_JIT": "1"}, {"NUMBA_CPU_NAME": "generic"}])
+@pytest.mark.exhaustive
 def test_the_bytes_do_not_depend_on_the_compiler(environment):
     code = """
 import kernel_checks

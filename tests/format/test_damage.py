@@ -107,6 +107,7 @@ def test_max_pixels_moves_the_limit():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fuzzing_with_bounds_checks():
     code = "from fuzz import fuzz; outcomes = fuzz(0, cases=4000); print(outcomes.total(), *outcomes)"
     assert {"4000", "decoded", "damaged", "bad_weights"} <= set(

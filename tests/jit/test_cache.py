@@ -37,6 +37,7 @@ two.a(1), two.b(1)
     assert python(code.format("tempfile.TemporaryFile = read_only"), NUMBA_CACHE_DIR=str(tmp_path)) == ""
 
 
+@pytest.mark.exhaustive
 def test_after_warming_no_command_compiles_anything(tmp_path):
     assert subprocess.run([*MSDEC, "warm"]).returncode == 0
     (tmp_path / "grey.png").write_bytes(saved(scene(31, 401), "PNG"))

@@ -57,6 +57,7 @@ def variant(name, folder, old="", new=""):
     return module
 
 
+@pytest.mark.exhaustive
 def test_the_interpreter_agrees_with_the_definitions_and_catches_a_wrong_border(triton, tmp_path):
     code = f"""
 import dataclasses, pathlib, sys, pytest
@@ -80,6 +81,7 @@ print("agreed")
     assert interpreted(code).split() == ["agreed"]
 
 
+@pytest.mark.exhaustive
 def test_the_interpreter_decodes_ans_bit_for_bit_and_flags_forgeries(triton):
     code = """
 import kernel_checks
@@ -89,6 +91,7 @@ print(kernel_checks.check_payloads(decode_payloads, "cpu"))
     assert int(interpreted(code)) > 0
 
 
+@pytest.mark.exhaustive
 def test_the_probe_of_ans_catches_lanes_in_the_wrong_order(triton, tmp_path):
     code = f"""
 import pathlib, sys, torch
@@ -163,6 +166,7 @@ def test_a_network_queues_as_little_for_prefixes(triton):
         assert len(decode(streams, "neural", subimages=3)) <= 59
 
 
+@pytest.mark.exhaustive
 def test_new_sizes_compile_nothing_new(triton):
     keys = set()
     with recording() as decode:

@@ -108,6 +108,7 @@ def test_ray_gives_the_same_with_a_bad_member_and_a_killed_worker(cli):
 
 
 @pytest.mark.parametrize("output", ["out/in", "out/{name}/"])
+@pytest.mark.exhaustive
 def test_a_member_that_kills_its_worker_fails_alone(cli, output):
     pack("in.tar", {"a.msh": STREAMS[0], "deadly.msh": msdec.encode(scene(13, 13)), "b.msh": STREAMS[1]})
     code = f"""
@@ -163,6 +164,7 @@ executor.close()
     assert python(code).strip() == "1 2 True ['warning: on a worker: a kernel is off']"
 
 
+@pytest.mark.exhaustive
 def test_sigterm_ends_it_cleanly_and_a_resumed_run_names_its_device(cli):
     pack("a.tar", {"0.msh": STREAMS[0]})
     pack("b.tar", {f"{index}.msh": STREAMS[index % 4] for index in range(20_000)})

@@ -99,7 +99,7 @@ def test_a_consoles_folder_markers_are_no_files(cli, s3):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["local", "ray"])
+@pytest.mark.parametrize("engine", ["local", pytest.param("ray", marks=pytest.mark.exhaustive)])
 def test_a_job_that_is_killed_and_loses_connections_ends_as_an_undisturbed_one(cli, s3, engine):
     (address, client), chance = s3, random.Random(0)
     command = [*MSDEC, "repack", "s3://data/raw/shard-{00..19}.tar", "-o", f"s3://data/{engine}/{{name}}.tar"]

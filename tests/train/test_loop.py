@@ -101,7 +101,9 @@ def test_an_earlier_checkpoint_is_refused_or_put_aside_and_never_lost(cli):
     assert ("add --resume" in refusals, "task was mrf" in refusals, "delete" in refusals) == (True, True, False)
 
 
-@pytest.mark.parametrize("name", ["refiner", "mrf", pytest.param("sequence", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    "name", ["refiner", *(pytest.param(it, marks=pytest.mark.exhaustive) for it in ("mrf", "sequence"))]
+)
 def test_two_ranks(cli, monkeypatch, name):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     with socket.create_server(("127.0.0.1", 0)) as listener:
