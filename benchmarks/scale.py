@@ -182,7 +182,7 @@ def training() -> None:
         for (name, channels), decodes in product((("grey", 1), ("RGB", 3), ("Bayer", 4)), (False, True)):
             window = Window(Corpus(members, read if decodes else cache(read), print), 128, 0, ranks)
             cutter = Cutter(window, RefinerOptions(channels=channels, batch_size=128), ranks)
-            times = [seconds(partial(cutter.batch, step)) for step in range(200)][100:]  # the first fill the caches
+            times = [seconds(partial(cutter.batch, step)) for step in range(900)][700:]  # the first fill the caches
             print(f"training, {name}, {'with' if decodes else 'without'} decoding: {1000 * np.mean(times):.1f} ms")
 
 

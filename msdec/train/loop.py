@@ -183,7 +183,7 @@ class _Loop:
     def _standing(self) -> str:
         progress = self._progress
         others = f"start {mean_of(progress.start):.2f}, {self._task.baseline_name} {mean_of(progress.baseline):.2f}"
-        return f"step {progress.step}, {progress.records[-1].psnr:.2f} dB ({others})"
+        return f"step {progress.step}, last validation {progress.records[-1].psnr:.2f} dB ({others})"
 
     def _best_module(self, progress: Progress) -> nn.Module:
         best = copy.deepcopy(self._task.module)

@@ -21,7 +21,7 @@ _CLAMPED_SHARE = 0.12  # half are negatives, which stand for `subtract`; `wrap` 
 _TEXT_SHARE = {1: 0.12, 3: 0.1, PLANES: 0.25}  # a mosaic breaks up thin strokes, and needs more practice
 _DEFAULT_BITS_WEIGHT = 7  # against 1 for each other M
 # Drawing a lettering takes as long as cutting fifty crops, so each is used several times, from a stock that moves on.
-_LETTERINGS, _USES = 64, 8
+_LETTERINGS, _USES = 128, 16
 _CROPS, _LETTERING = 10, 11  # which random numbers are meant
 
 
@@ -86,7 +86,7 @@ class Cutter:
         self._side = _CROP_CELLS * options.block * (2 if options.channels == PLANES else 1)
         text_share = _TEXT_SHARE[options.channels] if options.text_share is None else options.text_share
         self._text_share = 0 if options.has_targets else text_share  # nobody knows what the camera would make of it
-        self._lettering = lru_cache(4 * _LETTERINGS)(self._new_lettering)
+        self._lettering = lru_cache(3 * _LETTERINGS)(self._new_lettering)
 
     def batch(self, step: int) -> Crops:
         options, is_pinned = self._options, self._ranks.device.type == "cuda"
