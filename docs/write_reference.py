@@ -7,12 +7,16 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
+from torch import nn
+
 import msdec
+from msdec.reconstruct.methods.base import Reconstructor
 
 PREFACE = """# API reference
 
 Every public name, made from the code by `docs/write_reference.py`. Start with [the guide](api.md), which has examples.
 """
+OF_MODULES = ("forward", "pretrained", "load", "save", "constants")  # their other members are for the engine
 SECTION = re.compile(r"^(Args|Attributes|Returns|Raises):\n((?: .*\n?)+)", re.MULTILINE)
 
 
@@ -37,13 +41,22 @@ def text_of(thing: object) -> str:
 
 
 def members_of(kind: type) -> Iterator[str]:
-    for name, member in vars(kind).items():
-        if name.startswith("_"):
+    is_method = issubclass(kind, Reconstructor)
+    for name, member in (vars(kind) | ({"forward": Reconstructor.forward} if is_method else {})).items():
+        if name.startswith("_") or (issubclass(kind, nn.Module) and name not in OF_MODULES):
             continue
         if isinstance(member, property | cached_property):
             yield f"### `{kind.__name__}.{name}`\n\n{text_of(member)}"
         elif inspect.isroutine(member):
             yield f"### `{kind.__name__}.{call_of(name, getattr(kind, name))}`\n\n{text_of(getattr(kind, name))}"
+
+
+def entry(name: str, thing: Any) -> Iterator[str]:
+    yield f"## {name}"
+    yield f"```text\n{textwrap.fill(call_of(name, thing), 110, subsequent_indent='    ')}\n```"
+    yield text_of(thing)
+    if inspect.isclass(thing):
+        yield from members_of(thing)
 
 
 def reference() -> str:
@@ -53,13 +66,11 @@ def reference() -> str:
         if inspect.isclass(thing) and issubclass(thing, Exception):
             bases = ", ".join(f"`{base.__name__}`" for base in thing.__bases__)
             faults.append(f"| `{name}` | {bases} | {text_of(thing).splitlines()[0]} |")
-        elif callable(thing):
-            parts += [
-                f"## {name}",
-                f"```text\n{textwrap.fill(call_of(name, thing), 110, subsequent_indent='    ')}\n```",
-                text_of(thing),
-            ]
-            parts += members_of(thing) if inspect.isclass(thing) else ()
+        elif inspect.ismodule(thing):
+            parts += [f"## {name}", text_of(thing)]
+            parts += [part for own in thing.__all__ for part in entry(f"{name}.{own}", getattr(thing, own))]
+        else:
+            parts += entry(name, thing)
     parts += ["## Errors and warnings", "\n".join(["| Name | Is a | Meaning |", "|---|---|---|", *faults])]
     return "\n\n".join(part.strip() for part in parts)
 

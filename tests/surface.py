@@ -9,6 +9,7 @@ from dataclasses import fields, is_dataclass
 from enum import EnumType
 from typing import get_args, get_type_hints
 
+import torch
 import typer
 
 import msdec
@@ -35,6 +36,8 @@ def signature(function):
 
 def members(kind):
     names = {name for owner in kind.__mro__ if owner.__module__.startswith("msdec") for name in vars(owner)}
+    if issubclass(kind, torch.nn.Module):  # its other members are for the engine
+        names &= {"__init__", "forward", "pretrained", "load", "save", "constants"}
     found = {field.name: {} for field in fields(kind)} if is_dataclass(kind) else {}
     for name in sorted(names):
         if not name.startswith("_") or name in ("__init__", "__call__", "__iter__"):
@@ -44,6 +47,8 @@ def members(kind):
 
 
 def public_name(value):
+    if inspect.ismodule(value):
+        return {name: public_name(getattr(value, name)) for name in value.__all__}
     if not inspect.isclass(value):
         return signature(value)
     if issubclass(value, BaseException):

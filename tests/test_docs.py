@@ -17,20 +17,32 @@ def examples(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples(page, cli):
+def run(blocks, cli):
     for name in ("photo.png", "photos/a.png", "photos/b.jpg", "classes/cat/a.png", "classes/dog/a.png"):
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Image.fromarray(photograph(grey=False)).save(name)
     cli("encode photos -o archive.tar")
     names = {}
-    for language, code in examples(page):
+    for language, code in blocks:
         if language == "python":
             exec(code, names)
             continue
-        for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
+        lines = re.sub(r"--minutes \d+", "--steps 2", code).splitlines()
+        for program, *arguments in (shlex.split(line, comments=True) for line in lines):
             assert (program, cli("", *arguments).status) == ("msdec", 0), arguments
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_examples(page, cli):
+    run([it for it in examples(page) if "onnx" not in it[1]], cli)
+
+
+@pytest.mark.exhaustive
+def test_the_export_to_onnx(cli):
+    (block,) = [it for it in examples(ROOT / "docs/training.md") if "onnx" in it[1]]
+    run([block], cli)
+    assert Path("refiner.onnx").exists()
 
 
 def anchors(page):
