@@ -16,7 +16,7 @@ from msdec.engine.sequence import NO_PAST, Past, parts_of, why_alone
 from msdec.engine.threads import spread
 from msdec.format.header import frame_kind
 from msdec.format.rectangle import Rectangle
-from msdec.reconstruct.sequence.joiner import BLOCK, REACH, Planes, first_memory
+from msdec.reconstruct.sequence.joiner import BLOCK, REACH, Planes, first_memory, without_contradictions
 from msdec.reconstruct.sequence.layouts import LoneFrame
 
 _BYTES_PER_SAMPLE = 448  # the peak of `Joiner.forward`
@@ -79,6 +79,8 @@ class SequenceCall(Call):
         self._steps = []
         for number, planes in enumerate(self._frame.groups):
             before = first_memory(planes) if is_first else self.past.memories[number]
+            if not (is_first or job.header.complete):
+                before = without_contradictions(before, planes, job.header.bits)
             self._steps.append(_Step(planes, before, before if is_first else torch.empty_like(before)))
 
     def _end(self, job: Job) -> None:

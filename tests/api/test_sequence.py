@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image, ImageDraw, ImageFont
 from support import METHODS, as_array, cases, decoded, gap, noise, photograph, scene
 
 import msdec
@@ -203,3 +204,17 @@ def test_a_sequence_can_be_abandoned_between_any_two_frames():
     with pytest.raises(TimeoutError):
         engine_for(CPU).decode(jobs, after=NO_PAST, between_units=leave_after_two)
     assert [job.pixels is None for job in jobs[:3]] == [False, False, True]
+
+
+@pytest.mark.parametrize(("subimages", "size"), [(1, 16), (2, 12), (4, 20)])
+def test_old_digits_are_not_drawn_into_the_pixels_that_a_prefix_lacks(subimages, size):
+    def meter(reading):
+        image = Image.new("L", (90, 40), 190)
+        ImageDraw.Draw(image).text((6, 6), reading, 50, ImageFont.load_default(size))
+        return np.array(image)
+
+    old, new = meter("720186"), meter("720543")
+    streams = [msdec.encode(it, frame=number) for number, it in enumerate([old] * 11 + [new])]
+    joined = as_array(msdec.SequenceDecoder(device="cpu").decode(streams, subimages)[-1])
+    change, alone = old.astype(float) - new, decoded(streams[-1], subimages=subimages)
+    assert ((joined.astype(float) - alone) * change).sum() < 0.05 * (change**2).sum()

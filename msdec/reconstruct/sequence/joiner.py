@@ -20,6 +20,7 @@ from torch import Tensor, nn
 
 from msdec.reconstruct.observation import widened
 from msdec.reconstruct.precise import Conv2d, matmul
+from msdec.reconstruct.windows import pooled
 
 BLOCK = 3  # the network pools over cells of this side, each of which holds every shift once
 REACH = 5 * BLOCK  # the rest of a cell, three more for the convolutions, and a pixel for the box filters
@@ -30,6 +31,9 @@ CANDIDATES = 5
 INPUTS = CANDIDATES + 5 + HIDDEN
 WIDTH = 16
 LARGEST_INPUT = 4.0
+
+# By a search on validation clips. They erase a meter's old digits, and cost a still scene's prefixes 0.2 to 0.6 dB.
+_CONTRADICTION, _FORGOTTEN = 0.5, 6  # in Δ; pixels around
 
 
 class Planes(NamedTuple):
@@ -43,6 +47,17 @@ class Planes(NamedTuple):
 def first_memory(frame: Planes) -> Tensor:
     """Return the memory after a sequence's first frame, whose picture is the one that it has alone."""
     return torch.cat([*frame, *[torch.zeros_like(frame.alone)] * HIDDEN], 1)
+
+
+def without_contradictions(memory: Tensor, frame: Planes, bits: int) -> Tensor:
+    """Forget the missing pixels near any that contradicts the memory, so that they are not filled from an old scene.
+
+    The test is against the remembered interval. The estimate would not do: until a pixel has come, it is only a guess.
+    """
+    least, most = memory[:, 1:2], memory[:, 2:3]
+    contradicts = torch.maximum(least - frame.high, frame.low - most) >= _CONTRADICTION * 2 ** (8 - bits)
+    is_near = pooled(F.pad(contradicts, (_FORGOTTEN,) * 4), torch.logical_or, 2 * _FORGOTTEN + 1)
+    return first_memory(frame).where(is_near & (frame.high - frame.low == 255), memory)
 
 
 def picture_of(memory: Tensor, frame: Planes) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from msdec.reconstruct.sequence.joiner import Joiner, Planes, first_memory, picture_of
+from msdec.reconstruct.sequence.joiner import Joiner, Planes, first_memory, picture_of, without_contradictions
 from msdec.reconstruct.sequence.weights import SHIPPED, load_joiner, save_joiner
 from msdec.train.progress import ALL, Progress, Scores
 from msdec.train.ranks import Ranks
@@ -94,7 +94,7 @@ def _joined(joiner: Joiner, batch: Batch) -> Tensor:
     first, *later = (Planes(*parts) for parts in zip(*batch.frames, strict=True))
     memory, pictures = first_memory(first), []
     for frame in later:
-        memory = joiner(memory, frame, batch.bits)
+        memory = joiner(without_contradictions(memory, frame, batch.bits), frame, batch.bits)
         pictures.append(picture_of(memory, frame))
     return torch.stack(pictures)
 
