@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from msdec.errors import ArchiveError
 from msdec.files.atomic import atomic_file
 from msdec.files.inputs import STANDARD
 from msdec.files.sinks import Ending, is_listed
@@ -37,10 +36,8 @@ class JoinedSink:
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
         if data.startswith(y4m.SIGNATURE):
-            header, _, frame = data.partition(b"\n")
-            if self._y4m_header and header != self._y4m_header:
-                raise ArchiveError("its size or its colours are not those of this Y4M file; decode to a folder instead")
-            data, self._y4m_header = frame if self._y4m_header else data, header
+            data = y4m.frame_within(self._y4m_header, data) if self._y4m_header else data
+            self._y4m_header = self._y4m_header or data.partition(b"\n")[0]
         if self._file is None:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._file = (

@@ -23,6 +23,8 @@ from msdec.format.source import is_url
 from msdec.images.writing import format_of
 
 _FILE_SUFFIXES = (".msh", ".gz", ".bz2", ".xz", ".zst")
+_VIDEO_SUFFIXES = (".mp4", ".m4v", ".mkv", ".mov", ".avi", ".webm", ".mpg", ".mpeg", ".ts", ".flv", ".wmv", ".ogv")
+_TO_VIDEO = "-vf scale=in_color_matrix=bt601:out_color_matrix=bt709:out_range=tv -pix_fmt yuv420p -colorspace bt709"
 
 
 class Shape(Enum):
@@ -64,6 +66,11 @@ class Output:
             return cls(name, Shape.ARCHIVE, is_remote)
         if joined and path.suffix.lower() == joined and not is_remote:
             return cls(name, Shape.JOINED, False)
+        if not is_single and path.suffix.lower() in _VIDEO_SUFFIXES:
+            raise SettingsError(
+                f"msdec writes no {path.suffix} video, and a folder's name would end in /. Pipe the frames to ffmpeg: "
+                f"msdec decode INPUT --sequence -o - | ffmpeg -i - {_TO_VIDEO} {name}"
+            )
         if not is_single and (format_of(path) or path.suffix.lower() in _FILE_SUFFIXES):
             raise SettingsError(
                 f"{name} names a file, but these inputs need a folder, a .tar or a .zip as their output"

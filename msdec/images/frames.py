@@ -24,7 +24,9 @@ _PNG_START = re.compile(re.escape(PNG_SIGNATURE))
 _PNM_START = re.compile(rb"P[56][\s#]")
 _PNM_HEADER = re.compile(rb"P([56])" + rb"(?:\s|#[^\r\n]*[\r\n])+(\d{1,9})" * 3 + rb"\s")
 _LONGEST_PNM_HEADER = 1 << 16
-_Y4M_MARKER = re.compile(y4m.MARKER)
+_Y4M_STARTS = y4m.SIGNATURE, y4m.MARKER + b"\n", y4m.MARKER + b" "
+_Y4M_START = re.compile(b"|".join(_Y4M_STARTS))
+_LINE_END = 2  # bytes that may stray between frames
 _TELLING_BYTES = 11  # no picture is shorter
 
 
@@ -82,10 +84,29 @@ def _line(incoming: Incoming) -> bytes:
 
 
 def _y4m_frames(incoming: Incoming, options: ReadOptions) -> Iterator[Found]:
-    header = _line(incoming)
-    size = y4m.Video.parse(header, options.max_pixels).frame_bytes
-    for noise in incoming.starts(_Y4M_MARKER, len(y4m.MARKER)):
-        yield Found(header + _line(incoming) + incoming.take(size) if incoming.held else b"", noise)
+    """Another clip may follow. A frame that has lost or gained bytes comes without them, so that it fails."""
+    header, size, was_sound = b"", 0, True
+    for noise in incoming.starts(_Y4M_START, len(y4m.SIGNATURE)):
+        if was_sound and noise > _LINE_END:
+            yield Found(header)
+        line, was_sound = _line(incoming), True
+        if line.startswith(y4m.SIGNATURE):
+            header, size = line, y4m.Video.parse(line, options.max_pixels).frame_bytes
+        elif line:
+            was_sound = _y4m_frame_ends_at(incoming, size)
+            yield Found(header + line + incoming.take(size * was_sound))
+
+
+def _y4m_frame_ends_at(incoming: Incoming, size: int) -> bool:
+    """Y4M has no checksum, so only the next frame's start can tell. That is waited for only if this one may hold it."""
+    if not incoming.has(size):
+        return False
+    held = incoming.held
+    beginnings = tuple(start[:length] for start in _Y4M_STARTS for length in range(1, len(start)))
+    if _Y4M_START.search(held, 0, size) or held.endswith(beginnings, 0, size):
+        incoming.has(size + len(y4m.SIGNATURE))
+    following = bytes(held[size : size + len(y4m.SIGNATURE) + _LINE_END]).lstrip(b"\r\n")
+    return following.startswith(_Y4M_STARTS) or any(start.startswith(following) for start in _Y4M_STARTS)
 
 
 def _jpeg_length(incoming: Incoming) -> int:

@@ -5,14 +5,19 @@ from typing import IO, NamedTuple, Self
 import numpy as np
 from PIL import Image
 
-from msdec.errors import ImageError
+from msdec.errors import ArchiveError, ImageError
 from msdec.format.limits import check_size
 from msdec.images.raster import FIRST_FRAME_ONLY, Raster, ReadOptions
-from msdec.images.video import halved_rows, in_bt601, to_full_range
+from msdec.images.video import Matrix, halved_rows, in_bt601, to_full_range
 
 SIGNATURE = b"YUV4MPEG2 "
 MARKER = b"FRAME"
 LONGEST_LINE = 1024
+_HD_LINES = 720
+_ASSUMES_BT601 = (
+    "Y4M does not name its colour matrix, and BT.601 is assumed; "
+    "HD video is nearly always BT.709, which needs --raw-matrix bt709"
+)
 
 # The pixels down and across that share a chroma sample. Where that sample lies among them is not minded.
 _SAMPLINGS = {
@@ -65,7 +70,7 @@ def read_y4m(file: IO[bytes], options: ReadOptions) -> Raster:
     video = Video.parse(file.readline(LONGEST_LINE), options.max_pixels)
     marker, data = file.readline(LONGEST_LINE), file.read(video.frame_bytes)
     if not marker.startswith(MARKER) or len(data) < video.frame_bytes:
-        raise ImageError("its Y4M frame is cut or damaged")
+        raise ImageError("its Y4M frame is cut, or bytes were lost or added")
     notes = (FIRST_FRAME_ONLY,) if file.read(len(MARKER)) == MARKER else ()
     ends = np.cumsum([height * width for height, width in video.shapes])[:-1]
     parts = np.split(np.frombuffer(data, np.uint8), ends)
@@ -73,11 +78,12 @@ def read_y4m(file: IO[bytes], options: ReadOptions) -> Raster:
     luma, *chroma = in_bt601(planes if video.is_full_range else to_full_range(planes), options.matrix)
     if options.grey or not chroma:
         return Raster(luma, notes=notes)
+    hints = (_ASSUMES_BT601,) * (min(video.height, video.width) >= _HD_LINES and options.matrix is Matrix.BT601)
     if video.sampling == (1, 1):
         colours = Image.merge("YCbCr", [Image.fromarray(plane) for plane in (luma, *chroma)])
-        return Raster(np.asarray(colours.convert("RGB")), notes=notes)
+        return Raster(np.asarray(colours.convert("RGB")), notes=notes, hints=hints)
     blue, red = chroma if video.sampling == (2, 2) else map(halved_rows, chroma)
-    return Raster(luma, notes=notes, chroma=(blue, red))
+    return Raster(luma, notes=notes, chroma=(blue, red), hints=hints)
 
 
 def y4m_bytes(pixels: np.ndarray) -> bytes:
@@ -87,3 +93,13 @@ def y4m_bytes(pixels: np.ndarray) -> bytes:
     colour, planes = ("mono", (image,)) if pixels.ndim == 2 else ("444", image.convert("YCbCr").split())
     line = f"W{width} H{height} F25:1 Ip A1:1 C{colour} XCOLORRANGE=FULL\n".encode()
     return b"".join([SIGNATURE, line, MARKER, b"\n", *(plane.tobytes() for plane in planes)])
+
+
+def frame_within(header: bytes, file: bytes) -> bytes:
+    """Return the frame of a file from `y4m_bytes`, for a video with this header. A colour one takes grey frames."""
+    own, _, frame = file.partition(b"\n")
+    if own.replace(b" Cmono ", b" C444 ") == header != own:
+        return frame + b"\x80" * 2 * (len(frame) - len(MARKER) - 1)
+    if own != header:
+        raise ArchiveError("its size or its colours are not those of this Y4M file; decode to a folder instead")
+    return frame

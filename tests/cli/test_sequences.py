@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import subprocess
 import tarfile
 from pathlib import Path
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from support import MSDEC, as_array, decoded, gap, program, scene
+from support import MSDEC, ROOT, as_array, decoded, gap, program, scene
 from waiting import wait_until
 
 import msdec
@@ -162,3 +163,50 @@ def test_trained_weights_serve_a_setting_that_the_shipped_ones_lack(cli):
     assert cli("decode a.msh -o alone --sequence").err.count("decoded alone") == 1
     assert "alone" not in cli("decode a.msh -o joined --sequence --sequence-weights fine.safetensors").err
     assert gap(read("alone/a-000000002.png"), read("joined/a-000000002.png")) > 0
+
+
+def y4m_of(frames):
+    height, width = frames[0].shape
+    return b"YUV4MPEG2 W%d H%d F9:1 Cmono\n" % (width, height) + b"".join(b"FRAME\n" + it.tobytes() for it in frames)
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "added"), [(2500, 2550, 0), (2500, 2503, 0), (4000, 4100, 0), (2500, 2500, 40)]
+)
+def test_a_y4m_frame_that_lost_or_gained_bytes_fails_and_spoils_no_other(cli, start, end, added):
+    clip = y4m_of(FRAMES[:5])
+    Path("a.y4m").write_bytes(clip[:start] + bytes(added) + clip[end:])
+    result = cli("encode a.y4m -o out --sequence")
+    assert (result.status, "frame 1 of a.y4m" in result.err) == (1, True)
+    pictures = [decoded(path) for path in Path("out").iterdir()]
+    assert len(pictures) == (3 if start == 4000 else 4)
+    assert max(gap(it, FRAMES[0]) for it in pictures) <= 31
+
+
+def test_a_y4m_clip_of_another_size_may_follow(cli):
+    Path("a.y4m").write_bytes(y4m_of(FRAMES[:2]) + y4m_of([scene(9, 70)] * 2) + b"\n")
+    assert cli("encode a.y4m -o out --sequence").status == 0
+    assert [msdec.info(path).width for path in sorted(Path("out").iterdir())] == [50, 50, 70, 70]
+
+
+def test_a_colour_video_takes_grey_frames_and_no_other_video_is_written(cli):
+    Path("a.msh").write_bytes(msdec.encode(scene(40, 50, 3)) + STREAMS[0])
+    assert cli("decode a.msh -o a.y4m --sequence").status == 0
+    night = Path("a.y4m").read_bytes().split(b"FRAME\n")[2]
+    assert night == decoded(STREAMS[0]).tobytes() + b"\x80" * 4000
+    result = cli("decode a.msh -o a.mp4 --sequence")
+    assert (result.status, "| ffmpeg" in result.err, Path("a.mp4").exists()) == (2, True, False)
+
+
+def test_the_manuals_recipes_keep_the_colours_of_hd_video(cli):
+    manual, ffmpeg = (ROOT / "docs/sequences.md").read_text(), [program("ffmpeg"), "-v", "error"]
+    to_y4m, to_video = (re.search(f"ffmpeg ({it}[^|\n]*)", manual)[1].split() for it in ("-i clip.mp4", "-i - "))
+    Image.new("RGB", (1280, 720), colour := (200, 60, 40)).save("a.png")
+    tagged = ["-vf", "scale=out_color_matrix=bt709", "-pix_fmt", "yuv420p", "-colorspace", "bt709"]
+    subprocess.run([*ffmpeg, "-i", "a.png", *tagged, "clip.mp4"], check=True)
+    Path("a.y4m").write_bytes(subprocess.check_output([*ffmpeg, *to_y4m]))
+    assert "BT.601 is assumed" in cli("encode a.y4m --sequence -o a.msh --bits 6").err
+    cli("decode a.msh --sequence -o b.y4m --method fast")
+    subprocess.run([*ffmpeg, *to_video], input=Path("b.y4m").read_bytes(), check=True)
+    subprocess.run([*ffmpeg, "-i", to_video[-1], "b.png"], check=True)
+    assert max(gap(it.mean((0, 1)), colour) for it in (decoded("a.msh", "fast"), read("b.png"))) < 4
