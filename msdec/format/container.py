@@ -4,6 +4,7 @@ Every record is a length, a check of that length, the content, and a CRC-32 that
 """
 
 import binascii
+import re
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from msdec.format.tables import check_known
 
 _SIGNATURE = MAGIC + bytes([VERSION])
 _LENGTH = struct.Struct("<IH")
+_POSSIBLE_LENGTH = re.compile(rb"(?=(?!\0\0\0)(..[\0-\x0f]\0))", re.DOTALL)
 _CRC = struct.Struct("<I")
 _END = 0xFFFFFFFF  # in place of a length: the sender stopped here on purpose
 
@@ -29,6 +31,15 @@ def _length_check(length: int) -> int:
 
 def _length_field(length: int) -> bytes:
     return _LENGTH.pack(length, _length_check(length))
+
+
+def holds_record(data: bytes) -> bool:
+    """Say whether a whole segment lies somewhere in `data`. Other bytes pass for one about once in 2⁴⁸ / len(data)."""
+    for match in _POSSIBLE_LENGTH.finditer(data):
+        place, length = match.start(), int.from_bytes(match[1], "little")
+        if place + _LENGTH.size + length <= len(data) and data.startswith(_length_field(length), place):
+            return True
+    return False
 
 
 def _record(length: int, content: bytes, crc: int) -> bytes:

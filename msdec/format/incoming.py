@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import IO, NamedTuple
 
 from msdec.errors import LimitError
-from msdec.format.container import Parser
+from msdec.format.container import Parser, holds_record
 from msdec.format.header import MAGIC
 from msdec.format.limits import MAX_MEMBER
 
@@ -17,10 +17,14 @@ class Found(NamedTuple):
     """A frame's bytes, which may be cut or damaged, and how many bytes of noise came before it.
 
     Noise after the last frame comes without `data`.
+
+    Attributes:
+        follows_a_loss: The noise was a frame that had lost its start.
     """
 
     data: bytes
     noise: int = 0
+    follows_a_loss: bool = False
 
 
 class Incoming:
@@ -28,12 +32,14 @@ class Incoming:
 
     Attributes:
         held: What has been read, and not yet taken.
+        skipped: The end of the latest noise.
     """
 
     def __init__(self, file: IO[bytes]) -> None:
         self._read = getattr(file, "read1", file.read)
         self._has_ended = False
         self.held = bytearray()
+        self.skipped = bytearray()
 
     def more(self) -> bool:
         """Read whatever comes next. Return False at the end."""
@@ -70,19 +76,27 @@ class Incoming:
             yield skipped
 
     def _skip_to(self, signature: re.Pattern[bytes], length: int) -> int:
-        skipped = 0
+        self.skipped.clear()
+        count = 0
         while not (match := signature.search(self.held)):
-            skipped += len(self.take(max(len(self.held) - length + 1, 0)))
+            count += self._skip(max(len(self.held) - length + 1, 0))
             if not self.more():
-                return skipped + len(self.take(len(self.held)))
-        return skipped + len(self.take(match.start()))
+                return count + self._skip(len(self.held))
+        return count + self._skip(match.start())
+
+    def _skip(self, size: int) -> int:
+        self.skipped += self.take(size)
+        del self.skipped[:-_MOST_AT_ONCE]
+        return size
 
 
 def split_streams(incoming: Incoming, max_pixels: int | None = None) -> Iterator[Found]:
     """Yield each `.msh` stream. One that lost bytes reads into the next, which is looked for after its sound part."""
-    was_sound = True
+    was_sound, has_begun = True, False
     for skipped in incoming.starts(_STREAM_START, len(MAGIC)):
         noise = skipped if was_sound else 0  # the rest of a damaged frame is not told of twice
+        # A line that is joined in the middle of a frame has lost nothing.
+        follows_a_loss, has_begun = has_begun and noise > 0 and holds_record(bytes(incoming.skipped)), True
         parser, end = Parser(max_pixels), 0
         while not (parser.finished or parser.damage) and incoming.has(end + 1):
             part = incoming.held[end : end + parser.wanted]
@@ -93,4 +107,4 @@ def split_streams(incoming: Incoming, max_pixels: int | None = None) -> Iterator
             end = found
         elif parser.damage:  # the next signature may have begun among the last bytes
             end -= next((count for count in (3, 2, 1) if incoming.held.endswith(MAGIC[:count], 1, end)), 0)
-        yield Found(incoming.take(end), noise)
+        yield Found(incoming.take(end), noise, follows_a_loss)

@@ -9,7 +9,7 @@ from itertools import chain, groupby, islice
 from pathlib import PurePosixPath
 from typing import IO
 
-from msdec.errors import MsdecError, NotAStreamError, UnreachableError, describe
+from msdec.errors import DamagedError, MsdecError, NotAStreamError, UnreachableError, describe
 from msdec.files.inputs import STANDARD, Input
 from msdec.files.members import Member
 from msdec.files.names import safe_name
@@ -88,7 +88,10 @@ class Frames:
             found = self.conversion.split(Incoming(file), path.suffix.lower())
             first = [] if is_live else list(islice(found, 2))
             is_alone = not is_live and sum(bool(it.data) for it in first) == 1
-            for data, noise in chain(first, found):
+            for data, noise, follows_a_loss in chain(first, found):
+                if follows_a_loss:
+                    yield Item.failure(f"frame {count} of {whole.origin}", DamagedError("its start is lost or damaged"))
+                    count, noise = count + 1, 0
                 member = replace(whole, read=partial(bytes, data), named=True)
                 if not is_alone:
                     name = f"{path.parent / path.stem}-{count:09}{path.suffix}"

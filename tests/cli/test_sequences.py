@@ -210,3 +210,11 @@ def test_the_manuals_recipes_keep_the_colours_of_hd_video(cli):
     subprocess.run([*ffmpeg, *to_video], input=Path("b.y4m").read_bytes(), check=True)
     subprocess.run([*ffmpeg, "-i", to_video[-1], "b.png"], check=True)
     assert max(gap(it.mean((0, 1)), colour) for it in (decoded("a.msh", "fast"), read("b.png"))) < 4
+
+
+@pytest.mark.parametrize("damaged", [b"\0" + STREAMS[1][1:], STREAMS[1][64:]])
+def test_a_frame_that_lost_its_start_leaves_its_gap_too(cli, damaged):
+    Path("line").write_bytes(STREAMS[0][99:] + STREAMS[0] + damaged + STREAMS[2] + bytes(900) + STREAMS[3])
+    result = cli("decode line -o out --sequence")
+    assert (result.status, "frame 1 of line: its start" in result.err) == (1, True)
+    assert sorted(path.stem[-1] for path in Path("out").iterdir()) == ["0", "2", "3"]
