@@ -62,7 +62,7 @@ def send(
     status, tell_once = 0, cache(opt.tell)
     with Sensor(to, name, read_token(token_file), rate=rate, fps=fps, retries=retries, report=opt.tell) as sensor:
         try:
-            for item in read_frames(find_inputs(frames), encoding, sequence):
+            for item in read_frames(find_inputs(frames, are_frames=True), encoding, sequence):
                 if item.content is not None:
                     with item.isolated():
                         sensor.send(item.content)

@@ -8,14 +8,14 @@ import sys
 import tarfile
 import time
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import IO
 
 from msdec.errors import MsdecError
-from msdec.files.atomic import atomic_file, blamed_on, is_device, lock_on, naming, partial_path
+from msdec.files.atomic import append_whole, atomic_file, blamed_on, is_device, lock_on, naming, partial_path
 from msdec.files.claims import another_run, is_at
 from msdec.files.inputs import STANDARD, Input, input_at
 from msdec.files.names import name_key
@@ -55,10 +55,12 @@ class ArchiveSink:
     Args:
         resume: Go on with the journal, if there is one.
         reopens: Failing that, go on with the archive that an earlier run finished.
+        is_live: Publish the members so far, however the run ends; see Note [Live inputs].
     """
 
-    def __init__(self, path: Path, resume: bool, reopens: bool = False) -> None:
+    def __init__(self, path: Path, resume: bool, reopens: bool = False, is_live: bool = False) -> None:
         self._path = path
+        self._is_live = is_live
         self._journal = partial_path(path.with_name(path.name + ".tar"))
         self._finished: dict[int, Span] = {}
         self._order: list[Span] = []
@@ -76,7 +78,7 @@ class ArchiveSink:
             if self._journal.exists():
                 self._finished = _whole_members(self._journal)
             self._length = max((end for _, end in self._finished.values()), default=0)
-            self._file = self._journal.open("ab")
+            self._file = self._journal.open("ab", buffering=0 if is_live else -1)
             self._file.truncate(self._length)
             self._status = os.fstat(self._file.fileno())
             self._lock = stack.pop_all()
@@ -104,6 +106,10 @@ class ArchiveSink:
     def finished(self) -> Callable[[str], bool]:
         return partial(is_listed, self._finished)
 
+    def names(self) -> Iterator[str]:
+        """Yield those of the members that it goes on from."""
+        return (member.name for member in input_at(self._journal).members()) if self._finished else iter(())
+
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
         record = tar_record(name, data, modified)
         start = self._length
@@ -115,10 +121,13 @@ class ArchiveSink:
             self._order.append((start, self._length))
 
     def _append(self, pieces: list[bytes]) -> None:
-        self._file.writelines(pieces)
-        self._file.flush()
+        if self._is_live and not self._is_streamed:
+            append_whole(self._file, self._length, b"".join(pieces), spare=0 if pieces == [TAR_END] else len(TAR_END))
+        else:
+            self._file.writelines(pieces)
+            self._file.flush()
         self._length += sum(map(len, pieces))
-        if not self._is_streamed and self._file.tell() != self._length:
+        if not self._is_streamed and self._file.seek(0, os.SEEK_END) != self._length:
             self._discard()
             raise another_run()
 
@@ -133,6 +142,7 @@ class ArchiveSink:
         return False
 
     def close(self, ending: Ending) -> None:
+        ending = Ending.PUBLISH if self._is_live and self._length else ending
         if self._is_streamed:
             self._file.write(TAR_END * (ending is Ending.PUBLISH))
             self._file.flush() if self._path == STANDARD else self._file.close()
@@ -169,9 +179,15 @@ class ArchiveSink:
             if suffix == ".tar":
                 self._journal.replace(self._path)
                 return
-            with atomic_file(self._path, durable=True) as file:
-                _write_zip(self._journal, file) if suffix == ".zip" else _compress(self._journal, file, suffix)
-                self._check_journal()
+            try:
+                with atomic_file(self._path, durable=True) as file:
+                    _write_zip(self._journal, file) if suffix == ".zip" else _compress(self._journal, file, suffix)
+                    self._check_journal()
+            except OSError as error:
+                if not self._is_live or (plain := self._path.with_name(f"{self._path.name}.tar")).exists():
+                    raise
+                self._journal.replace(plain)
+                raise OSError(error.errno, f"{error.strerror}; its frames are in {plain}") from error
             self._journal.unlink()
 
 

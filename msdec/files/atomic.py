@@ -78,3 +78,15 @@ def write_atomically(path: Path, data: bytes, *, durable: bool = False) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_file(path, durable=durable) as file:
         file.write(data)
+
+
+def append_whole(file: IO[bytes], length: int, data: bytes, spare: int = 0) -> None:
+    """Append all of `data` or none, to an unbuffered file of this `length`. There must be room for `spare` more."""
+    rest, kept = memoryview(data + bytes(spare)), 0
+    try:
+        while rest:
+            rest = rest[file.write(rest) :]
+        kept = len(data)
+    finally:
+        if spare or not kept:
+            file.truncate(length + kept)

@@ -1,4 +1,14 @@
-"""Reading inputs, each as a sequence of members. There is a class for each kind of place that one can be in."""
+"""Reading inputs, each as a sequence of members. There is a class for each kind of place that one can be in.
+
+Note [Live inputs]
+------------------
+A file can be read again, and a camera's frames on a port or a pipe cannot. `find_inputs` decides once that an input
+is live, and three rules follow from that.
+
+1. It is read by a thread of its own, into a bounded queue. A signal ends it there, and what was read is still used.
+2. Whatever ends the run, the output is published with the frames so far.
+3. A later run goes on after the earlier one's frames, or is refused. It never replaces or skips any.
+"""
 
 import io
 import os
@@ -21,6 +31,7 @@ from msdec.files.network import Changed, Forbidden, Unreachable
 from msdec.files.order import spooled
 from msdec.files.patterns import expanded
 from msdec.files.places import lineage, place_of
+from msdec.files.read_ahead import ReadAhead
 from msdec.files.streams import Rewound, Unchanging
 from msdec.format.header import MAGIC
 from msdec.format.source import is_url
@@ -36,12 +47,14 @@ class Input(ABC):
     Attributes:
         location: What makes the same input again.
         label: How to name it to the user.
+        is_live: It gives a camera's frames, which cannot be read again; see Note [Live inputs].
         progress: How much of it the members so far have taken up, from 0 to 1, if that is known.
         folders: The relative names of some of its folders, once its members are known: all that hold no file.
     """
 
     url: str | None = None
     is_pipe = False
+    is_live = False
     _raw: Any = None  # what it is being read from, if that keeps its `fault`
 
     def __init__(self, location: str, label: str) -> None:
@@ -147,6 +160,10 @@ class Input(ABC):
             return [replace(it, is_fleeting=False) for it in self._archive_members(stack)]
         spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         return [spooled(member, spool) for member in self.members()]
+
+    def stop(self) -> bool:
+        """End a live input after what has been read of it. Returns False if it is not being read."""
+        return False
 
     def close(self) -> None:  # noqa: B027
         """Let go of anything that it holds open."""
@@ -259,21 +276,45 @@ class PipeInput(_ReadOnce):
     """Standard input, a named pipe or a device."""
 
     is_pipe = True
+    _ahead: ReadAhead | None = None
 
     def __init__(self, location: str) -> None:
         super().__init__(location, "standard input" if location == "-" else location)
         self.path = Path(location)
 
     def _connect(self) -> IO[bytes]:
-        if self.path == STANDARD:
-            return sys.stdin.buffer
-        file = open(self.path, "rb", opener=lambda path, flags: os.open(path, flags | getattr(os, "O_NOCTTY", 0)))  # noqa: SIM115
-        if file.isatty() and os.name == "posix":  # a serial port would otherwise edit the bytes as lines of text
+        is_standard = self.path == STANDARD
+        file = sys.stdin.buffer if is_standard else open(self.path, "rb", opener=_without_taking_control)  # noqa: SIM115
+        if _is_serial_port(file):  # which would otherwise edit the bytes as lines of text
             import termios
             import tty
 
             tty.setraw(file.fileno(), termios.TCSANOW)
-        return file
+        if not self.is_live:
+            return file
+        self._ahead = ReadAhead(file, closes=not is_standard)
+        return io.BufferedReader(self._ahead)
+
+    def stop(self) -> bool:
+        if self._ahead is None or self._ahead.closed:
+            return False
+        self._ahead.is_stopped = True
+        return True
+
+
+def _without_taking_control(path: str, flags: int) -> int:
+    return os.open(path, flags | getattr(os, "O_NOCTTY", 0))
+
+
+def _is_serial_port(file: IO[bytes]) -> bool:
+    """Any terminal is one but the user's own, which raw mode would leave without Ctrl-C."""
+    if os.name != "posix" or not file.isatty():
+        return False
+    try:
+        os.tcgetpgrp(file.fileno())
+    except OSError:
+        return True
+    return False
 
 
 class RemoteInput(_ReadOnce):
@@ -354,9 +395,15 @@ def is_shard_name(name: str) -> bool:
     return name.lower().endswith(_SHARD_SUFFIXES)
 
 
-def find_inputs(names: Iterable[str | os.PathLike[str]]) -> list[Input]:
-    """Return the inputs that the names stand for, once their braces and globs are expanded."""
-    return [input_at(location) for name in names for location in expanded(os.fspath(name))]
+def find_inputs(names: Iterable[str | os.PathLike[str]], are_frames: bool = False) -> list[Input]:
+    """Return the inputs that the names stand for, once their braces and globs are expanded.
+
+    If they `are_frames`, of a camera, each pipe among them is live.
+    """
+    inputs = [input_at(location) for name in names for location in expanded(os.fspath(name))]
+    for source in inputs:
+        source.is_live = are_frames and source.is_pipe
+    return inputs
 
 
 def members_in(inputs: Sequence[Input], skip: Container[str] = (), measures: bool = False) -> Iterator[Member]:

@@ -1,5 +1,6 @@
 """One file in which a sequence's frames follow each other: Y4M, or `.msh` streams."""
 
+import os
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -7,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from msdec.files.atomic import atomic_file
+from msdec.files.atomic import append_whole, atomic_file, is_device, lock_on, naming
 from msdec.files.inputs import STANDARD
 from msdec.files.sinks import Ending, is_listed
 from msdec.images import y4m
@@ -18,33 +19,60 @@ class _AbandonedError(Exception):
 
 
 class JoinedSink:
-    """A run that resumes writes all of it again.
+    """The file appears whole or not at all, and a run that resumes writes all of it again.
 
     Args:
-        is_live: The input cannot be read again, so an interrupted run keeps the frames that it has.
+        is_live: The file grows in place instead, after any frames that it has; see Note [Live inputs].
     """
 
     def __init__(self, path: Path, is_live: bool) -> None:
         self._path = path
-        self._is_live = is_live
+        is_streamed = path == STANDARD or is_device(path)
+        self._appends = is_live and not is_streamed
         self._stack = ExitStack()
         self._file: IO[bytes] | None = None
         self._y4m_header = b""
+        if not is_streamed:
+            self._stack.enter_context(lock_on(path))
 
     def finished(self) -> Callable[[str], bool]:
         return partial(is_listed, ())
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
-        if data.startswith(y4m.SIGNATURE):
-            data = y4m.frame_within(self._y4m_header, data) if self._y4m_header else data
-            self._y4m_header = self._y4m_header or data.partition(b"\n")[0]
-        if self._file is None:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = (
-                sys.stdout.buffer if self._path == STANDARD else self._stack.enter_context(atomic_file(self._path))
-            )
-        self._file.write(data)
-        self._file.flush()
+        with naming(self._path):
+            file = self._file or self._open()
+            if self._y4m_header:
+                data = y4m.frame_within(self._y4m_header, data)
+            elif data.startswith(y4m.SIGNATURE):
+                self._y4m_header = data.partition(b"\n")[0]
+            if self._appends:
+                append_whole(file, file.seek(0, os.SEEK_END), data)
+            else:
+                file.write(data)
+                file.flush()
+
+    def _open(self) -> IO[bytes]:
+        if self._path == STANDARD:
+            self._file = sys.stdout.buffer
+        elif self._appends:
+            self._file = self._stack.enter_context(self._path.open("a+b", buffering=0))
+            self._take_up_video(self._file)
+        else:
+            self._file = self._stack.enter_context(atomic_file(self._path, durable=True))
+        return self._file
+
+    def _take_up_video(self, file: IO[bytes]) -> None:
+        """Go on with an earlier run's Y4M, less any frame that a kill has cut."""
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        if (line := file.readline(y4m.LONGEST_LINE)).startswith(y4m.SIGNATURE):
+            frame = len(y4m.MARKER) + 1 + y4m.Video.parse(line, None).frame_bytes
+            self._y4m_header = line.removesuffix(b"\n")
+            file.seek(whole := size - (size - len(line)) % frame)
+            if (y4m.MARKER + b"\n").startswith(
+                file.read(len(y4m.MARKER) + 1)
+            ):  # or the frames are not laid out as ours
+                file.truncate(whole)
 
     def keep(self, name: str) -> None:
         pass
@@ -54,5 +82,5 @@ class JoinedSink:
 
     def close(self, ending: Ending) -> None:
         with suppress(_AbandonedError), self._stack:
-            if not (ending is Ending.PUBLISH or self._is_live):
+            if ending is not Ending.PUBLISH:
                 raise _AbandonedError

@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -13,7 +13,7 @@ from typing import Self
 from msdec.errors import SettingsError
 from msdec.files import marks, remote
 from msdec.files.archive_sink import ARCHIVE_SUFFIXES, ArchiveSink
-from msdec.files.inputs import STANDARD, Input
+from msdec.files.inputs import STANDARD, Input, input_at
 from msdec.files.joined_sink import JoinedSink
 from msdec.files.network import Forbidden
 from msdec.files.places import place_of
@@ -97,7 +97,7 @@ class Output:
 
     def resumable(self, inputs: Sequence[Input], is_lone: bool = False) -> Self:
         """Return the output with a place for its mark. A lone file's lies apart, so that a failure leaves no litter."""
-        if self.location == "-" or self.shape is Shape.JOINED:
+        if self.location == "-":
             return self
         if self.shape is Shape.FOLDER:  # which runs with other inputs may share
             subject = "\n".join(place_of(it.location) for it in inputs)
@@ -117,6 +117,13 @@ class Output:
         with suppress(Forbidden):
             return remote.exists(self.location)
         return True
+
+    def names_in(self, sink: Sink) -> Iterator[str]:
+        """Yield the names that earlier runs have left in a folder, or in an archive that `sink` has reopened."""
+        if isinstance(sink, ArchiveSink):
+            yield from sink.names()
+        elif self.shape is Shape.FOLDER:
+            yield from (member.name for member in input_at(self.within("")).members())
 
     def is_marked(self) -> bool:
         return self.mark is not None and marks.is_set(self.mark)
@@ -143,15 +150,15 @@ class Output:
             )
 
     def open(self, resume: bool, inputs: Collection[str], is_live: bool) -> Sink:
-        """Start writing, clear of the places in `inputs`. `is_live` says that they cannot be read again."""
+        """Start writing, clear of the places in `inputs`. For `is_live`, see Note [Live inputs]."""
         if self.shape is Shape.JOINED:
             return JoinedSink(self.path, is_live)
         trusts = resume and (self.shape is Shape.FOLDER or not self.is_marked())  # what it finds there
         if self.shape is Shape.ARCHIVE:
             return (
-                RemoteArchiveSink(self.location, resume, trusts)
+                RemoteArchiveSink(self.location, resume, trusts, is_live)
                 if self.is_remote
-                else ArchiveSink(self.path, resume, trusts)
+                else ArchiveSink(self.path, resume, trusts, is_live)
             )
         if self.is_remote:
             url = self.within("") if self.shape is Shape.FOLDER else self.location

@@ -70,10 +70,10 @@ class ObjectSink:
 class RemoteArchiveSink(ArchiveSink):
     """The archive grows in the temporary folder, under a name that a resumed run finds again."""
 
-    def __init__(self, url: str, resume: bool, reopens: bool) -> None:
+    def __init__(self, url: str, resume: bool, reopens: bool, is_live: bool = False) -> None:
         self._url = url
         digest = hashlib.sha256(os.fsencode(url)).hexdigest()[:16]
-        super().__init__(staging_folder() / f"{digest}-{url.rpartition('/')[2][-40:]}", resume, reopens)
+        super().__init__(staging_folder() / f"{digest}-{url.rpartition('/')[2][-40:]}", resume, reopens, is_live)
 
     @property
     def _label(self) -> str:

@@ -52,7 +52,8 @@ class Itinerary:
     """
 
     def __init__(self, inputs: Sequence[str | Path], output: str, options: RunOptions) -> None:
-        sources, sequence, self._options = find_inputs(inputs), options.sequence, options
+        sequence, self._options = options.sequence, options
+        sources = find_inputs(inputs, are_frames=sequence is not None)
         numbering = Numbering(output) if options.shard_size else None
         self.is_by_name = NAME in output and options.single is None
         if (numbering or options.labels) and (sequence is not None or self.is_by_name):
@@ -63,7 +64,7 @@ class Itinerary:
         self.is_single = options.single or (
             options.single is None and not has_many and len(sources) == 1 and sources[0].is_single
         )
-        self.is_live = sequence is not None and any(source.is_pipe for source in sources)
+        self.is_live = any(source.is_live for source in sources)
 
         selection = Selection(tuple(options.include or ()), tuple(options.exclude or ()))
         target = numbering.output(0) if numbering else Output.named(output, self.is_single or self.is_by_name, sequence)
@@ -75,6 +76,11 @@ class Itinerary:
         self.first = self._routes[0]
         self._class_list = class_list_for(target, numbering.prefix if numbering else None) if options.labels else None
         self._refuse_clashes()
+        if self.is_live and not options.resume and target.shape is not Shape.FOLDER and target.may_exist():
+            raise SettingsError(
+                f"{target.label} exists, and a recording is never replaced; add --resume to go on after its frames, "
+                "or choose another output"
+            )
         self._sharding = Sharding(whole, numbering, options.shard_size or 1) if numbering else None
         if self.is_single and target.shape is Shape.FILE and not selection.allows(sources[0].path.name):
             raise SettingsError(f"--include and --exclude leave out {sources[0].label}, the only input")
@@ -82,6 +88,10 @@ class Itinerary:
     @property
     def can_resume(self) -> bool:
         return not (self.is_single or self.is_live) and self.first.output.path != STANDARD
+
+    def stop_inputs(self) -> bool:
+        """End the live inputs after what has been read of them. Returns False unless that will end the run soon."""
+        return self.first.inputs[-1].stop()
 
     def _refuse_clashes(self) -> None:
         report, also_read = self._options.report, self._options.also_read

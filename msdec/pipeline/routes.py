@@ -13,7 +13,7 @@ from msdec.files.sinks import Ending, Sink
 from msdec.images.writing import format_of
 from msdec.pipeline.items import Item, Status
 from msdec.pipeline.planning import EVERYTHING, IsDone, Selection, plan_all
-from msdec.pipeline.sequences import Frames
+from msdec.pipeline.sequences import Frames, next_frame_number
 from msdec.pipeline.stages import Stage
 
 NAME = "{name}"
@@ -61,10 +61,15 @@ class Route:
     def starts_afresh(self) -> bool:
         return self.shard is not None and self.output.shape is Shape.ARCHIVE
 
+    @property
+    def is_live(self) -> bool:
+        """See Note [Live inputs]."""
+        return any(source.is_live for source in self.inputs)
+
     def open(self) -> Sink:
         if self.sink is None:
-            is_live = any(source.is_pipe for source in self.inputs)
-            self.sink = self.output.open(self.resume and not self.starts_afresh, self.protected, is_live)
+            resumes = self.is_live or (self.resume and not self.starts_afresh)  # a killed run may have left a journal
+            self.sink = self.output.open(resumes, self.protected, self.is_live)
         return self.sink
 
     def close(self, ending: Ending) -> None:
@@ -84,11 +89,12 @@ class Route:
             yield item
 
     def _frames(self, stage: Stage, is_done: IsDone | None) -> Iterator[Item[bytes]]:
-        for item in Frames(stage.inputs, self.selection, self.skip).of(self.inputs):
+        first = next_frame_number(self.output.names_in(self.open())) if self.is_live else 0
+        for item in Frames(stage.inputs, self.selection, self.skip, first_live=first).of(self.inputs):
             if item.verbatim is not None and self.output.shape is Shape.JOINED:
                 item.notes.append("it is no frame, and is left out")
                 item.status, item.name, item.verbatim = Status.SKIPPED, None, None
-            elif item.name and not item.error and is_done:
+            elif item.name and not item.error and is_done and self.resume and not item.is_live:
                 with item.isolated():
                     if is_done(item.name):
                         item.status, item.verbatim = Status.SKIPPED, None

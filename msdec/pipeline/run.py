@@ -26,7 +26,7 @@ from msdec.pipeline.executors.window import finished_items, in_order
 from msdec.pipeline.items import Item
 from msdec.pipeline.itinerary import Itinerary, RunOptions
 from msdec.pipeline.routes import Route
-from msdec.pipeline.signals import Terminated, stopping_on_sigterm
+from msdec.pipeline.signals import Terminated, deferred_stop, stop_for, stopping_on_sigterm
 from msdec.pipeline.stages import Stage
 
 S = TypeVar("S", bound=Stage)
@@ -55,7 +55,13 @@ class Run:
 
     def locally(self, stage: Stage, threads: int | None) -> None:
         cores = thread_count(threads)
-        if stage.remembers or self._itinerary.is_live:
+        if self._itinerary.is_live:  # see Note [Live inputs]
+            with self._started(stage) as routes, deferred_stop(self._itinerary.stop_inputs) as signals:
+                convert(stage, routes, Threads(1, lone_cores=cores), self.account.note)
+                if signals:
+                    stop_for(signals[0])
+            return
+        if stage.remembers:
             self.on(Threads(1, lone_cores=cores), stage)
             return
         with local_executor(stage, cores) as (executor, stage):

@@ -1,6 +1,7 @@
 """The start of the pipeline for `--sequence`: putting frames in order, cutting them out of files, numbering them."""
 
 import io
+import re
 from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +20,12 @@ from msdec.pipeline.items import Item, Status
 from msdec.pipeline.planning import EVERYTHING, Conversion, Selection, plan, plan_all
 
 _HARMLESS_NOISE = 32  # bytes; too few to have been a frame
+_NUMBER = re.compile(r"-(\d{9,})(\.[^./]*)?$")
+
+
+def next_frame_number(names: Iterable[str]) -> int:
+    """Return the number that follows those of all the frames among these names."""
+    return max((int(found[1]) + 1 for found in map(_NUMBER.search, names) if found), default=0)
 
 
 @dataclass
@@ -27,12 +34,14 @@ class Frames:
 
     Attributes:
         is_sequence: Sort them, and give each its `sequence` and its `frame`. Otherwise they keep the inputs' order.
+        first_live: The number in the name of a live input's first frame.
     """
 
     conversion: Conversion
     selection: Selection = EVERYTHING
     skip: Container[str] = ()
     is_sequence: bool = True
+    first_live: int = 0
 
     def of(self, inputs: Sequence[Input]) -> Iterator[Item[bytes]]:
         """Yield the items. Files that are named one after another make one sequence, as if they were a folder."""
@@ -67,7 +76,7 @@ class Frames:
         whole = Member("stdin" if source.path == STANDARD else source.path.name, source.label, bytes, named=True)
         try:
             with source.open() as file:
-                yield from self._cut(whole, file, source.is_pipe)
+                yield from self._cut(whole, file, source.is_live)
         except OSError as error:
             yield Item.failure(whole.origin, UnreachableError(error.strerror or describe(error)))
         finally:
@@ -94,7 +103,7 @@ class Frames:
                     count, noise = count + 1, 0
                 member = replace(whole, read=partial(bytes, data), named=True)
                 if not is_alone:
-                    name = f"{path.parent / path.stem}-{count:09}{path.suffix}"
+                    name = f"{path.parent / path.stem}-{count + self.first_live * is_live:09}{path.suffix}"
                     member = replace(member, name=name, origin=f"frame {count} of {whole.origin}")
                 item = plan(member, self.conversion) if data else Item(whole.origin, None, False, Status.SKIPPED)
                 item.is_live = is_live

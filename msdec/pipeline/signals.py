@@ -1,30 +1,65 @@
-"""Ending a run as cleanly on SIGTERM as on Ctrl-C."""
+"""Ending a run as cleanly on SIGTERM and SIGHUP as on Ctrl-C."""
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import NoReturn
+from typing import Any, NoReturn
+
+_TERMINATIONS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 class Terminated(SystemExit):
-    """Unwinds the run, and ends the process with the status that a shell gives SIGTERM."""
+    """Unwinds the run, and ends the process with the status that a shell gives its signal."""
 
 
-def _terminate(*_: object) -> NoReturn:
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # `timeout` sends it twice
-    raise Terminated(128 + signal.SIGTERM)
+def stop_for(number: int) -> NoReturn:
+    raise KeyboardInterrupt if number == signal.SIGINT else Terminated(128 + number)
+
+
+def _terminate(number: int, _frame: object) -> NoReturn:
+    for each in _TERMINATIONS:  # `timeout` sends its signal twice
+        signal.signal(each, signal.SIG_IGN)
+    stop_for(number)
+
+
+@contextmanager
+def _handled(numbers: Iterable[int], handler: Callable[[int, Any], None]) -> Iterator[dict[int, Any]]:
+    """Yield the handlers that are replaced. A hang-up stays ignored, if `nohup` has asked for that."""
+    if threading.current_thread() is not threading.main_thread():
+        yield {}
+        return
+    heeded = [it for it in numbers if it not in _TERMINATIONS[1:] or signal.getsignal(it) is not signal.SIG_IGN]
+    previous = {number: signal.signal(number, handler) for number in heeded}
+    try:
+        yield previous
+    finally:
+        for number, earlier in previous.items():
+            if signal.getsignal(number) is handler:
+                signal.signal(number, earlier)
 
 
 @contextmanager
 def stopping_on_sigterm() -> Iterator[None]:
-    """Make SIGTERM raise `Terminated`, whatever handler a library has put in since."""
-    if threading.current_thread() is not threading.main_thread():
+    """Make SIGTERM and SIGHUP raise `Terminated`, whatever handler a library has put in since."""
+    with _handled(_TERMINATIONS, _terminate):
         yield
-        return
-    previous = signal.signal(signal.SIGTERM, _terminate)
-    try:
-        yield
-    finally:
-        if signal.getsignal(signal.SIGTERM) is not signal.SIG_IGN:
-            signal.signal(signal.SIGTERM, previous)
+
+
+@contextmanager
+def deferred_stop(winds_down: Callable[[], bool] = lambda: True) -> Iterator[list[int]]:
+    """Put a first signal on the list, so that the work in hand can end. A second of its kind acts at once.
+
+    Args:
+        winds_down: Is called for a signal. If it returns False, nothing is in hand, and the signal acts at once.
+    """
+    received: list[int] = []
+
+    def note(number: int, _frame: object) -> None:
+        signal.signal(number, previous[number])
+        received.append(number)
+        if not winds_down():
+            stop_for(number)
+
+    with _handled([signal.SIGINT, *_TERMINATIONS], note) as previous:
+        yield received

@@ -2,12 +2,11 @@
 
 import copy
 import signal
-import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from itertools import count
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +17,7 @@ from msdec.engine.threads import thread_count
 from msdec.errors import SettingsError
 from msdec.pipeline.executors.threads import Threads
 from msdec.pipeline.executors.window import in_order
+from msdec.pipeline.signals import deferred_stop, stop_for
 from msdec.train import outputs
 from msdec.train.checkpoint import Checkpoint, save_checkpoint
 from msdec.train.optimiser import Optimiser
@@ -33,7 +33,6 @@ _CHECK_EVERY = 20  # steps; looking at the weights makes the host wait for a GPU
 _LINE_EVERY = 60  # seconds between lines of progress, where there is no terminal for a bar
 _MOST_CUTTERS = 4  # threads; more would only contend for the interpreter
 _BAR = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def fit(name: str, make_task: MakeTask, run: Run, report: Report) -> Progress | None:
@@ -53,27 +52,6 @@ def fit(name: str, make_task: MakeTask, run: Run, report: Report) -> Progress | 
             report(f"there is no checkpoint, so training starts again from {run.output}")
         progress = _Loop(make_task(ranks, earlier), run, ranks, earlier, report).finish()
         return progress if ranks.rank == 0 else None
-
-
-@contextmanager
-def _deferred_stop() -> Iterator[list[int]]:
-    """A first signal is only put on the list, so that the step in hand can end. A second acts at once."""
-    received: list[int] = []
-    if threading.current_thread() is not threading.main_thread():
-        yield received
-        return
-
-    def note(number: int, _frame: object) -> None:
-        received.append(number)
-        signal.signal(number, previous[number])
-
-    heeded = [it for it in _STOP_SIGNALS if it == signal.SIGINT or signal.getsignal(it) is not signal.SIG_IGN]  # nohup
-    previous: dict[int, Any] = {number: signal.signal(number, note) for number in heeded}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
 
 
 class _Loop:
@@ -103,10 +81,10 @@ class _Loop:
         task, run, progress = self._task, self._run, self._progress
         cutters = Threads(min(thread_count(run.threads), _MOST_CUTTERS))
         ahead = in_order(cutters, lambda step, _: task.batch(step), count(progress.step))
-        with closing(ahead), _deferred_stop() as signals:
+        with closing(ahead), deferred_stop() as signals:
             if not self._train((future.result() for _, future in ahead), signals):
                 self._save_interrupted()
-                raise SystemExit(128 + signals[0]) if signals and signals[0] != signal.SIGINT else KeyboardInterrupt
+                stop_for(signals[0] if signals else signal.SIGINT)  # or another rank has had one
         if self._ranks.rank == 0:
             task.illustrate(self._best_module(progress), run.comparison)
             outputs.write_curve(run.curve, progress, task)
