@@ -254,6 +254,7 @@ def repack(
     inputs: Inputs,
     output: Output,
     coder: opt.EntropyCoder = Coder.ANS,
+    sequence: opt.Sequence = False,
     max_pixels: opt.MaxPixels = None,
     include: Include = None,
     exclude: Exclude = None,
@@ -271,17 +272,25 @@ def repack(
 
     Examples:
         msdec repack frames/ -o frames.tar
+        msdec repack /dev/ttyUSB0 --sequence -o today.msh
         msdec repack 's3://raw/shard-{000..999}.tar' -o 's3://packed/{name}.tar' --resume
     """
     from msdec.pipeline.itinerary import RunOptions
     from msdec.pipeline.run import Run
     from msdec.pipeline.stages import Repack
 
+    suffix = ".msh" if sequence else None
     options = RunOptions(
-        resume=resume, report=report, include=include, exclude=exclude, keep_times=keep_times, shard_size=shard_size
+        resume=resume,
+        report=report,
+        include=include,
+        exclude=exclude,
+        keep_times=keep_times,
+        shard_size=shard_size,
+        sequence=suffix,
     )
     run = Run(inputs, output, options)
-    _start(run, Repack(coder, max_pixels), threads, engine, ray_address)
+    _start(run, Repack(coder, max_pixels, suffix), threads, engine, ray_address)
     tally = run.account.tally
     if not run.single:
         opt.tell(str(tally))

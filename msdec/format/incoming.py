@@ -1,5 +1,6 @@
 """Cutting what comes down a line into frames, as it comes."""
 
+import io
 import re
 from collections.abc import Iterator
 from typing import IO, NamedTuple
@@ -108,3 +109,11 @@ def split_streams(incoming: Incoming, max_pixels: int | None = None) -> Iterator
         elif parser.damage:  # the next signature may have begun among the last bytes
             end -= next((count for count in (3, 2, 1) if incoming.held.endswith(MAGIC[:count], 1, end)), 0)
         yield Found(incoming.take(end), noise, follows_a_loss)
+
+
+def joined_streams(data: bytes, max_pixels: int | None = None) -> list[bytes]:
+    """Return the streams of a file in which they follow each other, with nothing between. Any other file is one."""
+    if data.find(MAGIC, 1) < 0:
+        return [data]
+    found = list(split_streams(Incoming(io.BytesIO(data)), max_pixels))
+    return [it.data for it in found] if sum(len(it.data) for it in found) == len(data) else [data]

@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 from msdec.encoder.encode import DROPPED_METADATA, Encoding, encode_raster, hints_for
 from msdec.encoder.repack import not_covered, repack_stream
 from msdec.engine.batch_size import share_on_host
-from msdec.format.incoming import Found, Incoming
+from msdec.format.incoming import Found, Incoming, joined_streams
 from msdec.format.settings import Coder
 from msdec.images.frames import split_images
 from msdec.images.masks import has_masks_name, has_masks_pixels
@@ -117,20 +117,25 @@ class Encode(Stage):
 
 @dataclass(frozen=True)
 class Repack(Stage):
+    """`suffix` is for the results' names, if they are not to keep their own."""
+
     coder: Coder
     max_pixels: int | None = None
+    suffix: str | None = None
 
     @property
     def inputs(self) -> Streams:
-        return Streams(self.max_pixels)
+        return Streams(self.max_pixels, self.suffix)
 
     def __call__(self, chunk: Chunk[bytes], cores: int = 1) -> Chunk[bytes]:
         return [item.then(partial(self._repacked, item)) for item in chunk]
 
     def _repacked(self, item: Item[bytes], data: bytes) -> bytes | None:
-        header, stream = repack_stream(data, self.coder, self.max_pixels)
-        item.facts = {"width": header.width, "height": header.height, "input_bytes": len(data)}
-        if stream is None:
-            item.notes.append(not_covered(header, self.coder))
+        frames = joined_streams(data, self.max_pixels)
+        results = [repack_stream(frame, self.coder, self.max_pixels) for frame in frames]
+        item.facts = {"width": results[0][0].width, "height": results[0][0].height, "input_bytes": len(data)}
+        item.notes += dict.fromkeys(not_covered(header, self.coder) for header, stream in results if stream is None)
+        if all(stream is None for _, stream in results):
             item.keep_as(data)
-        return stream
+            return None
+        return b"".join(stream or frame for frame, (_, stream) in zip(frames, results, strict=True))

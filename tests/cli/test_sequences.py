@@ -218,3 +218,12 @@ def test_a_frame_that_lost_its_start_leaves_its_gap_too(cli, damaged):
     result = cli("decode line -o out --sequence")
     assert (result.status, "frame 1 of line: its start" in result.err) == (1, True)
     assert sorted(path.stem[-1] for path in Path("out").iterdir()) == ["0", "2", "3"]
+
+
+@pytest.mark.parametrize(("between", "flag"), [(b"", ""), (b"", "--sequence"), (b"\r\n", "--sequence")])
+def test_repack_and_info_read_streams_that_follow_each_other(cli, between, flag):
+    Path("a.msh").write_bytes(between.join([*STREAMS[:2], other := msdec.encode(FRAMES[0], block=2)]))
+    assert cli(f"repack a.msh -o b.msh {flag}").status == 0
+    assert Path("b.msh").read_bytes() == b"".join([*map(msdec.repack, STREAMS[:2]), other])
+    lines = [json.loads(line) for line in cli(f"info a.msh --json {flag}").out.splitlines()]
+    assert [(it["file"], it["block"]) for it in lines][1:] == [("frame 1 of a.msh", 3), ("frame 2 of a.msh", 2)]
