@@ -14,7 +14,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.requests import HTTPConnection
 from fastapi.responses import FileResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from pydantic import BaseModel, BeforeValidator
+from pydantic import AwareDatetime, BaseModel, BeforeValidator
 from starlette.exceptions import HTTPException
 from starlette.staticfiles import StaticFiles
 
@@ -46,6 +46,7 @@ _STATUS = {
     UnhealthyError: 503,
     SlowError: 408,
 }  # any other is the caller's fault
+_EARLIEST, _CLOCK_ERROR = 946_684_800, 300  # the year 2000; seconds
 _CLIENT_LEFT = 499  # nobody reads it, but the metrics count it
 _ENCODING_COST, _RIVAL_COST = 2, 40  # of a pixel; see `Scheduler.call`
 
@@ -169,6 +170,7 @@ def _describe_sensor(name: str, state: SensorState) -> dict[str, Any]:
         "bytes_sent": state.sent,
         "bytes_saved": state.saved,
         "picture": state.pictures if state.shown else None,
+        "picture_age": round(max(time.time() - state.shown_at, 0), 1) if state.shown and state.shown_at > 0 else None,
         "sequence": state.history is not None,
     }
 
@@ -177,7 +179,7 @@ def _describe_sensor(name: str, state: SensorState) -> dict[str, Any]:
 async def sensor_image(
     request: Request, name: str, method: AnyMethod = Method.FAST, best: bool = False, sequence: bool = True
 ) -> Response:
-    """A connected sensor's latest frame, as far as it has arrived; or with `best`, any sensor's last good picture.
+    """A connected sensor's latest frame, as far as it has arrived; or with `best`, any sensor's newest picture.
 
     If the sensor moves its pattern, its earlier frames improve the picture, unless `sequence` is false.
     """
@@ -185,7 +187,7 @@ async def sensor_image(
     state = service.sensors.states.get(name) or SensorState()
     stream = state.shown if best else state.latest if state.connections else b""
     if not stream:
-        hint = "; this one is asleep, and best=true gives its last good picture" if state.shown else ""
+        hint = "; this one is asleep, and best=true gives its newest picture" if state.shown else ""
         raise HTTPException(404, f"no connected sensor of that name has sent a subimage{hint}")
     stage = service.scheduler.stage(method, Format.PNG, demosaic=True, partial=True)
     with service.queue.claim() as claim:
@@ -195,13 +197,20 @@ async def sensor_image(
 
 
 @router.post("/v1/sensors/{name}/frames", status_code=201, openapi_extra=OPENAPI_BODY)
-async def hand_in(request: Request, name: str) -> dict[str, Any]:
-    """Take one frame, whole or stopped, from a gateway. The answer describes it, and comes once it is stored."""
-    service = _service(request)
+async def hand_in(
+    request: Request, name: str, allow_partial: bool = False, captured: AwareDatetime | None = None
+) -> dict[str, Any]:
+    """Take one frame, whole or stopped, from a gateway. The answer describes it, and comes once it is stored.
+
+    `captured` is when it was taken, in ISO 8601 with a zone or in seconds since 1970; by default, now.
+    """
+    service, taken_at = _service(request), captured.timestamp() if captured else None
     check_sensor_name(name)
+    if taken_at is not None and not _EARLIEST <= taken_at <= time.time() + _CLOCK_ERROR:
+        raise SettingsError(f"captured is {captured}, so a clock is wrong; set it, or leave captured out")
     with service.queue.claim() as claim:
         ((_, data),) = await service.files(request, claim)
-        return describe_header(await service.sensors.hand_in(name, data), len(data))
+        return describe_header(*await service.sensors.hand_in(name, data, allow_partial, taken_at))
 
 
 @router.websocket("/v1/live/{name}")

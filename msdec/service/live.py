@@ -32,6 +32,7 @@ _LEAST_LEVEL_BYTES = 256
 _SAMPLES_PER_BYTE = 256  # a frame keeps its levels between messages only once it has sent this share of their size
 _SMALL_FRAME = 1 << 23  # samples; larger frames are worked on one at a time, apart from the others
 _ANSWERING_THREADS = 4
+_RETRY_SECONDS = 600  # a frame without a time is a repeat, if it is the sensor's last again within so long
 _BRIEF_MESSAGE = 1 << 18  # bytes, whose checksums take less time than handing them to a thread
 
 
@@ -40,10 +41,12 @@ class _Arrival:
 
     Attributes:
         levels: If there is room for them, each segment is decoded as it comes. Otherwise all are, once, at the end.
+        taken_at: In seconds since 1970.
         count: How many subimages have come, and are not known to be invalid.
     """
 
-    def __init__(self, max_pixels: int, charge: Charge) -> None:
+    def __init__(self, max_pixels: int, charge: Charge, taken_at: float | None = None) -> None:
+        self.taken_at = time.time() if taken_at is None else taken_at
         self.data = bytearray()
         self.parser = Parser(max_pixels)
         self.charge = charge
@@ -103,16 +106,17 @@ class Sensors:
         whole = None
         for frame in store.newest_first(name, self._config.max_body):
             recent += [frame] if len(recent) < MOST_WAITING else []
-            whole = whole or (frame.stream if frame.header.complete else None)
+            whole = whole or (frame if frame.header.complete else None)
             if whole and len(recent) == MOST_WAITING:
                 break
         if not recent:
             return
-        stream, header, age = recent[0]
+        stream, header, taken_at = recent[0]
         with self._memory.connection(name) as state:
-            state.latest, state.header, state.last_kept = stream, replace(header, icc=None, fields=()), whole
-            state.heard -= max(age, 0)
-            state.show(whole or stream)
+            state.latest, state.latest_at, state.header = stream, taken_at, replace(header, icc=None, fields=())
+            state.last_kept, state.is_latest_kept = whole.stream if whole else None, True
+            state.heard -= max(time.time() - taken_at, 0)
+            state.show()
             if self._sequences.suits(header):
                 state.history = History(waiting=[frame.stream for frame in reversed(recent)])
         self._memory.trim()
@@ -126,22 +130,42 @@ class Sensors:
             raise BusyError(f"{self._config.max_sensors} sensors are connected already")
         return self._memory.connection(name)
 
-    async def hand_in(self, name: str, stream: bytes) -> Header:
-        """Take a frame that a gateway received. One that is not sound to its end is refused, and leaves no trace."""
-        header = await asyncio.to_thread(info, stream, max_pixels=self._config.max_pixels)
+    async def hand_in(self, name: str, data: bytes, allow_partial: bool, taken_at: float | None) -> tuple[Header, int]:
+        """Take a frame that a gateway received, and return the header and the length of what is kept of it.
+
+        One that is refused leaves no trace. One that has come before is not kept again.
+        """
+        await asyncio.to_thread(info, data, allow_partial, max_pixels=self._config.max_pixels)
         with self._memory.frame() as charge:
-            arrival = _Arrival(self._config.max_pixels, charge)
-            await self._absorb(arrival, stream)
-            if not arrival.levels and (damage := await self._work_on(arrival, arrival.verify)):
-                raise damage
+            arrival = _Arrival(self._config.max_pixels, charge, taken_at)
+            damage = await self._absorb(arrival, data)
+            if not arrival.levels:
+                damage = await self._work_on(arrival, arrival.verify)
+            if (problem := damage or arrival.parser.problem()) and not (allow_partial and arrival.count):
+                raise problem.detached()
             with self._admitted(name) as state:
-                state.frames, state.sent, state.heard = state.frames + 1, state.sent + len(stream), time.monotonic()
+                state.sent, state.heard, stream = state.sent + len(data), time.monotonic(), arrival.stream()
                 try:
-                    await self._keep(name, state, arrival)
+                    await self._keep_once(name, state, arrival, is_dated=taken_at is not None)
                 except OSError as error:
                     self._faults.log("frame", f"a frame of {name} must be sent again: {describe(error)}")
                     raise UnhealthyError("the server could not keep the frame") from error
-        return header
+        is_stopped = arrival.count < arrival.parser.summary().block ** 2
+        return replace(arrival.parser.summary(), subimages=arrival.count, stopped=is_stopped), len(stream)
+
+    async def _keep_once(self, name: str, state: SensorState, arrival: _Arrival, is_dated: bool) -> None:
+        stream, taken_at = arrival.stream(), arrival.taken_at
+        apart = 0 if is_dated else _RETRY_SECONDS
+        is_latest_again = state.is_latest_kept and state.latest == stream and abs(taken_at - state.latest_at) <= apart
+        if is_latest_again or (self._store and self._store.has(name, stream, taken_at)):
+            return
+        state.frames += 1
+        if not is_dated or taken_at >= state.latest_at:
+            await self._keep(name, state, arrival)
+            return
+        self._metrics.frames.inc()
+        if self._store:  # it is part of a backlog, and must not be shown as new
+            await self._store.keep(name, stream, taken_at)
 
     async def serve(self, socket: WebSocket, name: str) -> None:
         await socket.accept()
@@ -167,7 +191,8 @@ class Sensors:
             try:
                 while not arrival.gives_up(message):
                     before = arrival.count
-                    await self._absorb(arrival, message)
+                    if damage := await self._absorb(arrival, message):
+                        raise damage.detached()
                     if arrival.count > before:
                         deadline = time.monotonic() + self._config.timeout  # only progress earns more time
                         state.frames += before == 0
@@ -179,7 +204,7 @@ class Sensors:
             finally:
                 damage = await self._verify_and_keep(name, state, arrival) if arrival.count else None
         if damage:
-            raise damage
+            raise damage.detached()
         await _send(socket, "stop")
 
     async def _receive(self, socket: WebSocket, state: SensorState, deadline: float) -> bytes:
@@ -201,7 +226,8 @@ class Sensors:
         workers = self._small_frames if arrival.samples <= _SMALL_FRAME else self._large_frames
         return await asyncio.wrap_future(workers.submit(work))
 
-    async def _absorb(self, arrival: _Arrival, message: bytes) -> None:
+    async def _absorb(self, arrival: _Arrival, message: bytes) -> MsdecError | None:
+        """Return any damage. Raise only a copy: the parser keeps this, and a traceback would keep the whole frame."""
         if (size := len(arrival.data) + len(message)) > self._config.max_body:
             raise LimitError(f"the frame is over the limit of {self._config.max_body:,} bytes")
         self._memory.charge_data(arrival.charge, _COPIES * size)
@@ -223,20 +249,19 @@ class Sensors:
                 damage = await self._work_on(arrival, arrival.verify)
             else:
                 arrival.count = len(arrival.parser.payloads)
-        if damage:
-            raise damage
+        return damage
 
     async def _consider(self, name: str, state: SensorState, arrival: _Arrival) -> None:
         """Take note of a new subimage, and ask the rule whether it is the last that is wanted."""
         _note_latest(state, arrival)
         stream = state.latest
-        is_whole_due = time.monotonic() - state.kept_at > self._config.longest_without_whole
+        is_whole_due = time.time() - state.kept_at > self._config.longest_without_whole
         if not arrival.parser.finished and self._rule and not is_whole_due:
             frame = LiveFrame(name, arrival.parser.summary(), stream, state.last_kept, state.memory)
             arrival.was_stopped = await self._asks_to_stop(arrival, frame)
             state.memory_bytes = weigh(state.memory)
         if not arrival.was_stopped:
-            state.show(stream)
+            state.show()
         self._memory.trim()
 
     async def _asks_to_stop(self, arrival: _Arrival, frame: LiveFrame) -> bool:
@@ -255,7 +280,7 @@ class Sensors:
         damage = None if arrival.levels else await self._work_on(arrival, arrival.verify)
         if not arrival.count:
             state.latest, state.header = b"", None
-            state.show(state.last_kept or b"")
+            state.show(last_kept=True)
         else:
             await self._keep(name, state, arrival)
         return damage
@@ -265,22 +290,23 @@ class Sensors:
         stream, header = state.latest, arrival.parser.summary()
         self._metrics.frames.inc()
         if self._store:
-            await self._store.keep(name, stream)
+            await self._store.keep(name, stream, arrival.taken_at)
+        state.is_latest_kept = state.latest is stream
         if arrival.count == header.block**2:
-            state.last_kept, state.kept_at = stream, time.monotonic()
+            state.last_kept, state.kept_at = stream, arrival.taken_at
             state.forget_rule_memory()
         if arrival.was_stopped:
             self._metrics.stopped.inc()
             state.stopped += 1
             state.saved += _unsent_bytes(arrival, state.last_kept)
-        state.show(state.last_kept or stream)
+        state.show(last_kept=arrival.was_stopped and self._config.stop == "unchanged" and state.last_kept is not None)
         state.history = (state.history or History()) if self._sequences.suits(header) else None
         if state.history:
             self._sequences.add(state.history, stream, header).add_done_callback(lambda _: self._memory.trim())
 
 
 def _note_latest(state: SensorState, arrival: _Arrival) -> None:
-    state.latest = arrival.stream()
+    state.latest, state.latest_at, state.is_latest_kept = arrival.stream(), arrival.taken_at, False
     state.header = replace(arrival.parser.summary(), subimages=arrival.count, icc=None, fields=())
 
 

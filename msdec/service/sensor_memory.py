@@ -22,11 +22,12 @@ class SensorState:
 
     Attributes:
         latest: The frame in progress or the last one, as a valid stream.
+        is_latest_kept: Whether that is over, and in any store.
         last_kept: The last whole frame.
-        shown: The one of those two that is worth looking at. `pictures` counts its changes.
+        shown: `latest`; or `last_kept`, if that was found to show the same. `pictures` counts its changes.
+        shown_at: When that was taken, in seconds since 1970; likewise `latest_at` and `kept_at`.
         memory: The stop rule's own, of `memory_bytes`.
         history: Its earlier frames, if they move the pattern.
-        kept_at: When `last_kept` came.
         saved: An estimate of the bytes that stopping has spared the radio.
     """
 
@@ -38,8 +39,11 @@ class SensorState:
     heard: float = field(default_factory=time.monotonic)
     header: Header | None = None  # of `latest`, without its metadata
     latest: bytes = b""
+    is_latest_kept: bool = False
     last_kept: bytes | None = None
     shown: bytes = b""
+    shown_at: float = -math.inf
+    latest_at: float = -math.inf
     pictures: int = 0
     memory: dict[str, Any] = field(default_factory=dict)
     memory_bytes: int = 0
@@ -51,7 +55,9 @@ class SensorState:
         streams = {id(it): len(it) for it in (self.latest, self.last_kept or b"", self.shown)}
         return sum(streams.values()) + self.memory_bytes + (self.history.size if self.history else 0)
 
-    def show(self, stream: bytes) -> None:
+    def show(self, last_kept: bool = False) -> None:
+        """Show the latest frame, or else the last whole one."""
+        stream, self.shown_at = (self.last_kept or b"", self.kept_at) if last_kept else (self.latest, self.latest_at)
         self.pictures += stream is not self.shown
         self.shown = stream
 

@@ -1,11 +1,10 @@
 """The folder in which sensors' frames are kept."""
 
 import asyncio
+import hashlib
 import heapq
-import secrets
 import tempfile
 import threading
-import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
@@ -28,7 +27,7 @@ _MOST_LOOKED_AT = 1000  # of a sensor's frames, for a whole one to show after a 
 class Stored(NamedTuple):
     stream: bytes
     header: Header
-    age: float  # in seconds
+    taken_at: float  # in seconds since 1970
 
 
 class FrameStore:
@@ -54,13 +53,20 @@ class FrameStore:
             return f"the store {self._folder} cannot be written: {error.strerror}"
         return None
 
-    async def keep(self, sensor: str, stream: bytes) -> None:
+    async def keep(self, sensor: str, stream: bytes, taken_at: float) -> None:
         """Wait until the stream is on disk. Any repacking comes later, and replaces the file in one step."""
-        # No dot but the last, since to WebDataset a sample's name ends at the first.
-        path = self._folder / sensor / f"{datetime.now(UTC):%Y%m%dT%H%M%S_%fZ}-{secrets.token_hex(3)}.msh"
+        path = self._path(sensor, stream, taken_at)
         await asyncio.to_thread(self._write, path, stream)
         if self._repacker and self._room.acquire(blocking=False):
             self._repacker.submit(self._repack, path)
+
+    def has(self, sensor: str, stream: bytes, taken_at: float) -> bool:
+        return self._path(sensor, stream, taken_at).exists()
+
+    def _path(self, sensor: str, stream: bytes, taken_at: float) -> Path:
+        """It has no dot but the last, since to WebDataset a sample's name ends at the first."""
+        time = datetime.fromtimestamp(taken_at, UTC)
+        return self._folder / sensor / f"{time:%Y%m%dT%H%M%S_%fZ}-{hashlib.sha256(stream).hexdigest()[:6]}.msh"
 
     def sensors(self) -> list[str]:
         """Return the names of the sensors that have a folder here, the one that was heard longest ago first."""
@@ -73,7 +79,7 @@ class FrameStore:
             try:
                 if (status := path.stat()).st_size <= most_bytes:
                     stream = path.read_bytes()
-                    yield Stored(stream, info(stream, max_pixels=self._max_pixels), time.time() - status.st_mtime)
+                    yield Stored(stream, info(stream, max_pixels=self._max_pixels), _time_of(path) or status.st_mtime)
             except (MsdecError, OSError):
                 continue
 
@@ -97,3 +103,11 @@ class FrameStore:
             pass
         except (MsdecError, OSError, MemoryError) as error:
             self._faults.log("repack", f"{path} stays as it came, since repacking failed: {describe(error)}")
+
+
+def _time_of(path: Path) -> float | None:
+    """Read the time in a frame's name. An earlier server wrote a dot before the fraction."""
+    try:
+        return datetime.fromisoformat(path.name.partition("-")[0].replace("_", ".")).timestamp()
+    except ValueError:
+        return None

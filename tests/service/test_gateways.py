@@ -1,7 +1,11 @@
 """Sensors that move their pattern, gateways, and what a restart keeps."""
 
+import asyncio
+import gc
 import io
+import time
 from pathlib import Path
+from unittest.mock import AsyncMock, Mock
 
 import numpy as np
 import pytest
@@ -12,6 +16,9 @@ from waiting import wait_until
 
 import msdec
 from msdec.format.container import end_record
+from msdec.service.config import Config
+from msdec.service.live import Sensors
+from msdec.service.metrics import Metrics
 
 STREAMS = [msdec.encode(photograph(), frame=number) for number in range(6)]
 STOPPED = b"".join(pieces(STREAMS[5])[:4]) + end_record(pieces(STREAMS[5])[3])
@@ -47,7 +54,8 @@ def test_frames_from_a_gateway_a_link_or_a_file_are_joined_and_outlast_a_restart
     with serving(*options, "--sensor-memory", 8, "--stop", "after:1", "--whole-every", 900, token="s3cret") as server:
         assert [it["name"] for it in server.get("/v1/sensors?asleep=true").json()] == ["clip", "gate", "line"]
         assert "best=true" in server.get("/v1/sensors/gate/image").json()["message"]
-        assert gap(picture(server, "gate"), expected) == 0
+        newest = msdec.SequenceDecoder(device="cpu").decode([*STREAMS, STOPPED])[-1]
+        assert gap(picture(server, "gate"), as_array(newest)) == 0
         for number in range(12):
             for stream in STREAMS[:2]:
                 server.post(f"/v1/sensors/many{number}/frames", content=stream)
@@ -55,3 +63,58 @@ def test_frames_from_a_gateway_a_link_or_a_file_are_joined_and_outlast_a_restart
         with link(server, "due", "s3cret") as socket:  # its first frame is let through whole
             first = b"".join(pieces(STREAMS[0])[:2])
             assert [ask(socket, it) for it in (first, STREAMS[0][len(first) :], first)] == ["more", "stop", "stop"]
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    store = tmp_path_factory.mktemp("store")
+    with serving("--store", store, "--threads", 1, "--timeout", 20) as client:
+        client.store = store
+        yield client
+
+
+def card(server, name):
+    return next(it for it in server.get("/v1/sensors?asleep=true").json() if it["name"] == name)
+
+
+@pytest.mark.slow
+def test_the_newest_frame_is_shown_however_coarse_and_a_cut_one_is_taken_on_request(server):
+    later = msdec.encode(photograph()[::-1])
+    cut = b"".join(pieces(later)[:5]) + b"junk"
+    server.post("/v1/sensors/busy/frames", content=STREAMS[0])
+    assert server.post("/v1/sensors/busy/frames", content=cut).status_code == 400
+    assert server.post("/v1/sensors/busy/frames?allow_partial=true", content=cut[:60]).status_code == 400
+    assert server.post("/v1/sensors/busy/frames?allow_partial=true", content=cut).json()["subimages"] == 4
+    assert gap(picture(server, "busy"), decoded(later, subimages=4)) == 0
+    assert stored(server.store, "busy") == [9, 4]
+
+
+@pytest.mark.slow
+def test_a_backlog_is_dated_by_its_capture_and_a_frame_sent_twice_is_stored_once(server):
+    def post(stream, captured=None):
+        return server.post("/v1/sensors/late/frames", content=stream, params={"captured": captured} if captured else {})
+
+    first, second, third = (msdec.encode(np.roll(photograph(), 9 * it)) for it in range(3))
+    for stream, captured in [(second, time.time() - 60), (first, "2024-05-06T09:08:09+02:00")] * 2:
+        assert post(stream, captured if isinstance(captured, str) else int(captured)).status_code == 201
+    assert min(path.name for path in (server.store / "late").iterdir()).startswith("20240506T070809_000000Z-")
+    assert gap(picture(server, "late"), decoded(second)) == 0
+    assert 59 < card(server, "late")["picture_age"] < 120
+    assert [post(third).status_code for _ in range(2)] == [201, 201]
+    assert (len(stored(server.store, "late")), card(server, "late")["frames"]) == (3, 3)
+    assert [post(first, it).status_code for it in ("12", "2999-01-01T00:00Z", "2024-05-06T09:08")] == [400, 400, 422]
+
+
+def test_a_damaged_frame_is_let_go_at_once():
+    class Socket:
+        accept = send_text = close = AsyncMock()
+        receive = AsyncMock(return_value={"type": "websocket.receive", "bytes": STREAMS[0][:-1] + b"?"})
+
+    sensors = Sensors(Config(), None, Metrics(), Mock(suits=lambda _: False))
+    gc.collect(), gc.disable()
+    try:
+        asyncio.run(sensors.serve(Socket(), "porch"))
+        assert "error damaged" in Socket.send_text.call_args_list[-2].args[0]
+        assert not any(type(it).__name__ == "_Arrival" for it in gc.get_objects())
+    finally:
+        gc.enable()

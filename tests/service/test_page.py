@@ -130,7 +130,8 @@ def test_the_live_view_keeps_the_last_good_picture_and_a_sleeping_sensor(page, s
         assert ask(sensor, b"".join(pieces(stream)[:2])) == "stop"
         expect(card).to_contain_text(f"2 frames, 1 stopped early; about {sum(map(len, pieces(stream)[2:])):,} radio")
         page.shoot("live")
-    expect(card).to_contain_text(re.compile(r"asleep, last heard [1-9]\d* seconds? ago"))
+    expect(card).to_contain_text(re.compile(r"asleep, last heard [1-9]\d* seconds? ago; picture from \d+ seconds? ago"))
+    expect(card.locator("canvas")).to_have_css("opacity", "1")
     assert card.locator("canvas").evaluate("it => it.toDataURL()") == whole
     assert page.locator("img").count() == 0
 

@@ -9,7 +9,7 @@ export async function refreshSensors() {
   element("no-sensors").hidden = sensors.length > 0 || cards.size > 0;
   for (const [name, card] of cards) {
     if (sensors.some((sensor) => sensor.name === name)) continue;
-    describe(card, { ...card.sensor, connected: false, age: (performance.now() - card.heard) / 1000 }); // forgotten
+    describe(card, { ...card.sensor, connected: false, age: secondsSince(card.heard) }); // forgotten
   }
   element("compare-label").hidden = !sensors.some((sensor) => sensor.sequence);
   for (const sensor of sensors) {
@@ -17,7 +17,8 @@ export async function refreshSensors() {
     const card = Object.assign(cards.get(sensor.name), { sensor, heard: performance.now() - 1000 * sensor.age });
     describe(card, sensor);
     const compares = sensor.sequence && element("compare").checked;
-    const isStale = sensor.picture !== card.picture || compares !== card.figure.classList.contains("compared");
+    const isNewer = sensor.picture_age !== null && secondsSince(card.taken) > sensor.picture_age + 5; // a restart counts anew
+    const isStale = sensor.picture !== card.picture || isNewer || compares !== card.figure.classList.contains("compared");
     if (sensor.picture !== null && isStale && !card.isFetching) fetchPicture(card, sensor, compares);
   }
 }
@@ -25,7 +26,7 @@ export async function refreshSensors() {
 function newCard(name) {
   const tags = ["figure", "canvas", "progress", "figcaption", "strong", "span", "span"];
   const [figure, canvas, bar, caption, title, state, totals] = tags.map((tag) => document.createElement(tag));
-  Object.assign(canvas, { role: "img", ariaLabel: `The last good picture of ${name}` });
+  Object.assign(canvas, { role: "img", ariaLabel: `The newest picture of ${name}` });
   Object.assign(bar, { ariaLabel: "Subimages received", value: 0 });
   title.textContent = name;
   caption.append(title, state, totals);
@@ -40,9 +41,14 @@ function describe(card, { connected, age, header, frames, stopped, bytes_sent: s
   const share = Math.round((100 * saved) / Math.max(sent + saved, 1));
   const savings = saved ? `about ${saved.toLocaleString("en")} radio bytes saved (${share}%)` : "0 radio bytes saved";
   card.figure.classList.toggle("asleep", !connected);
-  card.state.textContent = connected ? activity : `asleep, last heard ${ago(age)}`;
+  const dated = card.taken === undefined ? "" : `; picture from ${ago(secondsSince(card.taken))}`;
+  card.state.textContent = (connected ? activity : `asleep, last heard ${ago(age)}`) + dated;
   card.totals.textContent = `${frames} frame${frames === 1 ? "" : "s"}, ${stopped} stopped early; ${savings}`;
   if (header) Object.assign(card.bar, { max: header.block ** 2, value: header.subimages });
+}
+
+function secondsSince(time) {
+  return (performance.now() - time) / 1000;
 }
 
 function ago(seconds) {
@@ -51,7 +57,8 @@ function ago(seconds) {
 }
 
 /** If it fails, the card keeps the picture that it has, and the next poll tries again. */
-async function fetchPicture(card, { name, picture }, compares) {
+async function fetchPicture(card, { name, picture, picture_age: age }, compares) {
+  const taken = age === null ? undefined : performance.now() - 1000 * age;
   card.isFetching = true;
   try {
     const path = `v1/sensors/${encodeURIComponent(name)}/image?best=true`;
@@ -63,7 +70,7 @@ async function fetchPicture(card, { name, picture }, compares) {
       card.figure.prepend(card.alone);
     } else card.alone.remove();
     card.figure.classList.toggle("compared", compares);
-    card.picture = picture;
+    Object.assign(card, { picture, taken });
   } catch {
     card.picture = undefined;
   } finally {
