@@ -302,7 +302,7 @@ class Sensors:
         state.show(last_kept=arrival.was_stopped and self._config.stop == "unchanged" and state.last_kept is not None)
         state.history = (state.history or History()) if self._sequences.suits(header) else None
         if state.history:
-            self._sequences.add(state.history, stream, header).add_done_callback(lambda _: self._memory.trim())
+            self._sequences.add(state.history, stream).add_done_callback(lambda _: self._memory.trim())
 
 
 def _note_latest(state: SensorState, arrival: _Arrival) -> None:

@@ -6,6 +6,9 @@ Brief work runs at once, beside whatever else is running, and the system shares 
 one unit at a time; see `turns.py`. So a small request never waits behind a large one, and a stream of small ones can
 slow a large one down but not stop it. On a GPU, both lanes take turns batch by batch.
 
+Work that nobody waits for has threads of its own, on half the cores, and pauses between its units while requests are
+in hand.
+
 On the CPU, brief work goes to a worker process if the server has anything else in hand. A lone request stays on its
 thread, from where it can spread over the cores.
 """
@@ -17,6 +20,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -27,18 +31,20 @@ from msdec.engine.threads import THREAD_NAME, thread_count
 from msdec.images.writing import Format
 from msdec.jit.cache import stay_quiet
 from msdec.pipeline.decoding import Decode
-from msdec.pipeline.executors import WorkerDiedError
 from msdec.pipeline.executors.processes import CAN_FORK, Processes
+from msdec.pipeline.executors.window import finished_items
 from msdec.pipeline.items import Chunk
 from msdec.pipeline.warming import warm_up
 from msdec.service.config import AbandonedError, Config
 from msdec.service.log import logger
 from msdec.service.metrics import Metrics
 from msdec.service.turns import Turns
+from msdec.service.workers import InWorkers
 
 T = TypeVar("T")
 
 _BRIEF = 1 << 22  # samples times `Method.cost`; some tens of milliseconds
+_LONGEST_PAUSE = 0.25  # seconds; so background work still moves on a server that is never idle
 _MOST_PROCESSES = 8  # the event loop takes about a fifth as long over a small picture, so it cannot feed more
 
 
@@ -65,6 +71,10 @@ class Scheduler:
         self.fleet = Decode(Request(), devices=config.device).fleet
         brief_tasks = self.threads + 1  # some always wait for the GIL
         self._brief, self._long = ThreadPoolExecutor(brief_tasks, THREAD_NAME), Turns(self.threads)
+        self._background = ThreadPoolExecutor(max(self.threads // 2, 1), THREAD_NAME)
+        self._is_idle = threading.Event()
+        self._is_idle.set()
+        self._requests_in_hand = 0  # only the event loop counts them
         memory = config.memory and self.fleet.memory_for_each(config.memory, 3 * self.threads)  # two lanes, and helpers
         self._requests = requests_by_method(
             list(Method),
@@ -136,7 +146,21 @@ class Scheduler:
             self._between_units(has_left)
             return work(lambda: self._between_units(has_left))
 
-        return await asyncio.wrap_future((self._brief if cost <= _BRIEF else self._long).submit(started))
+        return await self._awaited((self._brief if cost <= _BRIEF else self._long).submit(started))
+
+    async def in_background(self, work: Callable[[Callable[[], object]], T]) -> T:
+        """Do work that gives way to every request. It is given a function to call between its steps."""
+        return await asyncio.wrap_future(self._background.submit(work, partial(self._is_idle.wait, _LONGEST_PAUSE)))
+
+    def _awaited(self, future: Future[T]) -> asyncio.Future[T]:
+        def count(change: int) -> None:
+            self._requests_in_hand += change
+            self._is_idle.clear() if self._requests_in_hand else self._is_idle.set()
+
+        count(1)
+        answer = asyncio.wrap_future(future)
+        answer.add_done_callback(lambda _: count(-1))
+        return answer
 
     def decode(self, stage: Decode, chunk: Chunk[bytes], has_left: Callable[[], bool]) -> asyncio.Future[Chunk[bytes]]:
         """Queue the items. Once the client has left, the future gets `AbandonedError` within a unit of work."""
@@ -145,7 +169,7 @@ class Scheduler:
         with self._lock:
             self._waiting[stage, is_brief].append(order)
         (self._brief if is_brief else self._long).submit(self._serve, stage, is_brief)
-        return asyncio.wrap_future(order.answer)
+        return self._awaited(order.answer)
 
     def _between_units(self, has_left: Callable[[], bool]) -> None:
         self._long.give_way()
@@ -192,14 +216,12 @@ class Scheduler:
         self, stage: Decode, chunk: Chunk[bytes], is_brief: bool, has_left: Callable[[], bool]
     ) -> Chunk[bytes]:
         """See Note [Two lanes]."""
-        if self._processes and is_brief and self._orders_in_hand > 1:
-            try:
-                finished = self._processes.run(stage, chunk)
-            except WorkerDiedError as error:
-                logger.error("msdec: %s; another takes its place", error)
-            except Exception:  # none is idle; or a fault, which this thread meets again, and reports
-                pass
-            else:
-                self._between_units(has_left)
-                return finished
-        return stage(chunk, self.threads, lambda: self._between_units(has_left))
+
+        def here(chunk: Chunk[bytes]) -> Chunk[bytes]:
+            return stage(chunk, self.threads, lambda: self._between_units(has_left))
+
+        if not (self._processes and is_brief and self._orders_in_hand > 1):
+            return here(chunk)
+        finished = list(finished_items(InWorkers(self._processes, here), stage, [chunk]))
+        self._between_units(has_left)
+        return finished

@@ -52,26 +52,26 @@ class Sequences:
         """Say whether such frames move the pattern, and are small enough to be remembered."""
         return header.margin is not None and 4 * CHANNELS * sample_count(header) <= self._limit // _MOST_SHARE
 
-    def add(self, history: History, stream: bytes, header: Header) -> asyncio.Task[None]:
+    def add(self, history: History, stream: bytes) -> asyncio.Task[None]:
         """Return the task that is taking the history's frames in."""
         history.waiting = [*history.waiting, stream][-MOST_WAITING:]
         if history.task is None or history.task.done():
-            history.task = asyncio.create_task(self._catch_up(history, sample_count(header)))
+            history.task = asyncio.create_task(self._catch_up(history))
         return history.task
 
-    def png(self, past: Past, streams: list[bytes], method: Method, between_units: Callable[[], None]) -> bytes:
+    def png(self, past: Past, streams: list[bytes], method: Method, between_units: Callable[[], object]) -> bytes:
         """Return the last stream's picture. This is for a worker thread."""
         job = self._decode(past, streams, method, between_units, demosaic=True)[0][-1]
         return image_bytes(job.image(), Format.PNG, Metadata.of(job.header))
 
-    async def _catch_up(self, history: History, samples: int) -> None:
+    async def _catch_up(self, history: History) -> None:
         while streams := history.waiting[:-1]:
 
-            def work(between_units: Callable[[], None], streams: list[bytes] = streams) -> Past:
+            def work(between_units: Callable[[], object], streams: list[bytes] = streams) -> Past:
                 return self._decode(history.past, streams, Method.MRF, between_units)[1]
 
             try:
-                history.past = await self._scheduler.call(cost_of(samples * len(streams), Method.MRF), work, bool)
+                history.past = await self._scheduler.in_background(work)
             except (MsdecError, RuntimeError, MemoryError) as error:
                 self._faults.log("sequence", f"some frames are left out of a sensor's sequence: {describe(error)}")
             history.waiting = [it for it in history.waiting if not any(it is done for done in streams)]
@@ -81,7 +81,7 @@ class Sequences:
         past: Past,
         streams: list[bytes],
         method: Method,
-        between_units: Callable[[], None],
+        between_units: Callable[[], object],
         demosaic: bool = False,
     ) -> tuple[list[Job], Past]:
         request = self._scheduler.stage(method, Format.PNG, demosaic, partial=True).request

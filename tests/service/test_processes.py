@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import psutil
 import pytest
@@ -13,8 +14,11 @@ from support import MSDEC, heed_sigint, scene
 from waiting import wait_until
 
 import msdec
-from msdec.pipeline.executors.processes import CAN_FORK
+from msdec.pipeline.executors.processes import CAN_FORK, Processes
+from msdec.pipeline.executors.window import finished_items
+from msdec.pipeline.items import Item
 from msdec.reconstruct.neural.weights import shipped
+from msdec.service.workers import InWorkers
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CAN_FORK, reason="worker processes need Linux")]
 
@@ -102,3 +106,18 @@ def test_ctrl_c_during_a_first_compilation_ends_the_server_at_once(tmp_path):
         server.send_signal(signal.SIGINT)
         assert server.wait(200) == 130
     assert not list(tmp_path.rglob("*_descend*"))  # which the warm-up would have reached
+
+
+def deadly(chunk, _cores):
+    if any(item.origin == "deadly" for item in chunk):
+        os._exit(1)
+    return [item.then(bytes.upper) for item in chunk]
+
+
+def test_a_stream_that_kills_workers_fails_alone_and_never_runs_in_the_server():
+    with closing(Processes(is_fresh=True)) as processes:
+        processes.start(2)
+        chunk = [Item(name, content=b"a") for name in ("first", "deadly", "last")]
+        first, failed, last = finished_items(InWorkers(processes, pytest.fail), deadly, [chunk])
+        assert (first.content, last.content, processes.alive) == (b"A", b"A", 2)
+        assert "killed its worker" in str(failed.error)

@@ -1,9 +1,12 @@
 """Long tasks share the cores."""
 
+import asyncio
 import threading
 import time
 
-from msdec.service import turns
+from msdec.service import scheduler, turns
+from msdec.service.config import Config
+from msdec.service.metrics import Metrics
 
 
 def test_a_short_task_overtakes_a_long_one_between_its_units(monkeypatch):
@@ -23,3 +26,17 @@ def test_a_short_task_overtakes_a_long_one_between_its_units(monkeypatch):
     one_core.submit(order.append, "short")
     first.result(60)
     assert order == [0, "short", 1, 2]
+
+
+def test_background_work_pauses_while_a_request_is_in_hand(monkeypatch):
+    monkeypatch.setattr(scheduler, "_LONGEST_PAUSE", 60)
+    own, events, may_end = scheduler.Scheduler(Config(threads=1, device="cpu"), Metrics()), [], threading.Event()
+
+    async def both():
+        request = asyncio.create_task(own.call(0, lambda _: (may_end.wait(), events.append("request")), bool))
+        await asyncio.sleep(0)
+        await own.in_background(lambda give_way: (may_end.set(), give_way(), events.append("background")))
+        await request
+
+    asyncio.run(both())
+    assert events == ["request", "background"]

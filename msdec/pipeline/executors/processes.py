@@ -75,9 +75,12 @@ class Processes:
         links = [self._launch(number) for number in range(count)]  # they take up their devices side by side
         return [fault for link in links if (fault := self._admit(link))]
 
-    def run(self, work: Callable[[C, int], R], chunk: C, cores: int = 1) -> R:
-        """Have an idle worker do the work. Raises `Empty` if there is none, and whatever `work` raises."""
-        link = self._idle.get_nowait()
+    def run(self, work: Callable[[C, int], R], chunk: C, cores: int = 1, waits: bool = False) -> R:
+        """Have an idle worker do the work. Raises whatever `work` raises, and `Empty` if none is idle.
+
+        If it `waits`, it raises `Empty` only once no worker is left.
+        """
+        link = self._take_idle(waits)
         try:
             link.send((work, chunk, cores))
             answer, error = link.recv()
@@ -91,6 +94,12 @@ class Processes:
         for message in messages:
             warnings.warn(message, MsdecWarning, stacklevel=1)
         return result
+
+    def _take_idle(self, waits: bool) -> Connection:
+        while waits and self._numbers:
+            with suppress(Empty):
+                return self._idle.get(timeout=0.1)
+        return self._idle.get_nowait()
 
     def replace_dead(self) -> None:
         """Replace the workers that died while they were idle."""
