@@ -95,16 +95,19 @@ class Guard:
             return error_response(
                 scope, 403, "forbidden_host", "this server does not answer to that name; see --allow-host"
             )
+        scheme, _, offered = headers.get("authorization", "").partition(" ")
+        has_token = (
+            token and scheme.lower() == "bearer" and hmac.compare_digest(offered.strip().encode(), token.encode())
+        )
         if (
             origin
+            and not has_token  # which no foreign page can send, and some sensors' libraries always send an origin
             and origin.partition("://")[2] != host
             and _hostname(origin) not in map(str.lower, self._config.allowed_hosts)
         ):
             return error_response(scope, 403, "forbidden_origin", "pages from other sites may not use this server")
-        if token and scope["path"].startswith(("/v1", "/metrics")):
-            scheme, _, offered = headers.get("authorization", "").partition(" ")
-            if scheme.lower() != "bearer" or not hmac.compare_digest(offered.strip().encode(), token.encode()):
-                return error_response(scope, 401, "unauthorized", "send the header Authorization: Bearer TOKEN")
+        if token and not has_token and scope["path"].startswith(("/v1", "/metrics")):
+            return error_response(scope, 401, "unauthorized", "send the header Authorization: Bearer TOKEN")
         if self._connections() > _MOST_HTTP_CONNECTIONS + self._config.max_sensors:
             return error_response(scope, 503, "busy", "the server has too many connections", {"Connection": "close"})
         return None

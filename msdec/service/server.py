@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import math
 import os
 import signal
 import socket
@@ -89,6 +90,7 @@ def run(config: Config, report: Callable[[str], None]) -> None:
         uvicorn.Config(
             create_app(service, lambda: len(server.server_state.connections)),
             http=_protocol_with_limits(config.timeout),
+            timeout_keep_alive=math.ceil(config.timeout),
             log_level="warning",
             access_log=False,
             proxy_headers=False,

@@ -2,8 +2,10 @@
 
 import asyncio
 import gc
+import http.client
 import io
 import time
+from contextlib import closing
 from pathlib import Path
 from unittest.mock import AsyncMock, Mock
 
@@ -118,3 +120,12 @@ def test_a_damaged_frame_is_let_go_at_once():
         assert not any(type(it).__name__ == "_Arrival" for it in gc.get_objects())
     finally:
         gc.enable()
+
+
+@pytest.mark.exhaustive
+def test_an_idle_connection_lasts_as_long_as_the_timeout(server):
+    with closing(http.client.HTTPConnection(server.url.removeprefix("http://"))) as connection:
+        for pause in (0, 6):
+            time.sleep(pause)
+            connection.request("GET", "/healthz")
+            assert b"ok" in connection.getresponse().read()

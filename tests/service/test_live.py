@@ -54,9 +54,12 @@ link = partial(serving_link, token=TOKEN)
 def test_the_token_and_the_origin_guard_everything(server):
     for path in ("/v1/sensors", "/metrics"):
         assert server.get(path, headers={"Authorization": "Bearer wrong"}).status_code == 401
-    for options in ({"token": "wrong"}, {"origin": "http://evil.example"}):
+    for options in ({"token": "wrong"}, {"token": None, "origin": "http://evil.example"}):
         with pytest.raises(InvalidStatus, match=r"40[13]"), link(server, "a", **options):
             pass
+    assert server.get("/", headers={"Authorization": "", "Origin": "http://evil.example"}).status_code == 403
+    with link(server, "browserlike", origin="file://") as socket:
+        assert ask(socket, STREAM) == "stop"
 
 
 @pytest.mark.parametrize(
