@@ -35,7 +35,9 @@ def send(
     name: Annotated[str, Option(help="This sensor's name: up to 64 letters, digits, - and _.")] = "sensor",
     rate: Annotated[float | None, Option(min=1, help="Send at most this many bytes a second.")] = None,
     fps: Annotated[float | None, Option(min=0.001, help="Start at most this many frames a second.")] = None,
-    retries: Annotated[int, Option(min=0, help="Attempts to reconnect, for each frame.")] = 8,
+    retries: Annotated[
+        int, Option(min=0, help="Attempts to reconnect, for each frame. A pipe or a port has no limit while it lasts.")
+    ] = 8,
     token_file: TokenFile = None,
     bits: opt.Bits = 3,
     block: opt.Block = 3,
@@ -46,6 +48,9 @@ def send(
     grey: opt.Grey = False,
     input_bits: opt.InputBits = None,
     sequence: opt.Sequence = False,
+    allow_partial: Annotated[
+        bool, Option("--allow-partial", help="Do not count a frame as failed if only some of it could be sent.")
+    ] = False,
 ) -> int:
     """Act as a live sensor: send frames to `msdec serve`, a subimage at a time.
 
@@ -61,11 +66,16 @@ def send(
     encoding = Encoding.checked(bits, block, overflow, coder, bayer, grey=grey, input_bits=input_bits, chroma=chroma)
     status, tell_once = 0, cache(opt.tell)
     with Sensor(to, name, read_token(token_file), rate=rate, fps=fps, retries=retries, report=opt.tell) as sensor:
+        inputs = find_inputs(frames, are_frames=True)
+        items = read_frames(inputs, encoding, sequence)
+        items = sensor.buffered(items) if any(source.is_live for source in inputs) else items
         try:
-            for item in read_frames(find_inputs(frames, are_frames=True), encoding, sequence):
+            for item in items:
                 if item.content is not None:
                     with item.isolated():
-                        sensor.send(item.content)
+                        if problem := sensor.send(item.content):
+                            item.notes.append(f"only its sound subimages were sent: {problem}")
+                            status |= not allow_partial
                 for message in [*item.notes, *([item.error] if item.error else [])]:
                     opt.tell(f"{item.origin}: {message}")
                 for hint in item.hints:
@@ -73,8 +83,9 @@ def send(
                         tell_once(hint)
                 status |= bool(item.error)
         finally:
+            items.close()
             print(sensor.totals)
-    return status
+    return status | bool(sensor.totals.dropped)
 
 
 def import_chip(

@@ -1,7 +1,7 @@
 """The reference sensor: the client's side of `docs/protocol.md`. Never imports torch."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,6 +14,7 @@ from websockets.sync.client import ClientConnection, connect
 from msdec.encoder.encode import Encoding
 from msdec.errors import MsdecError, SettingsError, describe
 from msdec.files.inputs import Input
+from msdec.format.container import stop_after
 from msdec.format.header import MAGIC
 from msdec.format.incoming import Found, Incoming, split_streams
 from msdec.format.limits import pixel_limit
@@ -22,6 +23,7 @@ from msdec.images.frames import has_frames
 from msdec.pipeline.items import Item, Status
 from msdec.pipeline.sequences import Frames
 from msdec.pipeline.stages import Encode
+from msdec.service.backlog import Backlog
 from msdec.service.config import check_sensor_name
 
 _PATIENCE = 60  # seconds to wait for an answer
@@ -35,10 +37,13 @@ class Totals:
     stopped: int = 0
     sent: int = 0
     saved: int = 0
+    dropped: int = 0
 
     def __str__(self) -> str:
         share = self.saved / max(self.sent + self.saved, 1)
-        frames = f"{self.frames} frames, {self.stopped} stopped early"
+        frames = f"{self.frames} frames, {self.stopped} stopped early" + f", {self.dropped} dropped" * bool(
+            self.dropped
+        )
         return f"{frames}: {self.sent} bytes sent, {self.saved} bytes saved ({share:.1%})"
 
 
@@ -61,7 +66,9 @@ class _Frames(Encode):
         return split_streams(incoming, pixel_limit(self.encoding.reading.max_pixels))
 
 
-def read_frames(inputs: Sequence[Input], encoding: Encoding, is_sequence: bool = False) -> Iterator[Item[bytes]]:
+def read_frames(
+    inputs: Sequence[Input], encoding: Encoding, is_sequence: bool = False
+) -> Generator[Item[bytes], None, None]:
     """Yield each image or stream among `inputs`, as a stream."""
     stage = _Frames(encoding, splits_images=is_sequence)
     for item in Frames(stage, is_sequence=is_sequence).of(inputs):
@@ -92,6 +99,7 @@ class Sensor:
         self._report = report
         self._link: ClientConnection | None = None
         self._next_frame = 0.0
+        self._backlog: Backlog | None = None
         self.totals = Totals()
 
     def __enter__(self) -> Self:
@@ -102,25 +110,49 @@ class Sensor:
             self._link.close()
         self._link = None
 
-    def send(self, stream: bytes) -> None:
-        """Return once the frame is acknowledged. A fault of the frame is an `MsdecError`; of the link, an `OSError`."""
+    def buffered(self, items: Iterable[Item[bytes]]) -> Generator[Item[bytes], None, None]:
+        """Yield a live input's frames from a backlog. For as long as that input goes on, `send` never gives up."""
+        self._backlog = backlog = Backlog(items)
+        try:
+            yield from backlog
+        finally:
+            self.totals.dropped = backlog.dropped + len(backlog)
+
+    def send(self, stream: bytes) -> MsdecError | None:
+        """Return once the frame is acknowledged. A fault of the frame is an `MsdecError`; of the link, an `OSError`.
+
+        Of a cut or damaged frame, the sound subimages are sent, and what is wrong with the rest is returned.
+        """
         parser = parse(stream)
         if problem := parser.problem():
-            raise problem
+            if not parser.payloads:
+                raise problem.detached()
+            stream = stop_after(stream, parser, len(parser.payloads))
+            parser = parse(stream)
         messages = [stream[start:end] for start, end in pairwise([0, *parser.ends[1:]])]
         time.sleep(max(self._next_frame - time.monotonic(), 0))
         self._next_frame = time.monotonic() + self._period
-        for attempt in range(self._retries + 1):
+        self._offer_patiently(messages)
+        return problem
+
+    def _offer_patiently(self, messages: list[bytes]) -> None:
+        retries, pause, backlog = self._retries, _FIRST_PAUSE, self._backlog
+        while True:
             try:
-                return self._offer(messages)
+                self._offer(messages)
+                break
             except (OSError, WebSocketException) as error:
                 self.__exit__()
-                refused = isinstance(error, InvalidStatus) and error.response.status_code < 500
-                if refused or attempt == self._retries:
+                if backlog is not None:
+                    backlog.is_in_outage = True
+                retries -= backlog is None or backlog.has_ended
+                if retries < 0 or (isinstance(error, InvalidStatus) and error.response.status_code < 500):
                     raise ConnectionError(f"cannot send to {self._url}: {describe(error)}") from error
                 self._report(f"reconnecting after: {describe(error)}")
-                time.sleep(min(_FIRST_PAUSE * 2**attempt, _LONGEST_PAUSE))
-        return None
+                time.sleep(pause)
+                pause = min(2 * pause, _LONGEST_PAUSE)
+        if backlog is not None:
+            backlog.is_in_outage = False
 
     def _offer(self, messages: list[bytes]) -> None:
         self._link = (

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import http.client
 import io
+import threading
 import time
 from contextlib import closing
 from pathlib import Path
@@ -18,9 +19,11 @@ from waiting import wait_until
 
 import msdec
 from msdec.format.container import end_record
+from msdec.pipeline.items import Item
 from msdec.service.config import Config
 from msdec.service.live import Sensors
 from msdec.service.metrics import Metrics
+from msdec.service.sensor import Sensor
 
 STREAMS = [msdec.encode(photograph(), frame=number) for number in range(6)]
 STOPPED = b"".join(pieces(STREAMS[5])[:4]) + end_record(pieces(STREAMS[5])[3])
@@ -129,3 +132,39 @@ def test_an_idle_connection_lasts_as_long_as_the_timeout(server):
             time.sleep(pause)
             connection.request("GET", "/healthz")
             assert b"ok" in connection.getresponse().read()
+
+
+@pytest.mark.slow
+def test_send_forwards_the_sound_subimages_of_a_damaged_frame(server, cli):
+    Path("line").write_bytes(STREAMS[0] + b"".join(pieces(STREAMS[1])[:4]) + b"?" + STREAMS[2][:50] + STREAMS[3])
+    result = cli(f"send line --to {server.url} --name lossy")
+    assert (result.status, "only its sound subimages" in result.err) == (1, True)
+    assert stored(server.store, "lossy") == [9, 3, 9]
+    Path("line").write_bytes(STREAMS[0][:-9])
+    assert cli(f"send line --to {server.url} --name lossy --allow-partial").status == 0
+
+
+def test_a_live_input_outlasts_any_outage_and_counts_what_it_drops(monkeypatch):
+    monkeypatch.setattr("msdec.service.backlog._MOST_BYTES", 2.5 * (len(STREAMS[0]) + 1024))
+    monkeypatch.setattr("msdec.service.sensor._FIRST_PAUSE", 0)
+    attempts, sent, all_read, is_back = [], [], threading.Event(), threading.Event()
+
+    def camera():
+        yield Item("", content=STREAMS[0])
+        wait_until(lambda: attempts)
+        yield from (Item("", content=it) for it in STREAMS[1:])
+        all_read.set()
+        is_back.wait()
+
+    def offer(_, messages):
+        attempts.append(None)
+        if len(attempts) < 50 or not all_read.is_set():
+            raise ConnectionRefusedError
+        is_back.set()
+        sent.append(b"".join(messages))
+
+    monkeypatch.setattr(Sensor, "_offer", offer)
+    sensor = Sensor("http://127.0.0.1:9", "porch", None, rate=None, fps=None, retries=1, report=lambda _: None)
+    for item in sensor.buffered(camera()):
+        sensor.send(item.content)
+    assert (sent, sensor.totals.dropped) == ([STREAMS[0], *STREAMS[-2:]], 3)
