@@ -17,5 +17,9 @@ else()
   if(CMAKE_C_COMPILER_ID MATCHES "GNU|Clang")
     # With --gc-sections, the linker then leaves out the settings that a program does not name.
     target_compile_options(msh PRIVATE -ffunction-sections -fdata-sections)
+    # CMake would otherwise not optimise at all, and each pixel would take nearly four times as long.
+    if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES AND NOT CMAKE_C_FLAGS MATCHES "(^| )-O")
+      target_compile_options(msh PRIVATE -O2)
+    endif()
   endif()
 endif()

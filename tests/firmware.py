@@ -9,7 +9,8 @@ from support import PATTERNS, ROOT, program
 
 FIRMWARE = ROOT / "firmware"
 SOURCES = sorted(FIRMWARE.glob("src/*.c"))
-STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow", f"-I{FIRMWARE / 'src'}"]
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow", "-Wcast-align"]
+STRICT.append(f"-I{FIRMWARE / 'src'}")
 LAYOUTS = ("grey", *PATTERNS, "yuyv", "core")
 POOL_TOO_SMALL = -3
 

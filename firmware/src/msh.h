@@ -62,7 +62,7 @@ typedef struct {
     (MSH_PLANE_WORDS_((width) + 4) + 2 * MSH_PLANE_WORDS_(((width) + 5) / 2) + ((size_t)(width) + 3) / 4)
 #define MSH_PLANE_WORDS_(width) (17 * (((size_t)(width) + 11) / 12) + 34)
 
-/* Both areas belong to the encoder until the stream has been read. Neither needs to be cleared. */
+/* Both areas belong to the encoder for as long as the stream is read. Neither needs to be cleared. */
 typedef struct {
     uint32_t *lines;
     size_t line_words;
@@ -152,6 +152,12 @@ int32_t msh_message_left(const msh_encoder *encoder);
 
 /* Ends the stream after the subimage that is being read, or was read last. What is left to read keeps it valid. */
 msh_status msh_stop(msh_encoder *encoder);
+
+/*
+ * Goes back to the stream's first byte, so that the frame can be sent again.
+ * After msh_stop, it has only the subimages that were left then.
+ */
+msh_status msh_rewind(msh_encoder *encoder);
 
 /* Returns how many subimages the stream has. */
 int32_t msh_subimages(const msh_encoder *encoder);

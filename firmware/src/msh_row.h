@@ -117,7 +117,8 @@ MSH_INLINE void code_row_with(row_model model, msh_payload_ *payload, unsigned s
         unsigned symbol = model.symbols[*residual];
         if (symbol < least_miss) {
             do {
-                span -= *(const uint16_t *)(first_costs + (model.grades[*activity++] + symbol));
+                const void *cost = first_costs + (model.grades[*activity++] + symbol); /* both offsets are even */
+                span -= *(const uint16_t *)cost;
                 symbol = model.symbols[*++residual];
             } while (symbol < least_miss);
         }

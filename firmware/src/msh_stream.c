@@ -199,6 +199,16 @@ msh_status msh_stop(msh_encoder *encoder)
     return status;
 }
 
+msh_status msh_rewind(msh_encoder *encoder)
+{
+    const msh_status status = check_readable(encoder);
+    if (status == MSH_OK) {
+        memset(&encoder->reader, 0, sizeof encoder->reader);
+        msh_stream_begin(encoder);
+    }
+    return status;
+}
+
 int32_t msh_subimages(const msh_encoder *encoder)
 {
     const msh_status status = check_readable(encoder);

@@ -79,6 +79,17 @@ static void write_number(FILE *out, int32_t number)
     require(fwrite(&number, sizeof number, 1, out) == 1, "fwrite");
 }
 
+/* Reads some of the stream, or all of it, as a link that then breaks would. */
+static void begin_again(msh_encoder *encoder, const job *task)
+{
+    const int32_t length = msh_stream_left(encoder);
+    const size_t size = task->frame % 2 ? task->piece_bytes : (size_t)length;
+    uint8_t *lost = allocate(size);
+    require(msh_read(encoder, lost, size) > 0, "a read before rewinding");
+    require(msh_rewind(encoder) == MSH_OK && msh_stream_left(encoder) == length, "msh_rewind");
+    free(lost);
+}
+
 /* Writes each message after its length, and then a length of 0. */
 static void read_messages(msh_encoder *encoder, const job *task, FILE *out)
 {
@@ -122,6 +133,9 @@ static void run(const job *task, const uint8_t *input, FILE *out)
     }
     write_number(out, status == MSH_OK ? msh_subimages(encoder) : status);
     if (status == MSH_OK) {
+        if (task->width % 2) {
+            begin_again(encoder, task);
+        }
         read_messages(encoder, task, out);
     }
     free(encoder);
@@ -147,6 +161,7 @@ static void try_misuse(void)
 
     require(msh_push_line(&encoder, bytes) == MSH_WRONG_ORDER, "a line before msh_begin");
     require(msh_read(&encoder, bytes, 1) == MSH_WRONG_ORDER && msh_stop(&encoder) == MSH_WRONG_ORDER, "an early read");
+    require(msh_rewind(&encoder) == MSH_WRONG_ORDER && msh_rewind(NULL) == MSH_BAD_ARGUMENT, "an early rewind");
     require(msh_begin(NULL, &good, &memory) == MSH_BAD_ARGUMENT && msh_read(NULL, bytes, 1) == MSH_BAD_ARGUMENT,
             "NULL");
     require(msh_begin(&encoder, &good, &no_pool) == MSH_BAD_ARGUMENT, "no pool");

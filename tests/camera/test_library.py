@@ -131,3 +131,4 @@ def test_it_builds_with_cmake(tmp_path):
     subprocess.run([program("cmake"), "-S", FIRMWARE, "-B", tmp_path], check=True, capture_output=True)
     subprocess.run(["cmake", "--build", tmp_path], check=True, capture_output=True)
     assert list(tmp_path.glob("libmsh.a"))
+    assert "-O2" in (tmp_path / "CMakeFiles/msh.dir/flags.make").read_text()
