@@ -12,7 +12,7 @@ from msdec.service.log import logger
 
 @dataclass
 class InWorkers:
-    """Does each chunk at once: in an idle worker, or else `here`. Once a worker has died of it, it waits for another."""
+    """Does each chunk at once: in an idle worker, or else `here`. One that has killed a worker waits for another."""
 
     processes: Processes
     here: Callable[[Any], Any]

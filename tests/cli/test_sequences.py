@@ -201,7 +201,7 @@ def test_a_colour_video_takes_grey_frames_and_no_other_video_is_written(cli):
 def test_the_manuals_recipes_keep_the_colours_of_hd_video(cli):
     manual, ffmpeg = (ROOT / "docs/sequences.md").read_text(), [program("ffmpeg"), "-v", "error"]
     to_y4m, to_video = (re.search(f"ffmpeg ({it}[^|\n]*)", manual)[1].split() for it in ("-i clip.mp4", "-i - "))
-    Image.new("RGB", (1280, 720), colour := (200, 60, 40)).save("a.png")
+    Image.new("RGB", (1280, 720), (200, 60, 40)).save("a.png")
     tagged = ["-vf", "scale=out_color_matrix=bt709", "-pix_fmt", "yuv420p", "-colorspace", "bt709"]
     subprocess.run([*ffmpeg, "-i", "a.png", *tagged, "clip.mp4"], check=True)
     Path("a.y4m").write_bytes(subprocess.check_output([*ffmpeg, *to_y4m]))
@@ -209,7 +209,9 @@ def test_the_manuals_recipes_keep_the_colours_of_hd_video(cli):
     cli("decode a.msh --sequence -o b.y4m --method fast")
     subprocess.run([*ffmpeg, *to_video], input=Path("b.y4m").read_bytes(), check=True)
     subprocess.run([*ffmpeg, "-i", to_video[-1], "b.png"], check=True)
-    assert max(gap(it.mean((0, 1)), colour) for it in (decoded("a.msh", "fast"), read("b.png"))) < 4
+    subprocess.run([*ffmpeg, "-i", "clip.mp4", "seen.png"], check=True)
+    seen = read("seen.png").mean((0, 1))  # ffmpeg's own round trip is a little dark; the wrong matrix is off by 12
+    assert max(gap(it.mean((0, 1)), seen) for it in (decoded("a.msh", "fast"), read("b.png"))) < 4
 
 
 @pytest.mark.parametrize("damaged", [b"\0" + STREAMS[1][1:], STREAMS[1][64:]])

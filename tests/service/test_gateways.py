@@ -116,13 +116,16 @@ def test_a_damaged_frame_is_let_go_at_once():
         receive = AsyncMock(return_value={"type": "websocket.receive", "bytes": STREAMS[0][:-1] + b"?"})
 
     sensors = Sensors(Config(), None, Metrics(), Mock(suits=lambda _: False))
-    gc.collect(), gc.disable()
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)  # what only the collector can free then goes to gc.garbage
     try:
         asyncio.run(sensors.serve(Socket(), "porch"))
         assert "error damaged" in Socket.send_text.call_args_list[-2].args[0]
-        assert not any(type(it).__name__ == "_Arrival" for it in gc.get_objects())
+        gc.collect()
+        assert "_Arrival" not in {type(it).__name__ for it in gc.garbage}
     finally:
-        gc.enable()
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 @pytest.mark.exhaustive
