@@ -272,7 +272,6 @@ def repack(
 
     Examples:
         msdec repack frames/ -o frames.tar
-        msdec repack /dev/ttyUSB0 --sequence -o today.msh
         msdec repack 's3://raw/shard-{000..999}.tar' -o 's3://packed/{name}.tar' --resume
     """
     from msdec.pipeline.itinerary import RunOptions

@@ -110,9 +110,7 @@ def refiner(
 
     Examples:
         msdec train refiner photos/ -o my.safetensors --rgb --minutes 5
-        msdec train refiner scans/ -o my.safetensors --lite --steps 20000 --resume
-        msdec train refiner photos/ -o dark.safetensors --noise 4:12
-        msdec train refiner sent/ --targets clean/ -o camera.safetensors
+        msdec train refiner scans/ -o dark.safetensors --lite --noise 4:12 --steps 20000 --resume
     """
     _prepare(steps, minutes, weights, from_scratch)
     from msdec.cli.train_inputs import bits_of_streams, images_for, parse_noise
