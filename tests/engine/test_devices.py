@@ -168,13 +168,13 @@ def test_a_broken_cudnn_is_named_and_fails_only_what_convolves(monkeypatch, word
 
 
 def test_a_convolution_whose_workspace_does_not_fit_is_still_a_lack_of_memory(monkeypatch):
-    convolve, refused = precise._convolve, []
+    refused = []
 
-    def cramped(features, *more):
+    def cramped(features, weight, bias, padding, dilation):
         if len(features) == 2:
             refused.append(None)
             raise RuntimeError("GET was unable to find an engine to execute this computation")
-        return convolve(features, *more)
+        return torch.conv2d(features, weight, bias, padding=padding, dilation=dilation)
 
     monkeypatch.setattr(precise, "_convolve", cramped)
     assert len(msdec.decode([msdec.encode(scene(30, 30))] * 2, "neural", "meta")) == 2
