@@ -1,6 +1,7 @@
 """Finding files in folders."""
 
 import os
+import re
 from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 
@@ -8,12 +9,15 @@ from msdec.errors import ImageError
 from msdec.files.atomic import PARTIAL_SUFFIX
 from msdec.images.opening import IMAGE_SUFFIXES, SNIFF_BYTES, is_image
 
+# From macOS, Jupyter, ext4, a Synology NAS and Kubernetes, whose volumes link to a dated copy of their files.
+_SYSTEM_FOLDER = re.compile(r"(^|/)(__MACOSX|\.ipynb_checkpoints|lost\+found|@eaDir|\.\.data|\.\.\d{4}_[\d_.]+)(/|$)")
+
 
 def is_clutter(name: str) -> bool:
-    """Say whether a path within a folder or archive is litter from macOS, Jupyter or an interrupted msdec."""
-    parts = name.split("/")
-    is_litter = parts[-1] == ".DS_Store" or parts[-1].startswith("._") or name.endswith(PARTIAL_SUFFIX)
-    return is_litter or "__MACOSX" in parts or ".ipynb_checkpoints" in parts
+    """Say whether a path within a folder or archive was left by a system, another tool or an interrupted msdec."""
+    base = name.rpartition("/")[2]
+    is_litter = base == ".DS_Store" or base.startswith("._") or base.endswith(PARTIAL_SUFFIX)
+    return is_litter or bool(_SYSTEM_FOLDER.search(name))
 
 
 def walk(folder: Path, skipped: Container[str] = ()) -> Iterator[tuple[str, Path]]:

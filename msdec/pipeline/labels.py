@@ -12,6 +12,7 @@ from itertools import chain, count
 from pathlib import PurePosixPath
 
 from msdec.errors import ArchiveError, ImageError, MsdecError, SettingsError
+from msdec.files.folders import is_clutter
 from msdec.files.inputs import Input, input_at
 from msdec.files.marks import facts_of
 from msdec.files.members import Member, refuse
@@ -171,7 +172,7 @@ def _top(path: str, root: str) -> str:
 
 
 def _is_class(folder: str) -> bool:
-    return not folder.startswith(".") and folder != "__MACOSX"
+    return not folder.startswith(".") and not is_clutter(folder)
 
 
 def _wrapper(names: list[str]) -> str:

@@ -143,3 +143,12 @@ def test_the_example_runs_on_them(cli):
     pack("photos", PHOTOS)
     assert cli(f"encode photos {LABELLED}").status == 0
     assert 0 <= runpy.run_path(ROOT / "examples/classifier.py")["main"]("shards", epochs=1) <= 1
+
+
+@pytest.mark.parametrize("source", ["photos", "photos.zip"])
+def test_a_systems_folders_are_neither_classes_nor_samples(cli, source):
+    hidden = ["cat/@eaDir/1.png/small.png", "..data/cat/1.png", "..2024_05_06_07_08_09.123/cat/1.png"]
+    pack(source, dict.fromkeys(["cat/1.png", "owl/1.png", "lost+found/1.png", *hidden], PICTURE))
+    Path("photos/@eaDir").mkdir(parents=True)
+    assert "warning" not in cli(f"encode {source} -o a.tar --labels").err
+    assert labelled("a.tar") == {"cat/1": 0, "owl/1": 1}
