@@ -191,8 +191,10 @@ def _stems(name: str) -> Iterator[str]:
 
 
 def _new_key(stem: str, taken: set[str]) -> str:
-    """Name a sample. WebDataset ends that at the first dot, so `photo.1` becomes `photo_1`."""
+    """Name a sample. WebDataset ends a name at its first dot, and skips a folder named like `__background__`."""
     folder, _, base = stem.rpartition("/")
+    if re.match("__[^/]*__/", stem):
+        folder = f"class{folder}"
     first = f"{folder}/{base.replace('.', '_')}"
     names = chain([first], (f"{first}_{number}" for number in count(2)))
     key = next(it for it in names if it.casefold() not in taken)

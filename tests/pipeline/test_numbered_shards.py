@@ -10,6 +10,7 @@ import pytest
 from archives import pack, tar_bytes, unpack
 from pictures import saved
 from support import ROOT, scene
+from webdataset.tariterators import tar_file_iterator
 
 import msdec
 
@@ -152,3 +153,11 @@ def test_a_systems_folders_are_neither_classes_nor_samples(cli, source):
     Path("photos/@eaDir").mkdir(parents=True)
     assert "warning" not in cli(f"encode {source} -o a.tar --labels").err
     assert labelled("a.tar") == {"cat/1": 0, "owl/1": 1}
+
+
+def test_the_webdataset_library_reads_a_class_named_like_its_own_metadata(cli):
+    pack("photos", {"__background__/1.png": PICTURE, "cat/1.png": PICTURE})
+    cli("encode photos -o a.tar --labels")
+    with Path("a.tar").open("rb") as file:
+        labels = [it["data"] for it in tar_file_iterator(file) if it["fname"].endswith(".cls")]
+    assert (sorted(labels), Path("a-classes.txt").read_text()) == ([b"0", b"1"], "__background__\ncat\n")
