@@ -20,9 +20,10 @@ from msdec.files.network import Changed, Connection, Forbidden, Missing, Resumin
 
 T = TypeVar("T")
 
-_PACKAGES = {"s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs"}
+_PACKAGES = {"s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs", "abfss": "adlfs"}
 _S3 = ("s3", "s3a")
-_OBJECT_STORES = (*_S3, "gs", "gcs", "az", "abfs", "oss")  # where an upload appears whole or not at all
+_OBJECT_STORES = (*_S3, "gs", "gcs", "az", "abfs", "abfss", "oss")  # where an upload appears whole or not at all
+_FILE_SERVERS = ("ftp", "sftp", "ssh", "smb")
 _TIME_KEYS = ("LastModified", "last_modified", "updated", "mtime", "modify", "created")
 _VERSION_KEYS = ("ETag", "generation", "etag", *_TIME_KEYS)
 _LASTING = (IsADirectoryError, NotADirectoryError, NotImplementedError, ValueError, TypeError, ftplib.error_perm)
@@ -49,7 +50,7 @@ def _protocol(url: str) -> str:
 
 def overlaps(location: str) -> bool:
     """Say whether several transfers at once are worthwhile. A file server often allows a user only a few logins."""
-    return "://" in location and _protocol(location) not in ("ftp", "sftp", "ssh", "smb")
+    return "://" in location and _protocol(location) not in _FILE_SERVERS
 
 
 def without_secrets(url: str) -> str:
@@ -246,6 +247,8 @@ def check_name(url: str) -> None:
     """Raise if no object can have this name. That is the fault of one member, and no reason to stop the others."""
     if re.search("[\ud800-\udfff]", url):
         raise ArchiveError("its name is not UTF-8, which a URL must be; rename it, or put it in an archive")
+    if _protocol(url) in _FILE_SERVERS and re.search("[?#]", url.split("/", 3)[-1]):
+        raise ArchiveError("a file server's URL would end its name at ? or #; rename it, or put it in an archive")
     if _protocol(url) in _OBJECT_STORES and len(os.fsencode(url.split("/", 3)[-1])) > _LONGEST_KEY:
         raise ArchiveError(f"its name in the bucket would be over {_LONGEST_KEY:,} bytes; rename it")
 

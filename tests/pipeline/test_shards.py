@@ -13,7 +13,7 @@ import fsspec
 import psutil
 import pytest
 from archives import pack, tar_bytes, unpack
-from networks import bucket, dropping, forbidding, s3_variables
+from networks import bucket, dropping, forbidding, ftp_server, s3_variables
 from PIL import Image
 from support import MSDEC, heed_sigint, scene
 
@@ -168,3 +168,11 @@ def test_a_signal_leaves_no_upload_open(cli, s3, number, moment):
         None,
     )
     assert [len(it) >> 20 for it in objects(s3[1], f"{number}/").values()] == ([] if number else [40])
+
+
+def test_a_name_that_an_ftp_url_would_cut_fails_alone(cli, tmp_path):
+    pack("in.tar", dict.fromkeys(["why?.msh", "take#2.msh", "plain.msh"], msdec.encode(scene(12, 15))))
+    (site := tmp_path / "site").mkdir()
+    with ftp_server(site) as root:
+        result = cli(f"repack in.tar -o {root}/out/")
+    assert (result.status, result.err.count("at ? or #"), list(unpack(site / "out"))) == (1, 2, ["plain.msh"])
