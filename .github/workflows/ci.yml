@@ -11,7 +11,9 @@ permissions:
 jobs:
   checks:
     runs-on: ubuntu-latest
-    container: python:3.11-bookworm # .ci/run is made for Debian, as root
+    container:
+      image: python:3.11-bookworm # .ci/run is made for Debian, as root
+      options: --init # to reap the processes that Ray leaves
     timeout-minutes: 60
     env:
       PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
