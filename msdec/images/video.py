@@ -5,9 +5,13 @@ from collections.abc import Sequence
 from enum import StrEnum
 
 import numpy as np
+from PIL import Image
 
 # BT.601's Y less BT.709's, and its Cb and Cr, from BT.709's Cb and Cr. They follow from the two sets of weights.
 _FROM_BT709 = ((0.101579, 0.196076), (0.989854, -0.110653), (-0.072453, 0.983398))
+# Affine maps for full-range BT.601. Pillow rounds with these, whereas its own YCbCr mode rounds down.
+_TO_YCBCR = (0.299, 0.587, 0.114, 0, -0.168736, -0.331264, 0.5, 128, 0.5, -0.418688, -0.081312, 128)
+_TO_RGB = (1, 0, 1.402, -179.456, 1, -0.344136, -0.714136, 135.4588, 1, 1.772, 0, -226.816)
 # Of 258 full-range photographs, one in ten has so wide a span within the limits. In video range, all have.
 _LEAST_SPAN = 110
 
@@ -17,6 +21,14 @@ class Matrix(StrEnum):
 
     BT601 = "bt601"
     BT709 = "bt709"
+
+
+def ycbcr_planes(rgb: np.ndarray) -> list[np.ndarray]:
+    return [np.asarray(plane) for plane in Image.fromarray(rgb).convert("RGB", _TO_YCBCR).split()]
+
+
+def rgb_pixels(planes: Sequence[np.ndarray]) -> np.ndarray:
+    return np.asarray(Image.fromarray(np.dstack(planes)).convert("RGB", _TO_RGB))
 
 
 def halved_rows(chroma: np.ndarray) -> np.ndarray:

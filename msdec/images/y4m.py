@@ -3,12 +3,11 @@
 from typing import IO, NamedTuple, Self
 
 import numpy as np
-from PIL import Image
 
 from msdec.errors import ArchiveError, ImageError
 from msdec.format.limits import check_size
 from msdec.images.raster import FIRST_FRAME_ONLY, Raster, ReadOptions
-from msdec.images.video import Matrix, halved_rows, in_bt601, to_full_range
+from msdec.images.video import Matrix, halved_rows, in_bt601, rgb_pixels, to_full_range, ycbcr_planes
 
 SIGNATURE = b"YUV4MPEG2 "
 MARKER = b"FRAME"
@@ -80,8 +79,7 @@ def read_y4m(file: IO[bytes], options: ReadOptions) -> Raster:
         return Raster(luma, notes=notes)
     hints = (_ASSUMES_BT601,) * (min(video.height, video.width) >= _HD_LINES and options.matrix is Matrix.BT601)
     if video.sampling == (1, 1):
-        colours = Image.merge("YCbCr", [Image.fromarray(plane) for plane in (luma, *chroma)])
-        return Raster(np.asarray(colours.convert("RGB")), notes=notes, hints=hints)
+        return Raster(rgb_pixels([luma, *chroma]), notes=notes, hints=hints)
     blue, red = chroma if video.sampling == (2, 2) else map(halved_rows, chroma)
     return Raster(luma, notes=notes, chroma=(blue, red), hints=hints)
 
@@ -89,8 +87,7 @@ def read_y4m(file: IO[bytes], options: ReadOptions) -> Raster:
 def y4m_bytes(pixels: np.ndarray) -> bytes:
     """Return a file of one frame. Streams have no frame rate, so it claims 25 a second."""
     height, width = pixels.shape[:2]
-    image = Image.fromarray(np.ascontiguousarray(pixels))
-    colour, planes = ("mono", (image,)) if pixels.ndim == 2 else ("444", image.convert("YCbCr").split())
+    colour, planes = ("mono", [pixels]) if pixels.ndim == 2 else ("444", ycbcr_planes(pixels))
     line = f"W{width} H{height} F25:1 Ip A1:1 C{colour} XCOLORRANGE=FULL\n".encode()
     return b"".join([SIGNATURE, line, MARKER, b"\n", *(plane.tobytes() for plane in planes)])
 

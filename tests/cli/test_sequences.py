@@ -16,6 +16,9 @@ from waiting import wait_until
 
 import msdec
 from msdec.format.incoming import Incoming, split_streams
+from msdec.images.raster import ReadOptions
+from msdec.images.reading import read_raster
+from msdec.images.y4m import y4m_bytes
 
 FRAMES = [np.roll(scene(40, 50), number // 6, 1) for number in range(12)]
 STREAMS = [msdec.encode(frame, frame=number) for number, frame in enumerate(FRAMES)]
@@ -229,3 +232,10 @@ def test_repack_and_info_read_streams_that_follow_each_other(cli, between, flag)
     assert Path("b.msh").read_bytes() == b"".join([*map(msdec.repack, STREAMS[:2]), other])
     lines = [json.loads(line) for line in cli(f"info a.msh --json {flag}").out.splitlines()]
     assert [(it["file"], it["block"]) for it in lines][1:] == [("frame 1 of a.msh", 3), ("frame 2 of a.msh", 2)]
+
+
+def test_colours_come_back_from_y4m_with_no_bias():
+    pixels = np.random.default_rng(0).integers(0, 256, (60, 60, 3), np.uint8)
+    errors = read_raster(y4m_bytes(pixels), ReadOptions()).pixels.astype(int) - pixels
+    assert np.abs(errors.mean((0, 1))).max() < 0.1
+    assert np.abs(errors).max() <= 1
