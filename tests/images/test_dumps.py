@@ -129,3 +129,10 @@ def test_the_first_advice_leads_to_the_picture(cli, name, given, truth, expected
     said = cli(f"encode {name} -o a.msh --raw-size 120x88 {given}").err
     assert re.search(r"--[\w-]+ \w+( --[\w-]+ \w+)*", said)[0] == expected, said
     assert ("--raw-stride" in said) == ("stride" in truth), said
+
+
+def test_a_dull_frame_that_meets_neither_limit_of_video_range_gets_no_remark(cli):
+    luma = np.linspace(30, 220, 120 * 88).astype(np.uint8)
+    Path("a.yuv").write_bytes(luma.tobytes() + b"\x80" * (120 * 44))
+    result = cli("encode a.yuv -o a.msh --raw-size 120x88 --raw-packing nv12")
+    assert (result.status, "--raw-video-range" in result.err) == (0, False)
