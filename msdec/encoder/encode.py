@@ -152,11 +152,9 @@ def encode(
         chroma=chroma,
     )
     raster = read_raster(image, encoding.reading)
-    for note in raster.notes:
+    for note in (*raster.notes, *hints_for(raster, encoding)):
         message = f"{image}: {note}" if isinstance(image, str | os.PathLike) else note
         warnings.warn(printable(message), MsdecWarning, stacklevel=2)
-    for hint in hints_for(raster, encoding):  # without the name, so that Python shows each once
-        warnings.warn(hint, MsdecWarning, stacklevel=2)
     return encode_raster(raster, encoding, frame)
 
 

@@ -122,12 +122,17 @@ class Account:
                 tally.sums.update(input_bytes=item.facts["input_bytes"], output_bytes=item.facts["bytes"])
         if self._report and (item.is_input or item.error):
             print(json.dumps(report_line(item)), file=self._report)
-        for hint in [*item.hints, REPACK_HINT] if tally.sums["repackable"] >= _HINT_AFTER else item.hints:
-            if self.gives_hints and hint not in tally.hints:
-                tally.hints.add(hint)
-                tell(hint)
+        for hint in item.hints:
+            self._hint(hint, f"{item.origin}: ")
+        if tally.sums["repackable"] >= _HINT_AFTER:
+            self._hint(REPACK_HINT)
         if item.is_input and self.shows_progress:
             self._advance(item)
+
+    def _hint(self, hint: str, lead: str = "") -> None:
+        if self.gives_hints and hint not in self.tally.hints:
+            self.tally.hints.add(hint)
+            tell(lead + hint)
 
     def _advance(self, item: Item[bytes]) -> None:
         """Move the bar. An archive does not say how many members it has, so the total is an estimate."""

@@ -32,7 +32,7 @@ class Item(Generic[T]):
         weight: Its pixels or its bytes, whichever is more, for bounding the work in flight.
         modified: When it was last changed, in seconds since 1970, if that is known.
         notes: Warnings about this member.
-        hints: Advice that a run gives once, however many members call for it.
+        hints: Advice that a run gives once, with the name of the first member that calls for it.
         facts: What the report says of it.
         route: The number of its route, among those of the run.
         shard: That route's name or number, if it has one.

@@ -80,7 +80,10 @@ def test_a_dark_or_flat_picture_gets_advice_once_in_a_run(cli):
     for name, pixels in {"dark": RGB // 8, "flat": RGB // 8 + 100}.items():
         Image.fromarray(pixels).save(f"{name}.png")
         assert "--bits" in remarks(pixels)
-    assert cli("encode dark.png flat.png -o out/").err.count("more gain") == 1
+    said = cli("encode dark.png flat.png -o out/").err
+    assert (said.count("more gain"), "dark.png: a dark or flat" in said) == (1, True)
+    with pytest.warns(msdec.MsdecWarning, match=r"flat\.png: a dark or flat"):
+        msdec.encode("flat.png")
     assert remarks(RGB // 8, bits=5) == remarks(RGB) == remarks(0 * RGB) == ""
 
 
