@@ -66,6 +66,9 @@ def encode(
     labels: Annotated[
         bool, Option("--labels", help="The input has a folder for each class: add .cls labels, and mix the samples.")
     ] = False,
+    classes: Annotated[
+        str | None, Option(metavar="FILE", help="As --labels, with the numbers of this list: one class on each line.")
+    ] = None,
     icc: Annotated[bool, Option(help="Keep the ICC profile, or the gamma and chromaticities.")] = True,
     metadata: Annotated[bool, Option("--metadata", help="Keep EXIF, XMP and resolution too.")] = False,
     input_bits: opt.InputBits = None,
@@ -128,7 +131,8 @@ def encode(
         exclude=exclude,
         keep_times=keep_times,
         shard_size=shard_size,
-        labels=labels,
+        labels=labels or classes is not None,
+        classes=classes,
         sequence=".msh" if sequence else None,
     )
     run = Run(inputs, output, options)

@@ -27,6 +27,7 @@ class RunOptions:
     """The flags that the converting commands share.
 
     Attributes:
+        classes: Where a list of classes is, for `labels` to follow.
         also_read: Further files that the command reads, and so must not overwrite.
         single: Whether there will be exactly one result, if the inputs' kinds do not tell.
         sequence: The inputs are successive frames. It is the suffix of a file that can hold them all, or empty.
@@ -39,6 +40,7 @@ class RunOptions:
     keep_times: bool = False
     shard_size: int | None = None
     labels: bool = False
+    classes: str | None = None
     also_read: Sequence[Path | None] = ()
     single: bool | None = None
     sequence: str | None = None
@@ -136,7 +138,9 @@ class Itinerary:
         if not self._class_list:
             return None
         whole = self.first
-        classes = Classes(whole, conversion, stack, account.note)
+        classes = Classes(whole, conversion, self._options.classes, stack, account.note)
+        if not self._options.classes and (rival := classes.rival_of(self._class_list)):
+            account.note(f"warning: {rival} gives these classes other numbers; to follow it, add --classes {rival}")
         if whole.resume and has_other_classes(self._class_list, classes.listing()):
             account.note("the classes are not those of the earlier run, so everything is made again")
             whole.resume = False

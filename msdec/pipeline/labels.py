@@ -1,9 +1,10 @@
 """Turning class folders into labelled samples, in a mixed order, for `--labels`."""
 
+import glob
 import os
 import re
 from codecs import BOM_UTF8
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,8 @@ from msdec.files.marks import facts_of
 from msdec.files.members import Member, refuse
 from msdec.files.names import name_key
 from msdec.files.outputs import Output, Shape
+from msdec.files.patterns import expanded
+from msdec.files.places import place_of
 from msdec.pipeline.planning import Conversion, plan
 from msdec.pipeline.routes import Route
 
@@ -45,22 +48,42 @@ class Classes:
     """The pictures among a route's inputs, by the folder at the top that each lies in.
 
     Attributes:
-        names: Of the classes, in the order of their numbers.
+        names: Of the classes, in the order of their numbers: as `listed` has them, or else sorted.
     """
 
-    def __init__(self, route: Route, conversion: Conversion, stack: ExitStack, tell: Callable[[str], None]) -> None:
+    def __init__(
+        self, route: Route, conversion: Conversion, listed: str | None, stack: ExitStack, tell: Callable[[str], None]
+    ) -> None:
         self._route, self._conversion = route, conversion
         self._samples: dict[str, list[_Sample]] = defaultdict(list)
         self._strays: list[Member] = []
         self._left_out: list[Member] = []
         for source in route.inputs:
             self._add(source, stack)
-        self.names = sorted(self._samples)
+        self.names = self._names_from(listed) if listed else sorted(self._samples)
         if not any(self._samples.values()):
             raise ImageError(f"{route.inputs[0].label}: no picture is in a class's folder, as in photos/cat/1.jpg")
         if self._left_out:
             more = f" and {len(self._left_out) - 1} more" * (len(self._left_out) > 1)
             tell(f"warning: left out {self._left_out[0].origin}{more}: only pictures in class folders make samples")
+
+    def _names_from(self, listed: str) -> list[str]:
+        names = read_classes(listed)
+        if len(set(names)) < len(names):
+            raise SettingsError(f"{input_at(listed).label} lists {Counter(names).most_common(1)[0][0]!r} twice")
+        if lacking := sorted({name for name, samples in self._samples.items() if samples} - set(names)):
+            raise SettingsError(f"{input_at(listed).label} lacks the class {lacking[0]!r}; add it, or --exclude it")
+        return names
+
+    def rival_of(self, class_list: Output) -> str | None:
+        """Return the label of any other list in the same folder that gives one of these classes another number."""
+        folder, numbers = class_list.location.removesuffix(class_list.path.name), dict(zip(self.names, count()))
+        with suppress(MsdecError):  # there is none, or the folder cannot be listed
+            for other in expanded(f"{folder if class_list.is_remote else glob.escape(folder)}*classes.txt"):
+                differs = any(numbers.get(name, number) != number for number, name in enumerate(read_classes(other)))
+                if differs and place_of(other) != place_of(class_list.location):
+                    return input_at(other).label
+        return None
 
     def _add(self, source: Input, stack: ExitStack) -> None:
         pictures: list[Member] = []
@@ -142,10 +165,21 @@ def classes_beside(shard: Input) -> list[str] | None:
         starts = [digit.start() for digit in re.finditer(r"(?<!\d)\d", stem)]
         prefixes = [folder + stem[:start] for start in (None, *reversed(starts))]
     for prefix in prefixes:
-        for member in input_at(_list_after(prefix)).members():
-            with suppress(MsdecError):  # it is not there
-                return [os.fsdecode(line) for line in member.read().removeprefix(BOM_UTF8).splitlines()]
+        with suppress(MsdecError):  # it is not there
+            return read_classes(_list_after(prefix))
     return None
+
+
+def read_classes(location: str) -> list[str]:
+    """Read a list of classes: one name on each line, from number 0 on."""
+    source = input_at(location)
+    try:
+        if not source.is_single:
+            raise SettingsError("a list of classes is a text file, with one name on each line")
+        [member] = source.members()
+        return [os.fsdecode(line) for line in member.read().removeprefix(BOM_UTF8).rstrip(b"\r\n").splitlines()]
+    except MsdecError as error:
+        raise SettingsError(f"{source.label}: {error}") from None
 
 
 def has_other_classes(class_list: Output, listing: bytes) -> bool:

@@ -161,3 +161,19 @@ def test_the_webdataset_library_reads_a_class_named_like_its_own_metadata(cli):
     with Path("a.tar").open("rb") as file:
         labels = [it["data"] for it in tar_file_iterator(file) if it["fname"].endswith(".cls")]
     assert (sorted(labels), Path("a-classes.txt").read_text()) == ([b"0", b"1"], "__background__\ncat\n")
+
+
+def test_a_set_that_lacks_a_class_is_warned_about_and_can_follow_a_list(cli):
+    pack("train", PHOTOS), pack("val", {"dog/1.png": PICTURE})
+    assert "warning" not in cli("encode train -o [a]/train.tar --labels").err
+    assert "add --classes [a]/train-classes.txt" in cli("encode val -o [a]/val.tar --labels").err
+    assert cli("encode val -o [a]/val.tar --classes [a]/train-classes.txt --resume").status == 0
+    assert (labelled("[a]/val.tar"), msdec.ArchiveDataset("[a]/val.tar").classes) == ({"dog/1": 2}, sorted(CLASSES))
+    assert "warning" not in cli("encode train -o [a]/train.tar --labels").err
+
+
+@pytest.mark.parametrize(("listed", "said"), [("cat", "the class 'dog'"), ("dog\ndog", "twice"), (None, "list: ")])
+def test_a_list_of_classes_that_does_not_fit_is_refused(cli, listed, said):
+    pack("in", {"val/dog/1.png": PICTURE} | ({"list": listed.encode()} if listed else {}))
+    result = cli("encode in/val -o a.tar --classes in/list")
+    assert (result.status, said in result.err, Path("a.tar").exists()) == (2, True, False)
