@@ -2,7 +2,9 @@
 
 import re
 import struct
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Self
 
 from PIL import ExifTags, Image
@@ -70,6 +72,16 @@ class Metadata:
     @property
     def has_records(self) -> bool:
         return bool(self.exif or self.xmp or self.resolution)
+
+    @property
+    def taken(self) -> datetime | None:
+        """When the picture was taken, by the camera's clock, if EXIF says."""
+        tags = Image.Exif()
+        with suppress(ValueError, SyntaxError, TypeError, OSError, struct.error):  # it is damaged, or has no time
+            tags.load(self.exif or b"")
+            text = tags.get_ifd(ExifTags.IFD.Exif).get(_TAG.DateTimeOriginal, "")
+            return datetime.strptime(text, "%Y:%m:%d %H:%M:%S")
+        return None
 
     def without_records(self) -> Self:
         return replace(self, exif=None, xmp=None, resolution=None)

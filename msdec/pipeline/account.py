@@ -16,6 +16,7 @@ from msdec.errors import printable
 from msdec.files.atomic import is_device, lock_on
 from msdec.pipeline.items import Item, Status
 from msdec.pipeline.report import Line, report_line
+from msdec.pipeline.sequences import doubts_about_order
 
 Note: TypeAlias = Item[bytes] | str  # a member that has been delivered, or a message
 
@@ -72,6 +73,7 @@ class Account:
         self.tally = Tally()
         self.shows_progress = has_bar and sys.stderr.isatty()
         self.gives_hints = True
+        self._last_frame: Item[bytes] = Item("")
         self._report_path = report
         self._report: IO[str] | None = None
 
@@ -122,8 +124,10 @@ class Account:
                 tally.sums.update(input_bytes=item.facts["input_bytes"], output_bytes=item.facts["bytes"])
         if self._report and (item.is_input or item.error):
             print(json.dumps(report_line(item)), file=self._report)
-        for hint in item.hints:
+        for hint in [*item.hints, *doubts_about_order(self._last_frame, item)]:
             self._hint(hint, f"{item.origin}: ")
+        if item.sequence:
+            self._last_frame = item
         if tally.sums["repackable"] >= _HINT_AFTER:
             self._hint(REPACK_HINT)
         if item.is_input and self.shows_progress:

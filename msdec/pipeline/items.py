@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import datetime
 from enum import StrEnum
 from typing import Any, Generic, TypeAlias, TypeVar, cast
 
@@ -41,6 +42,7 @@ class Item(Generic[T]):
         is_label: See `Member`.
         repackable: Its samples, if a GPU would have decoded them had they been `ans`.
         sequence: With `--sequence`, what it shares with the other frames of its own. `frame` is its place among them.
+        taken: A frame's time, from its EXIF.
         is_live: The next item may be long in coming, so this one must not wait for it.
     """
 
@@ -64,6 +66,7 @@ class Item(Generic[T]):
     repackable: int = 0
     sequence: tuple[int, str] | None = None
     frame: int | None = None
+    taken: datetime | None = None
     is_live: bool = False
 
     @staticmethod

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import partial
 from itertools import chain, groupby, islice
 from pathlib import PurePosixPath
@@ -21,11 +22,24 @@ from msdec.pipeline.planning import EVERYTHING, Conversion, Selection, plan, pla
 
 _HARMLESS_NOISE = 32  # bytes; too few to have been a frame
 _NUMBER = re.compile(r"-(\d{9,})(\.[^./]*)?$")
+_DECIMAL = re.compile(r"(.*?)([0-9]+\.[0-9]+)[^0-9]*")
 
 
 def next_frame_number(names: Iterable[str]) -> int:
     """Return the number that follows those of all the frames among these names."""
     return max((int(found[1]) + 1 for found in map(_NUMBER.search, names) if found), default=0)
+
+
+def doubts_about_order(before: Item[bytes], item: Item[bytes]) -> list[str]:
+    """Return advice if a frame seems to be older than the one before it."""
+    if item.sequence is None or item.sequence != before.sequence:
+        return []
+    if before.taken and item.taken and item.taken < before.taken:
+        return ["its EXIF time is before the last frame's, but frames go in the order of their names; rename them"]
+    first, second = (_DECIMAL.fullmatch(it.name or "") for it in (before, item))
+    if first and second and first[1] == second[1] and Decimal(second[2]) < Decimal(first[2]):
+        return ["in the order of frames, 0.5 comes before 0.25; if the names are times, pad their fractions with zeros"]
+    return []
 
 
 @dataclass

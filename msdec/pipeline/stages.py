@@ -103,6 +103,7 @@ class Encode(Stage):
     def _encoded(self, item: Item[bytes], data: bytes) -> bytes:
         raster = read_raster(data, self.encoding.reading, item.origin)
         stream = encode_raster(raster, self.encoding, item.frame)
+        item.taken = raster.metadata.taken if item.sequence else None
         item.notes += raster.notes
         item.hints += hints_for(raster, self.encoding)
         if self.minds_masks and (has_masks_name(item.name or "") or has_masks_pixels(raster.pixels)):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import ExifTags, Image
 from support import MSDEC, ROOT, as_array, decoded, gap, program, scene
 from waiting import wait_until
 
@@ -239,3 +239,22 @@ def test_colours_come_back_from_y4m_with_no_bias():
     errors = read_raster(y4m_bytes(pixels), ReadOptions()).pixels.astype(int) - pixels
     assert np.abs(errors.mean((0, 1))).max() < 0.1
     assert np.abs(errors).max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("minutes", "doubted"),
+    [
+        ({"0.125": 0, "0.25": 0, "0.5": 0}, ["0.25"]),
+        ({"0.125": 0, "0.250": 0, "1.5": 0}, []),
+        ({"IMG_9999": 1, "IMG_0001": 2, "IMG_0002": 3}, ["IMG_9999"]),
+        ({"a/1": 2, "a/2": 3, "b/1": 1, "b/2": "?"}, []),
+    ],
+)
+def test_frames_whose_names_may_be_out_of_order_get_a_warning(cli, minutes, doubted):
+    for name, minute in minutes.items():
+        exif = Image.Exif()
+        exif[ExifTags.IFD.Exif] = {ExifTags.Base.DateTimeOriginal: f"2020:01:02 03:0{minute}:00"}
+        (path := Path(f"in/{name}.jpg")).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(FRAMES[0]).save(path, exif=exif)
+    result = cli("encode in -o out.tar --sequence")
+    assert (result.status, re.findall(r"in/(\S+)\.jpg: .*order", result.err)) == (0, doubted)
