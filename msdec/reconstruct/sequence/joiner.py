@@ -32,8 +32,8 @@ INPUTS = CANDIDATES + 5 + HIDDEN
 WIDTH = 16
 LARGEST_INPUT = 4.0
 
-# By a search on validation clips. They erase a meter's old digits, and cost a still scene's prefixes 0.2 to 0.6 dB.
-_CONTRADICTION, _FORGOTTEN = 0.5, 6  # in Δ; pixels around
+# The least reach that erased 95% of a meter's old digits. It costs the validation clips' prefixes up to 0.6 dB.
+_CONTRADICTION, _FORGOTTEN = 0.5, 5  # in Δ; pixels around
 
 
 class Planes(NamedTuple):
