@@ -138,8 +138,9 @@ def _opened(archive: Any, entry: tarfile.TarInfo) -> IO[bytes]:
 
 def tar_members(file: IO[bytes], start: bytes, label: str, most_bytes: int | None = None) -> Iterator[Member]:
     """`start` is the file's first block. Each damaged stretch is a member that cannot be read."""
+    is_plain = is_plain_tar(start)
     for magic, decompress in DECOMPRESSORS.items():
-        if start.startswith(magic) and not is_plain_tar(start):
+        if start.startswith(magic) and not is_plain:
             file = decompress(file)
     with tarfile.open(fileobj=file, mode="r|", tarinfo=_Entry) as archive:
         for entry in tar_entries(archive):
@@ -150,7 +151,7 @@ def tar_members(file: IO[bytes], start: bytes, label: str, most_bytes: int | Non
                 yield Member(f"damage at byte {place}", label, partial(refuse, reason))
             if entry.isfile():
                 read = partial(read_whole, partial(_opened, archive, entry), entry.size, most_bytes)
-                offset = entry.offset_data if is_plain_tar(start) and not entry.issparse() else None
+                offset = entry.offset_data if is_plain and not entry.issparse() else None
                 origin = f"{label}:{entry.name}"
                 yield Member(
                     entry.name, origin, read, modified=entry.mtime, size=entry.size, offset=offset, is_fleeting=True
