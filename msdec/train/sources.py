@@ -42,9 +42,10 @@ class Sources(ExitStack):
 
     def images(self, names: Sequence[str], or_streams: bool = False) -> list[Member]:
         """Return the files that are named, and the images in the folders and archives that are."""
-        found = [member for source in find_inputs(names) for member in self._in_input(source, or_streams)]
+        inputs = find_inputs(names)
+        found = [member for source in inputs for member in self._in_input(source, or_streams)]
         if not found:
-            raise ImageError(f"there are no images in {', '.join(source.label for source in find_inputs(names))}")
+            raise ImageError(f"there are no images in {', '.join(source.label for source in inputs)}")
         return found
 
     def _in_input(self, source: Input, or_streams: bool) -> Iterator[Member]:
