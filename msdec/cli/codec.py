@@ -10,7 +10,7 @@ from msdec.cli import options as opt
 from msdec.engine.methods import Method
 from msdec.engine.request import Request
 from msdec.errors import SettingsError
-from msdec.format.settings import Coder, Overflow
+from msdec.format.settings import Coder, Overflow, Quantiser
 from msdec.images.video import Matrix
 from msdec.images.writing import Format, format_of
 
@@ -101,29 +101,14 @@ def encode(
         msdec encode photos/ -o 'shards/%05d.tar' --shard-size 1000 --labels --coder ans --chroma 420
     """
     from msdec.encoder.encode import Encoding
+    from msdec.images.raster import ReadOptions
     from msdec.pipeline.itinerary import RunOptions
     from msdec.pipeline.run import Run
     from msdec.pipeline.stages import Encode
 
-    encoding = Encoding.checked(
-        bits,
-        block,
-        overflow,
-        coder,
-        bayer,
-        grey=grey,
-        icc=icc,
-        input_bits=input_bits,
-        max_pixels=max_pixels,
-        metadata=metadata,
-        raw_size=opt.parse_size(raw_size, "--raw-size") if raw_size else None,
-        raw_packing=raw_packing,
-        raw_stride=raw_stride,
-        raw_video_range=raw_video_range,
-        raw_rows=raw_rows,
-        raw_matrix=raw_matrix,
-        chroma=chroma,
-    )
+    dump = opt.parse_dump(raw_size, raw_packing, raw_stride, raw_rows, raw_video_range)
+    reading = ReadOptions(grey, bayer, input_bits, max_pixels, dump, raw_matrix)
+    encoding = Encoding(Quantiser.checked(bits, block, overflow), coder, chroma, reading, icc, metadata)
     options = RunOptions(
         resume=resume,
         report=report,

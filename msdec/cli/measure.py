@@ -12,7 +12,7 @@ from msdec.cli import options as opt
 from msdec.engine.methods import Method
 from msdec.errors import MsdecError, SettingsError, describe
 from msdec.extras import require
-from msdec.format.settings import Coder, Overflow
+from msdec.format.settings import Coder, Overflow, Quantiser
 
 Methods = Annotated[list[Method] | None, Option("--method", case_sensitive=False, help="Repeatable.  [default: all]")]
 
@@ -73,24 +73,15 @@ def evaluate(
     from msdec.files.order import natural_key
     from msdec.files.sinks import refuse_to_overwrite
     from msdec.format.source import blaming
+    from msdec.images.raster import ReadOptions
     from msdec.images.reading import read_raster
 
     if output and output.suffix.lower() not in (".csv", ".json"):
         raise SettingsError(f"{output}: the name must end in .csv or .json")
     if plot:
         require("plot", "matplotlib")
-    encoding = Encoding.checked(
-        bits,
-        block,
-        overflow,
-        coder,
-        bayer,
-        grey=grey,
-        icc=False,
-        chroma=chroma,
-        input_bits=input_bits,
-        max_pixels=max_pixels,
-    )
+    reading = ReadOptions(grey, bayer, input_bits, max_pixels)
+    encoding = Encoding(Quantiser.checked(bits, block, overflow), coder, chroma, reading, icc=False)
     opt.check_sequence_weights(sequence_weights, sequence)
     if with_shipped and not (weights or params or sequence_weights):
         raise SettingsError("--with-shipped needs --weights, --params or --sequence-weights to compare with")

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from msdec.errors import SettingsError
 from msdec.format.settings import Bayer, Chroma, Coder, Overflow
-from msdec.images.packings import Packing
+from msdec.images.packings import Dump, Packing
 
 Images = Annotated[list[Path], Argument(metavar="IMAGES...", help="Image files, or folders of them.", readable=False)]
 Bits = Annotated[int, Option(help="The quality, 2 to 6: M, the bits kept of each pixel. More is better, and larger.")]
@@ -62,6 +62,15 @@ def parse_size(text: str, flag: str) -> tuple[int, int]:
     if not (match := re.fullmatch(r"\s*([1-9]\d{0,8})\s*[xX×]\s*([1-9]\d{0,8})\s*", text)):
         raise SettingsError(f"{flag} is width by height, such as 216x256, not {text!r}")
     return int(match[1]), int(match[2])
+
+
+def parse_dump(
+    size: str | None, packing: Packing | None, stride: int | None, rows: int | None, video_range: bool = False
+) -> Dump | None:
+    """Return the layout of headerless frames that the `--raw-*` options describe."""
+    from msdec.images.dumps import checked_dump
+
+    return checked_dump(parse_size(size, "--raw-size") if size else None, packing, stride, rows, video_range)
 
 
 def parse_region(text: str) -> list[int]:

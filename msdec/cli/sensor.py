@@ -13,7 +13,7 @@ from msdec.cli.codec import Output
 from msdec.cli.serve import TokenFile, read_token
 from msdec.errors import ArchiveError, describe
 from msdec.extras import require
-from msdec.format.settings import Coder, Overflow
+from msdec.format.settings import Coder, Overflow, Quantiser
 
 
 class CoreRule(StrEnum):
@@ -61,9 +61,10 @@ def send(
     require("serve", "websockets")
     from msdec.encoder.encode import DROPPED_METADATA, Encoding
     from msdec.files.inputs import find_inputs
+    from msdec.images.raster import ReadOptions
     from msdec.service.sensor import Sensor, read_frames
 
-    encoding = Encoding.checked(bits, block, overflow, coder, bayer, grey=grey, input_bits=input_bits, chroma=chroma)
+    encoding = Encoding(Quantiser.checked(bits, block, overflow), coder, chroma, ReadOptions(grey, bayer, input_bits))
     status, tell_once = 0, cache(opt.tell)
     with Sensor(to, name, read_token(token_file), rate=rate, fps=fps, retries=retries, report=opt.tell) as sensor:
         inputs = find_inputs(frames, are_frames=True)

@@ -12,7 +12,6 @@ from msdec.cli import options as opt
 from msdec.cli.help import Command
 from msdec.errors import SettingsError
 from msdec.format.settings import BITS
-from msdec.images.packings import Packing
 from msdec.images.raster import ReadOptions
 
 app = Typer(help="Fit a method to your own images.", no_args_is_help=True, rich_markup_mode=None)
@@ -157,7 +156,8 @@ def refiner(
         feature_weight=feature_weight,
         seed=seed,
     )
-    pictures = Pictures(_reading(False, input_bits, raw_size, raw_packing, raw_stride, raw_rows, max_pixels))
+    dump = opt.parse_dump(raw_size, raw_packing, raw_stride, raw_rows)
+    pictures = Pictures(ReadOptions(input_bits=input_bits, max_pixels=max_pixels, dump=dump))
     reader = Pairs(pictures, options.channels, block, options.bits) if targets else pictures
     with images_for(run, images, valid, reader, weights, targets) as split:
         if targets and (sent := bits_of_streams(split, threads)) and not bits:
@@ -240,8 +240,9 @@ def mrf(
         simple=simple,
         seed=seed,
     )
-    reading = _reading(bayer is not None, input_bits, raw_size, raw_packing, raw_stride, raw_rows, max_pixels)
-    with images_for(run, images, valid, Pictures(reading, bayer)) as split:
+    dump = opt.parse_dump(raw_size, raw_packing, raw_stride, raw_rows)
+    reading = ReadOptions(bayer=bayer, input_bits=input_bits, max_pixels=max_pixels, dump=dump)
+    with images_for(run, images, valid, Pictures(reading)) as split:
         progress = fit(PriorTask.name, partial(PriorTask, split, options), run, opt.tell)
     for outcome in outcomes_of(progress) if progress else ():
         opt.tell(outcome)
@@ -297,7 +298,7 @@ def sequence(
     options = JoinerOptions(
         bits=tuple(sorted(set(bits or JoinerOptions.bits))), start=start, from_scratch=from_scratch, seed=seed
     )
-    pictures = Pictures(_reading(False, input_bits, None, None, None, None, max_pixels))
+    pictures = Pictures(ReadOptions(input_bits=input_bits, max_pixels=max_pixels))
     with images_for(run, images, valid, pictures, weights) as split:
         progress = fit(JoinerTask.name, lambda ranks, _: JoinerTask(split, options, ranks), run, opt.tell)
     if progress:
@@ -315,18 +316,3 @@ def _prepare(
         raise SettingsError("give the budget as --steps or as --minutes, not both")
     if weights and from_scratch:
         raise SettingsError("start either from --weights or --from-scratch, not both")
-
-
-def _reading(
-    are_mosaics: bool,
-    input_bits: int | None,
-    raw_size: str | None,
-    raw_packing: Packing | None,
-    raw_stride: int | None,
-    raw_rows: int | None,
-    max_pixels: int | None,
-) -> ReadOptions:
-    from msdec.images.dumps import checked_dump
-
-    dump = checked_dump(opt.parse_size(raw_size, "--raw-size") if raw_size else None, raw_packing, raw_stride, raw_rows)
-    return ReadOptions(upright=not are_mosaics, input_bits=input_bits, max_pixels=max_pixels, dump=dump)

@@ -3,7 +3,6 @@
 import os
 import warnings
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -32,51 +31,21 @@ _FEWEST_TO_JUDGE = 32 * 32  # pixels
 class Encoding:
     """Everything that decides an image's bytes."""
 
-    quantiser: Quantiser = Quantiser()  # noqa: RUF009
-    coder: Coder = Coder.RANGE
-    bayer: Bayer | None = None
+    quantiser: Quantiser
+    coder: Coder
+    chroma: Chroma | None
+    reading: ReadOptions
     icc: bool = True
     metadata: bool = False
-    reading: ReadOptions = ReadOptions()  # noqa: RUF009
-    chroma: Chroma | None = None
 
-    @classmethod
-    def checked(
-        cls,
-        bits: int = 3,
-        block: int = 3,
-        overflow: str = "carry",
-        coder: str = "range",
-        bayer: str | None = None,
-        *,
-        grey: bool = False,
-        icc: bool = True,
-        input_bits: int | None = None,
-        max_pixels: int | None = None,
-        metadata: bool = False,
-        raw_size: tuple[int, int] | None = None,
-        raw_packing: str | None = None,
-        raw_stride: int | None = None,
-        raw_video_range: bool = False,
-        raw_rows: int | None = None,
-        raw_matrix: str = "bt601",
-        chroma: str | None = None,
-    ) -> Self:
-        """Build from the arguments of `encode`."""
-        quantiser, chosen = Quantiser.checked(bits, block, overflow), choose(Coder, coder, "coder")
-        chosen.check_covers(quantiser)
-        pattern = None if bayer is None else choose(Bayer, bayer, "bayer")
-        sampling = None if chroma is None else choose(Chroma, str(chroma).replace(":", ""), "chroma")
-        dump = checked_dump(raw_size, raw_packing, raw_stride, raw_rows, raw_video_range)
-        matrix = choose(Matrix, str(raw_matrix).replace(".", ""), "raw_matrix")
-        if matrix is not Matrix.BT601 and dump and not dump.packing.is_ycbcr:
-            raise SettingsError(f"raw_matrix (--raw-matrix) is for YCbCr, not for {dump.packing}")
-        if pattern and (sampling is Chroma.HALVED or (dump and dump.packing.is_ycbcr)):
+    def __post_init__(self) -> None:
+        self.coder.check_covers(self.quantiser)
+        dump = self.reading.dump
+        is_ycbcr = dump is not None and dump.packing.is_ycbcr
+        if self.reading.bayer and (self.chroma is Chroma.HALVED or is_ycbcr):
             raise SettingsError(_NO_CHROMA)
-        if sampling is Chroma.FULL and dump and dump.packing.is_ycbcr:
+        if dump and is_ycbcr and self.chroma is Chroma.FULL:
             raise SettingsError(f"a dump of {dump.packing} is encoded as 4:2:0; leave out chroma (--chroma)")
-        reading = ReadOptions(grey, bayer is None, input_bits, max_pixels, dump, matrix)
-        return cls(quantiser, chosen, pattern, icc, metadata, reading, sampling)
 
 
 def encode(
@@ -132,25 +101,13 @@ def encode(
         ImageError: The image cannot be read.
         LimitError: It is too large.
     """
-    encoding = Encoding.checked(
-        bits,
-        block,
-        overflow,
-        coder,
-        bayer,
-        grey=grey,
-        icc=icc,
-        input_bits=input_bits,
-        max_pixels=max_pixels,
-        metadata=metadata,
-        raw_size=raw_size,
-        raw_packing=raw_packing,
-        raw_stride=raw_stride,
-        raw_video_range=raw_video_range,
-        raw_rows=raw_rows,
-        raw_matrix=raw_matrix,
-        chroma=chroma,
-    )
+    quantiser = Quantiser.checked(bits, block, overflow)
+    pattern = None if bayer is None else choose(Bayer, bayer, "bayer")
+    sampling = None if chroma is None else choose(Chroma, str(chroma).replace(":", ""), "chroma")
+    dump = checked_dump(raw_size, raw_packing, raw_stride, raw_rows, raw_video_range)
+    matrix = choose(Matrix, str(raw_matrix).replace(".", ""), "raw_matrix")
+    reading = ReadOptions(grey, pattern, input_bits, max_pixels, dump, matrix)
+    encoding = Encoding(quantiser, choose(Coder, coder, "coder"), sampling, reading, icc, metadata)
     raster = read_raster(image, encoding.reading)
     for note in (*raster.notes, *hints_for(raster, encoding)):
         message = f"{image}: {note}" if isinstance(image, str | os.PathLike) else note
@@ -200,7 +157,8 @@ def _after_margin(planes: np.ndarray, top: int, left: int) -> np.ndarray:
 
 
 def _layout(raster: Raster, encoding: Encoding) -> Layout:
-    bayer, is_colour, halves = encoding.bayer or raster.bayer, raster.pixels.ndim == 3, encoding.chroma is Chroma.HALVED
+    bayer = encoding.reading.bayer or raster.bayer
+    is_colour, halves = raster.pixels.ndim == 3, encoding.chroma is Chroma.HALVED
     if raster.chroma or (is_colour and halves):
         return Layout.YCBCR420
     if bayer is None:

@@ -45,7 +45,7 @@ def from_pillow(image: Image.Image, options: ReadOptions) -> Raster:
     pixels = steps.over_white(pixels, alpha, notes)
     if image.mode in ("P", "PA", "CMYK", "YCbCr"):
         pixels = steps.grey_if_neutral(pixels, metadata.icc)
-    if not options.upright:
+    if options.bayer:
         pixels = steps.turned(pixels, {6: 8, 8: 6}.get(turn_on_load, turn_on_load))
     return steps.finished(pixels, metadata, _orientation(image), options, notes)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from msdec.errors import SettingsError
 from msdec.format.limits import pixel_limit
 from msdec.format.settings import Bayer, whole_number
 from msdec.images.metadata import Metadata
@@ -18,13 +19,13 @@ class ReadOptions:
     """How to read an image.
 
     Attributes:
-        upright: Apply the EXIF orientation. Not for Bayer frames, whose pattern it would change.
+        bayer: The images are mosaics of this pattern. EXIF orientation is then ignored, since it would change that.
         input_bits: How many bits of 16-bit samples are in use.
         matrix: That of YCbCr in a dump or in Y4M, neither of which names it.
     """
 
     grey: bool = False
-    upright: bool = True
+    bayer: Bayer | None = None
     input_bits: int | None = None
     max_pixels: int | None = None
     dump: Dump | None = None
@@ -34,6 +35,8 @@ class ReadOptions:
         pixel_limit(self.max_pixels)
         if self.input_bits is not None:
             whole_number(self.input_bits, range(8, 17), "input_bits")
+        if self.matrix is not Matrix.BT601 and self.dump and not self.dump.packing.is_ycbcr:
+            raise SettingsError(f"raw_matrix (--raw-matrix) is for YCbCr, not for {self.dump.packing}")
 
 
 @dataclass(frozen=True)

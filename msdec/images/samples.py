@@ -109,6 +109,6 @@ def finished(
     """Turned upright if that is wanted, and with a profile only if it is one for such pixels."""
     if (metadata.icc or b"")[16:20] != (b"GRAY" if pixels.ndim == 2 else b"RGB "):
         metadata = replace(metadata, icc=None)
-    if options.upright and orientation != 1:
+    if orientation != 1 and not options.bayer:
         pixels, metadata = turned(pixels, orientation), metadata.after_turning(orientation)
     return Raster(pixels, metadata, tuple(notes))

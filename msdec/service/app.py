@@ -24,8 +24,9 @@ from msdec.engine.methods import Method
 from msdec.errors import LimitError, MsdecError, SettingsError
 from msdec.evaluation.baselines import nearest_rival
 from msdec.format.header import describe_header
-from msdec.format.settings import Bayer, Chroma, Coder, Overflow, choose
+from msdec.format.settings import Bayer, Chroma, Coder, Overflow, Quantiser, choose
 from msdec.format.source import info
+from msdec.images.opening import claimed_samples
 from msdec.images.raster import ReadOptions
 from msdec.images.reading import read_raster
 from msdec.images.writing import Format, image_bytes
@@ -126,11 +127,8 @@ async def encode(
 ) -> Response:
     """Encode an image file. The header `X-Warning` tells of anything that was dropped."""
     service = _service(request)
-    options: dict[str, Any] = {"grey": grey, "icc": icc, "input_bits": input_bits, "metadata": metadata}
-    options["chroma"] = chroma
-    stage = Encode(
-        Encoding.checked(bits, block, overflow, coder, bayer, max_pixels=service.config.max_pixels, **options)
-    )
+    reading = ReadOptions(grey, bayer, input_bits, service.config.max_pixels)
+    stage = Encode(Encoding(Quantiser.checked(bits, block, overflow), coder, chroma, reading, icc, metadata))
     with service.queue.claim() as claim:
         ((name, data),) = await service.files(request, claim)
         claim(pixels := await asyncio.to_thread(stage.pixels, data))
@@ -258,7 +256,7 @@ async def rival(request: Request, codec: Literal["PNG", "JPEG", "WEBP", "AVIF"],
 
     with service.queue.claim() as claim:
         ((_, data),) = await service.files(request, claim)
-        claim(pixels := await asyncio.to_thread(Encode(Encoding(reading=reading)).pixels, data))
+        claim(pixels := await asyncio.to_thread(claimed_samples, data, reading))
         return await service.unless_left(request, _RIVAL_COST * pixels, work)
 
 

@@ -73,10 +73,9 @@ class Example(NamedTuple):
 
 @dataclass(frozen=True)
 class Pictures:
-    """Reads a member as `msdec encode` would. `bayer` is the pattern of single-channel images that name none."""
+    """Reads a member as `msdec encode` would."""
 
     reading: ReadOptions
-    bayer: Bayer | None = None
 
     def __call__(self, member: Member) -> Example:
         return self.of(member.read(), member.origin)
@@ -85,7 +84,7 @@ class Pictures:
         raster = read_raster(data, self.reading, name)
         if raster.pixels.ndim == 3:
             return Example(raster.pixels, is_grey(raster.pixels[::3]), notes=raster.notes)
-        return Example(_in_three_channels(raster.pixels), True, self.bayer or raster.bayer, notes=raster.notes)
+        return Example(_in_three_channels(raster.pixels), True, self.reading.bayer or raster.bayer, notes=raster.notes)
 
 
 @dataclass(frozen=True)
