@@ -5,13 +5,13 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, Unpack
 
 import torch
 from torch import Tensor
 
 from msdec.api.decode import Decoder
-from msdec.engine.request import Region, checked_region
+from msdec.engine.request import DecoderOptions, Region, checked_region
 from msdec.engine.transfer import hand_over
 from msdec.errors import MsdecError, MsdecWarning, printable
 from msdec.files.inputs import Input, find_inputs, is_shard_name
@@ -35,7 +35,7 @@ def decode_archive(
     *,
     on_error: OnError = None,
     region: Region | None = None,
-    **options: Any,
+    **options: Unpack[DecoderOptions],
 ) -> Iterator[tuple[str, Tensor]]:
     """Yield the name and the picture of every stream in a folder, tar or zip, or several, in order.
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby, islice
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from msdec.api.decode import Decoder
 from msdec.api.epochs import Epochs
 from msdec.api.samples import Group, as_sample, is_label, minding_order, parsed_label
 from msdec.api.shares import Reader, Share, by_counts, by_shards
-from msdec.engine.request import Region
+from msdec.engine.request import DecoderOptions, Region
 from msdec.engine.threads import thread_count
 from msdec.errors import ArchiveError, SettingsError, UnreachableError
 from msdec.files.inputs import input_at
@@ -80,7 +80,7 @@ class ArchiveDataset(IterableDataset[Any]):
         equal_shares: bool | int = False,
         transform: Callable[[Tensor], Any] | None = None,
         region: Region | None = None,
-        **options: Any,
+        **options: Unpack[DecoderOptions],
     ) -> None:
         if not decode and (transform or region is not None):
             raise SettingsError("with decode=False there is no picture for a transform or a region; use a Decoder")
@@ -299,7 +299,9 @@ class WebDatasetDecoder:
     Takes the arguments of `Decoder`. The default is one thread on the CPU, as suits a `DataLoader` worker.
     """
 
-    def __init__(self, method: str = "mrf", device: str | torch.device = "cpu", **options: Any) -> None:
+    def __init__(
+        self, method: str = "mrf", device: str | torch.device = "cpu", **options: Unpack[DecoderOptions]
+    ) -> None:
         options.setdefault("threads", 1)
         self._decoder = Decoder(method, device, **options)
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, TypeAlias, overload
+from typing import Any, TypeAlias, Unpack, overload
 
 import torch
 import torch.nn.functional as F
@@ -15,7 +15,7 @@ from msdec.engine.devices import CPU, find_device
 from msdec.engine.engine import Engine, engine_for
 from msdec.engine.job import Job, prepare
 from msdec.engine.module import device_of, snapshot_of
-from msdec.engine.request import Region, Request, WeightsPaths, checked_region
+from msdec.engine.request import DecoderOptions, Region, Request, WeightsPaths, checked_region
 from msdec.engine.stack import Stack
 from msdec.engine.threads import spread, thread_count
 from msdec.entropy.frame import read_frame
@@ -251,7 +251,7 @@ def decode(
     allow_partial: bool = ...,
     *,
     region: Region | None = ...,
-    **options: Any,
+    **options: Unpack[DecoderOptions],
 ) -> Tensor: ...
 @overload
 def decode(
@@ -262,7 +262,7 @@ def decode(
     allow_partial: bool = ...,
     *,
     region: Regions = ...,
-    **options: Any,
+    **options: Unpack[DecoderOptions],
 ) -> list[Tensor]: ...
 def decode(
     source: Source | Sources,
@@ -272,7 +272,7 @@ def decode(
     allow_partial: bool = False,
     *,
     region: Regions = None,
-    **options: Any,
+    **options: Unpack[DecoderOptions],
 ) -> Tensor | list[Tensor]:
     """Decode a stream to a uint8 C×H×W tensor on `device`, or a list of them to a list, in batches.
 

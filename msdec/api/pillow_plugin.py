@@ -2,13 +2,14 @@
 
 import warnings
 from functools import cache, partial
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from PIL import Image, ImageFile
 
 from msdec.encoder.encode import encode
 from msdec.engine.methods import Method
+from msdec.engine.request import DecoderOptions
 from msdec.errors import MsdecError, MsdecWarning, NotAStreamError, SettingsError, TruncatedError
 from msdec.format.container import Parser
 from msdec.format.header import MAGIC
@@ -17,6 +18,9 @@ from msdec.format.settings import Layout, Mode, Quantiser, choose
 from msdec.format.source import info
 from msdec.images.metadata import Metadata
 from msdec.images.writing import fits_profile
+
+if TYPE_CHECKING:
+    import torch
 
 _SAVE_OPTIONS = (
     "bits",
@@ -38,20 +42,21 @@ _IN_PLACE_OF = {
 }  # JPEG's and WebP's
 
 
-def register_pillow(method: str = "mrf", **options: Any) -> None:
+def register_pillow(
+    method: str = "mrf", *, device: "str | torch.device | None" = "cpu", **options: Unpack[DecoderOptions]
+) -> None:
     """Let `Image.open` and `Image.save` handle `.msh`.
 
-    Pictures are decoded on the CPU by `Decoder(method, **options)`. `save` takes the arguments of `encode`. A
+    Pictures are decoded by `Decoder(method, device, **options)`. `save` takes the arguments of `encode`. A
     stream that is opened and saved again keeps its own settings, unless others are given.
     """
     choose(Method, method, "method")
-    options = {"device": "cpu"} | options
 
     @cache
     def decoder() -> Any:  # torch is imported only when pixels are first loaded
         from msdec.api.decode import Decoder
 
-        return Decoder(method, **options)
+        return Decoder(method, device, **options)
 
     Image.register_open("MSH", partial(MshImageFile, options, decoder), lambda start: start.startswith(MAGIC))
     Image.register_decoder("msh", _Pixels)
@@ -64,7 +69,7 @@ class MshImageFile(ImageFile.ImageFile):
     format = "MSH"
     format_description = "Microshift"
 
-    def __init__(self, options: dict[str, Any], decoder: Any, file: IO[bytes], filename: str | bytes) -> None:
+    def __init__(self, options: DecoderOptions, decoder: Any, file: IO[bytes], filename: str | bytes) -> None:
         self._options = options
         self._decoder = decoder
         super().__init__(file, filename)

@@ -1,12 +1,13 @@
 """`msdec.ProgressiveDecoder`."""
 
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor, nn
 
 from msdec.api.decode import Decoder, untraced
 from msdec.engine.job import Job
+from msdec.engine.request import DecoderOptions
 from msdec.entropy.frame import Levels
 from msdec.format.container import Parser
 from msdec.format.header import Header
@@ -14,12 +15,24 @@ from msdec.format.settings import BLOCKS, whole_number
 
 
 class ProgressiveDecoder:
-    """Decodes one stream as it arrives. Takes the arguments of `Decoder`, and the `subimages` of `decode`."""
+    """Decodes one stream as it arrives.
+
+    Args:
+        method: As for `Decoder`; likewise `device`.
+        subimages: Use only the first so many.
+        allow_partial: Has no effect, since a progressive decode is always partial. `decode` takes it too.
+        **options: Any keyword-only argument of `Decoder`.
+    """
 
     def __init__(
-        self, method: str | nn.Module = "mrf", device: str | torch.device | None = None, **options: Any
+        self,
+        method: str | nn.Module = "mrf",
+        device: str | torch.device | None = None,
+        *,
+        subimages: int | None = None,
+        allow_partial: bool = True,
+        **options: Unpack[DecoderOptions],
     ) -> None:
-        subimages, _ = options.pop("subimages", None), options.pop("allow_partial", None)
         self._decoder = Decoder(method, device, **options)
         if subimages is not None:
             whole_number(subimages, range(1, BLOCKS[-1] ** 2 + 1), "subimages")

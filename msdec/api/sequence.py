@@ -3,13 +3,13 @@
 import os
 import warnings
 from dataclasses import replace
-from typing import Any, overload
+from typing import Unpack, overload
 
 import torch
 from torch import Tensor, nn
 
 from msdec.api.decode import Decoder, Sources, pictures_of, untraced
-from msdec.engine.request import WeightsFile
+from msdec.engine.request import DecoderOptions, WeightsFile
 from msdec.engine.sequence import NO_PAST
 from msdec.errors import MsdecWarning
 from msdec.format.source import Source
@@ -33,7 +33,7 @@ class SequenceDecoder:
         device: str | torch.device | None = None,
         *,
         sequence_weights: str | os.PathLike[str] | None = None,
-        **options: Any,
+        **options: Unpack[DecoderOptions],
     ) -> None:
         self._decoder = decoder = Decoder(method, device, **options)
         if sequence_weights is not None:

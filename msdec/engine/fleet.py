@@ -1,9 +1,8 @@
 """Several devices, shared out between the callers that come. It answers for them whatever depends on their kind."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 from msdec.engine.batch_size import suits_device
 from msdec.engine.devices import find_devices, free_memory
@@ -61,14 +60,21 @@ class Fleet:
             return False
         return suits_device(replace(header, coder=Coder.ANS)) and self.engines[0].catalogue.may_decode_payloads(request)
 
-    def decode(self, jobs: Sequence[Job], threads: int = 1, **options: Any) -> None:
+    def decode(
+        self,
+        jobs: Sequence[Job],
+        threads: int = 1,
+        *,
+        to_host: bool = False,
+        between_units: Callable[[], object] = lambda: None,
+    ) -> None:
         """See `Engine.decode`."""
         pixels = sum(job.header.width * job.header.height for job in jobs)
         with self._lock:
             engine = min(self._pixels_in_hand, key=lambda it: (it.fault is not None, self._pixels_in_hand[it]))
             self._pixels_in_hand[engine] = self._pixels_in_hand.pop(engine) + pixels  # and so it goes last
         try:
-            engine.decode(jobs, threads, **options)
+            engine.decode(jobs, threads, to_host=to_host, between_units=between_units)
         finally:
             with self._lock:
                 self._pixels_in_hand[engine] -= pixels

@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypedDict
 
 from msdec.engine.methods import Method
 from msdec.errors import SettingsError, WeightsError, describe
@@ -20,6 +20,18 @@ if TYPE_CHECKING:
 
 Region: TypeAlias = Sequence[int]  # top, left, height and width, as a user gives them
 WeightsPaths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+class DecoderOptions(TypedDict, total=False):
+    """The keyword-only arguments of `Decoder`, for the functions and classes that pass them on."""
+
+    weights: WeightsPaths | None
+    params: MrfParams | str | os.PathLike[str] | None
+    demosaic: bool
+    mode: str | None
+    max_pixels: int | None
+    threads: int | None
+    memory: int | None
 
 
 @dataclass(frozen=True)
@@ -148,7 +160,13 @@ def checked_region(region: Region | None) -> Rectangle | None:
 
 
 def requests_by_method(
-    methods: list[Method], weights: WeightsPaths | None, params: Path | None, **options: Any
+    methods: list[Method],
+    weights: WeightsPaths | None,
+    params: Path | None,
+    *,
+    max_pixels: int | None,
+    sequence_weights: Path | None,
+    memory: int | None = None,
 ) -> dict[Method, Request]:
     """Make a request for each of several methods. The weights go to the best of them that takes any."""
     takes_weights = next((it for it in reversed(Method) if it in methods and it.takes == "weights"), None)
@@ -157,7 +175,9 @@ def requests_by_method(
             method,
             weights=weights if method is takes_weights else None,
             params=params if method.takes == "params" else None,
-            **options,
+            max_pixels=max_pixels,
+            memory=memory,
+            sequence_weights=sequence_weights,
         )
         for method in methods
     }

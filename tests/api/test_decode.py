@@ -1,5 +1,6 @@
 """The public decoding interface, and the design's promises."""
 
+import inspect
 import io
 
 import numpy as np
@@ -11,6 +12,7 @@ from PIL import Image
 from support import CLASSICAL, METHODS, NEURAL, PATTERNS, cases, decoded, gap, photograph, python, scene, shared
 
 import msdec
+from msdec.engine.request import DecoderOptions
 from msdec.entropy.range import coder
 from msdec.evaluation.metrics import psnr
 from msdec.format.settings import Layout
@@ -194,3 +196,8 @@ def step(data):
 print(torch.compile(step, backend="eager")(stream).equal(step(stream)))
 """
     assert python(code).split() == ["True"]
+
+
+def test_type_checkers_are_told_of_every_option_that_is_passed_on_to_a_decoder():
+    parameters = inspect.signature(msdec.Decoder).parameters.values()
+    assert DecoderOptions.__annotations__ == {it.name: it.annotation for it in parameters if it.kind is it.KEYWORD_ONLY}
