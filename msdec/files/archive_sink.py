@@ -8,9 +8,8 @@ import sys
 import tarfile
 import time
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -19,7 +18,7 @@ from msdec.files.atomic import append_whole, atomic_file, blamed_on, is_device, 
 from msdec.files.claims import another_run, is_at
 from msdec.files.inputs import STANDARD, Input, input_at
 from msdec.files.names import name_key
-from msdec.files.sinks import Ending, is_listed
+from msdec.files.sinks import Ending, Sink
 from msdec.files.tars import open_zstd, tar_entries
 from msdec.files.zips import TIMESTAMP_FIELD
 
@@ -44,7 +43,7 @@ def tar_record(name: str, data: bytes, modified: float | None = None) -> list[by
     ]
 
 
-class ArchiveSink:
+class ArchiveSink(Sink):
     """Appends to a hidden plain tar, the journal, which can be cut back to its last whole member after any crash.
 
     At the end that is renamed, or repacked as a zip or a compressed tar. A pipe gets the tar as it grows.
@@ -103,8 +102,8 @@ class ArchiveSink:
                 except MsdecError as error:
                     raise error.about(f"cannot resume {member.origin}") from None
 
-    def finished(self) -> Callable[[str], bool]:
-        return partial(is_listed, self._finished)
+    def is_finished(self, name: str) -> bool:
+        return bool(self._finished) and name_key(name) in self._finished
 
     def names(self) -> Iterator[str]:
         """Yield those of the members that it goes on from."""
@@ -137,9 +136,6 @@ class ArchiveSink:
 
     def keep(self, name: str) -> None:
         self._order.append(self._finished[name_key(name)])
-
-    def ignores_case(self) -> bool:
-        return False
 
     def close(self, ending: Ending) -> None:
         ending = Ending.PUBLISH if self._is_live and self._length else ending

@@ -2,15 +2,13 @@
 
 import os
 import sys
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 from typing import IO
 
 from msdec.files.atomic import append_whole, atomic_file, is_device, lock_on, naming
 from msdec.files.inputs import STANDARD
-from msdec.files.sinks import Ending, is_listed
+from msdec.files.sinks import Ending, Sink
 from msdec.images import y4m
 
 
@@ -18,7 +16,7 @@ class _AbandonedError(Exception):
     """Makes `atomic_file` leave the target as it was."""
 
 
-class JoinedSink:
+class JoinedSink(Sink):
     """The file appears whole or not at all, and a run that resumes writes all of it again.
 
     Args:
@@ -34,9 +32,6 @@ class JoinedSink:
         self._y4m_header = b""
         if not is_streamed:
             self._stack.enter_context(lock_on(path))
-
-    def finished(self) -> Callable[[str], bool]:
-        return partial(is_listed, ())
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
         with naming(self._path):
@@ -65,20 +60,14 @@ class JoinedSink:
         """Go on with an earlier run's Y4M, less any frame that a kill has cut."""
         size = file.seek(0, os.SEEK_END)
         file.seek(0)
-        if (line := file.readline(y4m.LONGEST_LINE)).startswith(y4m.SIGNATURE):
-            frame = len(y4m.MARKER) + 1 + y4m.Video.parse(line, None).frame_bytes
-            self._y4m_header = line.removesuffix(b"\n")
-            file.seek(whole := size - (size - len(line)) % frame)
-            if (y4m.MARKER + b"\n").startswith(
-                file.read(len(y4m.MARKER) + 1)
-            ):  # or the frames are not laid out as ours
-                file.truncate(whole)
-
-    def keep(self, name: str) -> None:
-        pass
-
-    def ignores_case(self) -> bool:
-        return False
+        header, marker = file.readline(y4m.LONGEST_LINE), y4m.MARKER + b"\n"
+        if not header.startswith(y4m.SIGNATURE):
+            return
+        self._y4m_header = header.removesuffix(b"\n")
+        frame_bytes = len(marker) + y4m.Video.parse(header, None).frame_bytes
+        whole = file.seek(size - (size - len(header)) % frame_bytes)
+        if marker.startswith(file.read(len(marker))):  # or the frames are not laid out as ours
+            file.truncate(whole)
 
     def close(self, ending: Ending) -> None:
         with suppress(_AbandonedError), self._stack:

@@ -4,8 +4,7 @@ import getpass
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 from pathlib import Path
 
 from msdec.errors import SettingsError
@@ -16,10 +15,10 @@ from msdec.files.marks import MARK_SUFFIX, Cutoff, facts_of
 from msdec.files.names import name_key
 from msdec.files.network import Forbidden
 from msdec.files.places import place_of
-from msdec.files.sinks import Ending, Protected, is_listed
+from msdec.files.sinks import Protected, Sink
 
 
-class ObjectSink:
+class ObjectSink(Sink):
     """The one result at `url`; or if that ends in a slash, each result below it. Any thread may write.
 
     Args:
@@ -29,42 +28,39 @@ class ObjectSink:
 
     def __init__(self, url: str, resume: bool, inputs: Iterable[str], mark: str) -> None:
         self._url = url
-        self._resumes = resume
         self._inputs = Protected(place_of(url), inputs)
-        self._mark = mark
+        self._finished: set[int] = set()  # by `name_key`
+        self._cutoff: Cutoff | None = None  # if each object has to be asked for
+        if resume and not url.endswith("/"):
+            self._cutoff = Cutoff([])
+        elif resume:
+            try:
+                self._finished = _finished_below(url)
+            except Forbidden:
+                self._cutoff = Cutoff([facts_of(mark)])
 
-    def finished(self) -> Callable[[str], bool]:
-        if not self._resumes:
-            return partial(is_listed, ())
-        if not self._url.endswith("/"):
-            return bool if facts_of(self._url) else partial(is_listed, ())
-        try:
-            files = remote.files_below(self._url) or {}
-        except Forbidden:
-            return partial(self._is_finished, Cutoff([facts_of(self._mark)]))
-        cutoff = Cutoff(facts for name, facts in files.items() if name.endswith(MARK_SUFFIX) and "/" not in name)
-        return partial(is_listed, {name_key(name) for name, facts in files.items() if cutoff.is_finished(facts)})
+    def is_finished(self, name: str) -> bool:
+        if self._cutoff is None:
+            return name_key(name) in self._finished
+        return self._cutoff.is_finished(facts_of(self._url_of(name)))
 
-    def _is_finished(self, cutoff: Cutoff, name: str) -> bool:
-        remote.check_name(self._url + name)
-        return cutoff.is_finished(facts_of(self._url + name))
-
-    def write(self, name: str, data: bytes, modified: float | None = None) -> None:
+    def _url_of(self, name: str) -> str:
         url = self._url + name if self._url.endswith("/") else self._url
         remote.check_name(url)
+        return url
+
+    def write(self, name: str, data: bytes, modified: float | None = None) -> None:
+        url = self._url_of(name)
         folder = url.rpartition("/")[0]
         self._inputs.check_file(place_of(url), remote.without_secrets(url))
         self._inputs.check_folder(place_of(folder), remote.without_secrets(folder))
         remote.upload(data, url)
 
-    def keep(self, name: str) -> None:
-        pass
 
-    def ignores_case(self) -> bool:
-        return False
-
-    def close(self, ending: Ending) -> None:
-        pass
+def _finished_below(url: str) -> set[int]:
+    files = remote.files_below(url) or {}
+    cutoff = Cutoff(facts for name, facts in files.items() if name.endswith(MARK_SUFFIX) and "/" not in name)
+    return {name_key(name) for name, facts in files.items() if cutoff.is_finished(facts)}
 
 
 class RemoteArchiveSink(ArchiveSink):

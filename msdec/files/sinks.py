@@ -4,18 +4,16 @@ import errno
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Container, Iterable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from enum import Enum, auto
-from functools import partial
 from pathlib import Path
-from typing import Protocol
 
 from msdec.errors import ArchiveError, SettingsError
 from msdec.files.atomic import PARTIAL_SUFFIX, atomic_file, write_atomically
 from msdec.files.inputs import STANDARD
 from msdec.files.marks import MARK_SUFFIX, Cutoff, facts_of
-from msdec.files.names import name_key
 from msdec.files.places import lineage, place_of
 
 _ERRORS_OF_ONE_NAME = (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST, errno.EINVAL, errno.EILSEQ)
@@ -34,25 +32,25 @@ class Ending(Enum):
     DISCARD = auto()
 
 
-class Sink(Protocol):
-    """Where results go."""
+class Sink(ABC):
+    """Where results go. Only `write` differs in every kind."""
 
-    def finished(self) -> Callable[[str], bool]:
-        """Tells whether a name was finished by the run that is being resumed."""
-
+    @abstractmethod
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
         """Raises `ArchiveError` for a fault of this one name, and `OSError` for one that ends the run."""
 
-    def keep(self, name: str) -> None:
-        """A finished name comes here in the order of the inputs."""
+    def is_finished(self, name: str) -> bool:
+        """Say whether the run that is being resumed has written this name. Any thread may ask."""
+        return False
 
-    def ignores_case(self) -> bool: ...
+    def keep(self, name: str) -> None:  # noqa: B027
+        """Take note of a finished name, at its place in the order of the inputs."""
 
-    def close(self, ending: Ending) -> None: ...
+    def ignores_case(self) -> bool:
+        return False
 
-
-def is_listed(keys: Container[int], name: str) -> bool:
-    return bool(keys) and name_key(name) in keys
+    def close(self, ending: Ending) -> None:  # noqa: B027
+        """Finish the output, if it is more than the files that were written."""
 
 
 class Protected:
@@ -76,15 +74,15 @@ def _set_time(path: Path, modified: float | None) -> None:
             os.utime(path, (modified, modified))
 
 
-class FileSink:
+class FileSink(Sink):
     """The one result, under the name that the user chose, or on standard output."""
 
     def __init__(self, path: Path, resume: bool) -> None:
         self._path = path
         self._is_finished = resume and path != STANDARD and path.is_file()
 
-    def finished(self) -> Callable[[str], bool]:
-        return bool if self._is_finished else partial(is_listed, ())
+    def is_finished(self, name: str) -> bool:
+        return self._is_finished
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
         if self._path == STANDARD:
@@ -95,32 +93,20 @@ class FileSink:
             write_atomically(self._path.resolve() if follow else self._path, data)
             _set_time(self._path, modified)
 
-    def keep(self, name: str) -> None:
-        pass
 
-    def ignores_case(self) -> bool:
-        return False
-
-    def close(self, ending: Ending) -> None:
-        pass
-
-
-class FolderSink:
+class FolderSink(Sink):
     """Each result as a file below `root`. `inputs` are the places that it must keep clear of."""
 
     def __init__(self, root: Path, resume: bool, inputs: Iterable[str]) -> None:
         if root.exists() and not root.is_dir():
             raise SettingsError(f"{root} is a file, but these inputs need a folder, a .tar or a .zip as their output")
         self._root = root
-        self._resumes = resume
+        self._cutoff = Cutoff(facts_of(str(mark)) for mark in root.glob(f".*{MARK_SUFFIX}")) if resume else None
         self._inputs = Protected(place_of(root), inputs)
         self._places: dict[Path, Path] = {}
 
-    def finished(self) -> Callable[[str], bool]:
-        if not self._resumes:
-            return partial(is_listed, ())
-        cutoff = Cutoff(facts_of(str(mark)) for mark in self._root.glob(f".*{MARK_SUFFIX}"))
-        return lambda name: cutoff.is_finished(facts_of(str(self._root / name)))
+    def is_finished(self, name: str) -> bool:
+        return self._cutoff is not None and self._cutoff.is_finished(facts_of(str(self._root / name)))
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
         target = self._root / name
@@ -135,9 +121,6 @@ class FolderSink:
             if error.errno in _ERRORS_OF_ONE_NAME:
                 raise ArchiveError(f"cannot write {target}: {error.strerror}") from None
             raise
-
-    def keep(self, name: str) -> None:
-        pass
 
     def ignores_case(self) -> bool:
         self._root.mkdir(parents=True, exist_ok=True)

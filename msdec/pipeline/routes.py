@@ -79,7 +79,7 @@ class Route:
 
     def items(self, stage: Stage, measures: bool = False) -> Iterator[Item[bytes]]:
         """Read the members. If it `measures`, each item has its `progress` through the run."""
-        is_done = None if self.starts_afresh else self.open().finished()  # shards are read ahead, but opened in turn
+        is_done = None if self.starts_afresh else self.open().is_finished  # shards are read ahead, but opened in turn
         if self.is_sequence:
             yield from self._frames(stage, is_done)
             return
