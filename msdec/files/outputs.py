@@ -40,12 +40,14 @@ class Output:
 
     Attributes:
         mark: Where it is marked while it is to be replaced, if it can be resumed; see Note [Unfinished outputs].
+        is_live: It records a live input; see Note [Live inputs].
     """
 
     location: str
     shape: Shape
     is_remote: bool
     mark: str | None = None
+    is_live: bool = False
 
     @classmethod
     def named(cls, name: str, is_single: bool, joined: str | None = None) -> Self:
@@ -149,17 +151,16 @@ class Output:
                 f"{self.label} is also an input, and inputs are never overwritten; choose another output"
             )
 
-    def open(self, resume: bool, inputs: Collection[str], is_live: bool) -> Sink:
-        """Start writing, clear of the places in `inputs`. For `is_live`, see Note [Live inputs]."""
+    def open(self, resume: bool = False, inputs: Collection[str] = ()) -> Sink:
+        """Start writing, clear of the places in `inputs`."""
         if self.shape is Shape.JOINED:
-            return JoinedSink(self.path, is_live)
+            return JoinedSink(self.path, self.is_live)
+        resume = resume or self.is_live  # a killed run may have left a journal
         trusts = resume and (self.shape is Shape.FOLDER or not self.is_marked())  # what it finds there
+        if self.shape is Shape.ARCHIVE and self.is_remote:
+            return RemoteArchiveSink(self.location, resume, trusts, self.is_live)
         if self.shape is Shape.ARCHIVE:
-            return (
-                RemoteArchiveSink(self.location, resume, trusts, is_live)
-                if self.is_remote
-                else ArchiveSink(self.path, resume, trusts, is_live)
-            )
+            return ArchiveSink(self.path, resume, trusts, self.is_live)
         if self.is_remote:
             url = self.within("") if self.shape is Shape.FOLDER else self.location
             return ObjectSink(url, trusts, inputs, self.mark or self.within(marks.mark_name("")))

@@ -73,9 +73,16 @@ class _Outcome:
         """What is left of a cut input is still worth having, except as a shard or in place of a whole archive."""
         output = self._route.output
         is_one_file = output.shape in (Shape.ARCHIVE, Shape.JOINED) and output.location != "-"
-        if self.fault is None or not is_one_file or self._route.is_live:
+        if self.fault is None or not is_one_file or output.is_live:
             return False
         return self._route.shard is not None or issubclass(self.fault, UnreachableError) or output.may_exist()
+
+    @property
+    def lacks_unread_files(self) -> bool:
+        output = self._route.output
+        return (
+            self.fault in (ChangedInputError, UnreachableError) and output.shape is Shape.FOLDER and not output.is_live
+        )
 
     @property
     def is_empty(self) -> bool:
@@ -105,11 +112,7 @@ def deliver(items: Iterable[Item[bytes]], route: Route, tell: Callable[[Note], o
                 outcome.note(item)
         if outcome.fault and outcome.is_held_back():
             tell(f"{output.label} was not written, since {_HOLDS_BACK[outcome.fault]}; {_ADVICE}")
-        elif (
-            outcome.fault in (ChangedInputError, UnreachableError)
-            and output.shape is Shape.FOLDER
-            and not route.is_live
-        ):
+        elif outcome.lacks_unread_files:
             tell(f"{output.label} lacks what could not be read; {_ADVICE}")
         elif not outcome.is_empty and outcome.fault is not ChangedInputError:
             ending = Ending.PUBLISH

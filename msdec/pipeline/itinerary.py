@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from msdec.errors import ArchiveError, SettingsError
@@ -66,11 +66,12 @@ class Itinerary:
         self.is_single = options.single or (
             options.single is None and not has_many and len(sources) == 1 and sources[0].is_single
         )
-        self.is_live = any(source.is_live for source in sources)
 
         selection = Selection(tuple(options.include or ()), tuple(options.exclude or ()))
         target = numbering.output(0) if numbering else Output.named(output, self.is_single or self.is_by_name, sequence)
-        if not (self.is_live or numbering or self.is_by_name):
+        if any(source.is_live for source in sources):
+            target = replace(target, is_live=True)
+        elif not (numbering or self.is_by_name):
             target = target.resumable(sources, self.is_single)
         whole = Route(sources, target, None, options.resume, options.keep_times, selection)
         whole.is_sequence = sequence is not None
@@ -78,7 +79,7 @@ class Itinerary:
         self.first = self._routes[0]
         self._class_list = class_list_for(target, numbering.prefix if numbering else None) if options.labels else None
         self._refuse_clashes()
-        if self.is_live and not options.resume and target.shape is not Shape.FOLDER and target.may_exist():
+        if target.is_live and not options.resume and target.shape is not Shape.FOLDER and target.may_exist():
             raise SettingsError(
                 f"{target.label} exists, and a recording is never replaced; add --resume to go on after its frames, "
                 "or choose another output"
@@ -89,7 +90,7 @@ class Itinerary:
 
     @property
     def can_resume(self) -> bool:
-        return not (self.is_single or self.is_live) and self.first.output.path != STANDARD
+        return not (self.is_single or self.first.output.is_live or self.first.output.path == STANDARD)
 
     def stop_inputs(self) -> bool:
         """End the live inputs after what has been read of them. Returns False unless that will end the run soon."""
@@ -123,7 +124,7 @@ class Itinerary:
         for route, fault in faults.items():
             account.note(Item.failure(route.inputs[0].label, fault))
         if classes and self._class_list:
-            self._class_list.open(False, whole.protected, False).write("", classes.listing())
+            self._class_list.open(inputs=whole.protected).write("", classes.listing())
         if self._sharding:
             members = whole.members or members_in(whole.inputs, whole.skip, account.shows_progress)
             return _numbered(self._sharding, members, account) if left else iter(())

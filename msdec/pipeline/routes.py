@@ -61,15 +61,9 @@ class Route:
     def starts_afresh(self) -> bool:
         return self.shard is not None and self.output.shape is Shape.ARCHIVE
 
-    @property
-    def is_live(self) -> bool:
-        """See Note [Live inputs]."""
-        return any(source.is_live for source in self.inputs)
-
     def open(self) -> Sink:
         if self.sink is None:
-            resumes = self.is_live or (self.resume and not self.starts_afresh)  # a killed run may have left a journal
-            self.sink = self.output.open(resumes, self.protected, self.is_live)
+            self.sink = self.output.open(self.resume and not self.starts_afresh, self.protected)
         return self.sink
 
     def close(self, ending: Ending) -> None:
@@ -89,7 +83,7 @@ class Route:
             yield item
 
     def _frames(self, stage: Stage, is_done: IsDone | None) -> Iterator[Item[bytes]]:
-        first = next_frame_number(self.output.names_in(self.open())) if self.is_live else 0
+        first = next_frame_number(self.output.names_in(self.open())) if self.output.is_live else 0
         for item in Frames(stage.inputs, self.selection, self.skip, first_live=first).of(self.inputs):
             if item.verbatim is not None and self.output.shape is Shape.JOINED:
                 item.notes.append("it is no frame, and is left out")

@@ -55,7 +55,7 @@ class Run:
 
     def locally(self, stage: Stage, threads: int | None) -> None:
         cores = thread_count(threads)
-        if self._itinerary.is_live:  # see Note [Live inputs]
+        if self._itinerary.first.output.is_live:  # see Note [Live inputs]
             with self._started(stage) as routes, deferred_stop(self._itinerary.stop_inputs) as signals:
                 convert(stage, routes, Threads(1, lone_cores=cores), self.account.note)
                 if signals:
