@@ -40,7 +40,7 @@ class Member:
         offset: Where its bytes lie in its archive, if they lie there as they are.
         is_fleeting: It is in an archive, and can be read only until the next member is taken.
         overlaps: Reading it waits for a network, and may be done at any time, on any thread.
-        is_label: It goes with the picture before it, is copied as it is, and is dropped if that fails.
+        sidecars: Files that are copied after it, unless it fails: a picture's label and annotations.
         sample: Its sample's number, once `in_samples` has counted them.
         progress: How much of the inputs is done with it, from 0 to 1, if that was measured.
     """
@@ -55,7 +55,7 @@ class Member:
     offset: int | None = None
     is_fleeting: bool = False
     overlaps: bool = False
-    is_label: bool = False
+    sidecars: tuple["Member", ...] = ()
     sample: int = 0
     progress: float | None = None
 

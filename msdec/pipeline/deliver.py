@@ -24,29 +24,32 @@ _HOLDS_BACK = {
 }
 
 
-class _Names:
-    """The output names that are taken."""
+def _with_free_names(items: Iterable[Item[bytes]], sink: Sink) -> Iterator[Item[bytes]]:
+    """Fail each item whose name collides with an earlier one's."""
+    exact: set[int] = set()
+    folded: set[int] = set()  # only of the names that folding changes
 
-    def __init__(self, sink: Sink) -> None:
-        self._sink = sink
-        self._exact: set[int] = set()
-        self._folded: set[int] = set()  # only of the names that folding changes
-
-    def take(self, name: str) -> None:
-        """Raise if the name collides with an earlier output's."""
-        folded = name.casefold()
+    def take(name: str) -> None:
         key = name_key(name)
-        folded_key = key if folded == name else name_key(folded)
-        if key in self._exact:
+        folded_key = key if name.casefold() == name else name_key(name.casefold())
+        if key in exact:
             raise ArchiveError(f"an earlier input also has the output name {name}; rename one of them")
-        if (folded_key in self._exact or folded_key in self._folded) and self._sink.ignores_case():
+        if (folded_key in exact or folded_key in folded) and sink.ignores_case():
             raise ArchiveError(
                 f"an earlier output differs from {name} only in case, which this file system ignores; "
                 "rename one of them, or write to a .tar"
             )
-        self._exact.add(key)
-        if folded != name:
-            self._folded.add(folded_key)
+        exact.add(key)
+        if folded_key != key:
+            folded.add(folded_key)
+
+    for item in items:
+        try:
+            if item.name is not None:
+                take(item.name)
+        except ArchiveError as error:
+            item.fail(item.error or error)
+        yield item
 
 
 class _Outcome:
@@ -105,7 +108,7 @@ def deliver(items: Iterable[Item[bytes]], route: Route, tell: Callable[[Note], o
     """Write every item, and close the route. Only a fault of the output as a whole raises."""
     sink, output, outcome, ending = route.open(), route.output, _Outcome(route), Ending.KEEP
     try:
-        with closing(_written(_named(items, _Names(sink)), sink, route)) as written:
+        with closing(_written(_with_free_names(items, sink), sink, route)) as written:
             for item in written:
                 item.shard = route.shard
                 tell(item)
@@ -124,21 +127,6 @@ def deliver(items: Iterable[Item[bytes]], route: Route, tell: Callable[[Note], o
         route.close(ending)
     if ending is Ending.PUBLISH and outcome.replaces_all:
         output.has_been_replaced()
-
-
-def _named(items: Iterable[Item[bytes]], names: _Names) -> Iterator[Item[bytes]]:
-    """Fail each item whose name is taken, and drop the labels of pictures that have failed."""
-    has_failed = False
-    for item in items:
-        if item.is_label and has_failed:
-            continue
-        if item.name is not None:
-            earlier_error = item.error
-            with item.isolated():
-                names.take(item.name)
-            item.error = earlier_error or item.error
-        has_failed = not item.is_label and item.status is Status.FAILED
-        yield item
 
 
 def _written(items: Iterable[Item[bytes]], sink: Sink, route: Route) -> Generator[Item[bytes], None, None]:

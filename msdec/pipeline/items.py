@@ -1,6 +1,6 @@
 """The unit of work that flows through the pipeline."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
@@ -39,7 +39,7 @@ class Item(Generic[T]):
         shard: That route's name or number, if it has one.
         progress: The share of the run that is done with it, or 0 if that is not known.
         device: The one that decoded it, with its kernels, if that was on a cluster.
-        is_label: See `Member`.
+        sidecars: See `Member`.
         repackable: Its samples, if a GPU would have decoded them had they been `ans`.
         sequence: With `--sequence`, what it shares with the other frames of its own. `frame` is its place among them.
         taken: A frame's time, from its EXIF.
@@ -62,7 +62,7 @@ class Item(Generic[T]):
     shard: str | None = None
     progress: float = 0
     device: str | None = None
-    is_label: bool = False
+    sidecars: "Sequence[Item[bytes]]" = ()
     repackable: int = 0
     sequence: tuple[int, str] | None = None
     frame: int | None = None
@@ -98,6 +98,7 @@ class Item(Generic[T]):
     def fail(self, error: MsdecError) -> None:
         self.status = Status.FAILED
         self.content = self.verbatim = None
+        self.sidecars = ()
         self.error = error.detached()
 
     def isolated(self) -> "_Isolated":
@@ -124,6 +125,12 @@ class _Isolated:
 
 
 Chunk: TypeAlias = list[Item[T]]
+
+
+def with_sidecars(items: Iterable[Item[bytes]]) -> Iterator[Item[bytes]]:
+    for item in items:
+        yield item
+        yield from item.sidecars
 
 
 def share_of_room(chunk: Chunk[bytes]) -> float:

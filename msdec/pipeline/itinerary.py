@@ -1,25 +1,24 @@
 """From a command's arguments to its routes, and all that must be done before the first of them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from msdec.errors import ArchiveError, SettingsError
 from msdec.files import remote
-from msdec.files.inputs import STANDARD, find_inputs, members_in
-from msdec.files.members import Member
+from msdec.files.inputs import STANDARD, find_inputs
 from msdec.files.outputs import Output, Shape
 from msdec.files.sinks import Ending, refuse_to_overwrite
 from msdec.pipeline.account import Account
 from msdec.pipeline.executors.threads import TRANSFERS, Threads
 from msdec.pipeline.executors.window import in_order
 from msdec.pipeline.items import Item
-from msdec.pipeline.labels import Classes, class_list_for, has_other_classes
-from msdec.pipeline.planning import EVERYTHING, Conversion, Selection
+from msdec.pipeline.labels import Classes, class_list_for
+from msdec.pipeline.planning import Conversion, Selection
 from msdec.pipeline.report import earlier_failures
 from msdec.pipeline.routes import NAME, Route, keep_apart, routes_by_name
-from msdec.pipeline.shards import NUMBER, Numbering, Sharding
+from msdec.pipeline.shards import NUMBER, Numbering, Sharding, kept_from_shards
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +55,7 @@ class Itinerary:
     def __init__(self, inputs: Sequence[str | Path], output: str, options: RunOptions) -> None:
         sequence, self._options = options.sequence, options
         sources = find_inputs(inputs, are_frames=sequence is not None)
-        numbering = Numbering(output) if options.shard_size else None
+        self._numbering = numbering = Numbering(output) if options.shard_size else None
         self.is_by_name = NAME in output and options.single is None
         if (numbering or options.labels) and (sequence is not None or self.is_by_name):
             raise SettingsError(f"--shard-size and --labels go with neither --sequence nor {NAME}")
@@ -76,7 +75,6 @@ class Itinerary:
         whole = Route(sources, target, None, options.resume, options.keep_times, selection)
         whole.is_sequence = sequence is not None
         self._routes = routes_by_name(whole, output, sequence) if self.is_by_name else [whole]
-        self.first = self._routes[0]
         self._class_list = class_list_for(target, numbering.prefix if numbering else None) if options.labels else None
         self._refuse_clashes()
         if target.is_live and not options.resume and target.shape is not Shape.FOLDER and target.may_exist():
@@ -84,7 +82,9 @@ class Itinerary:
                 f"{target.label} exists, and a recording is never replaced; add --resume to go on after its frames, "
                 "or choose another output"
             )
-        self._sharding = Sharding(whole, numbering, options.shard_size or 1) if numbering else None
+        if numbering:
+            self._routes = [kept_from_shards(whole, numbering)]
+        self.first = self._routes[0]
         if self.is_single and target.shape is Shape.FILE and not selection.allows(sources[0].path.name):
             raise SettingsError(f"--include and --exclude leave out {sources[0].label}, the only input")
 
@@ -108,63 +108,46 @@ class Itinerary:
 
     def start(self, conversion: Conversion | None, account: Account, stack: ExitStack) -> Iterator[Route]:
         """Do what comes before any work, open the account, and return the routes that are left to do."""
-        whole, report = self.first, self._options.report
-        if whole.output.is_remote:
-            remote.check_bucket(whole.output.location)
+        routes, options, listing = self._routes, self._options, b""
+        if self.first.output.is_remote:
+            remote.check_bucket(self.first.output.location)
         stack.enter_context(account.reserved())
-        classes = self._find_classes(conversion, account, stack) if conversion else None
-        faults = {route: fault for route in self._routes if (fault := _fault_in_name(route.output))}
-        if not (self._sharding or self.is_by_name or faults):
-            whole.open()  # first, so that a run which is refused disturbs nothing
-            stack.callback(whole.close, Ending.KEEP)
-        left, finished = self._set_out([route for route in self._routes if route not in faults])
+        if self._class_list and conversion:
+            classes = Classes(self.first, conversion, options.classes, stack, account.note)
+            routes, listing = [classes.route(self._class_list, account.note)], classes.listing()
+        faults = {route: fault for route in routes if (fault := _fault_in_name(route.output))}
+        routes = [route for route in routes if route not in faults]
 
-        stack.enter_context(account.opened(earlier_failures(report, finished) if report else []))
+        sharding = None
+        if routes and self._numbering and options.shard_size:
+            sharding = Sharding(routes[0], self._numbering, options.shard_size)
+            _set_out(sharding.earlier_routes())  # only their samples will tell which are finished
+            routes = []
+        elif routes and not self.is_by_name:
+            routes[0].open()  # first, so that a run which is refused disturbs nothing
+            stack.callback(routes[0].close, Ending.KEEP)
+        left, finished = _set_out(routes)
+
+        stack.enter_context(account.opened(earlier_failures(options.report, finished) if options.report else []))
         account.tally.skipped_outputs = len(finished)
         for route, fault in faults.items():
             account.note(Item.failure(route.inputs[0].label, fault))
-        if classes and self._class_list:
-            self._class_list.open(inputs=whole.protected).write("", classes.listing())
-        if self._sharding:
-            members = whole.members or members_in(whole.inputs, whole.skip, account.shows_progress)
-            return _numbered(self._sharding, members, account) if left else iter(())
-        if not self.is_by_name and NUMBER.search(whole.output.path.name):
-            account.note(f"warning: {whole.output.label} is one output; --shard-size would number several")
+        if self._class_list:
+            self._class_list.open(inputs=self.first.protected).write("", listing)
+        if sharding:
+            return sharding.routes(account)
+        if not (self.is_by_name or self._numbering) and NUMBER.search(self.first.output.path.name):
+            account.note(f"warning: {self.first.output.label} is one output; --shard-size would number several")
         for number, route in enumerate(left):
             route.span = number / len(left), 1 / len(left)
         return iter(left)
 
-    def _find_classes(self, conversion: Conversion, account: Account, stack: ExitStack) -> Classes | None:
-        """With `--labels`, give the route its labelled members."""
-        if not self._class_list:
-            return None
-        whole = self.first
-        classes = Classes(whole, conversion, self._options.classes, stack, account.note)
-        if not self._options.classes and (rival := classes.rival_of(self._class_list)):
-            account.note(f"warning: {rival} gives these classes other numbers; to follow it, add --classes {rival}")
-        if whole.resume and has_other_classes(self._class_list, classes.listing()):
-            account.note("the classes are not those of the earlier run, so everything is made again")
-            whole.resume = False
-        whole.members, whole.selection = classes.members(), EVERYTHING  # the globs were for their old names
-        return classes
 
-    def _set_out(self, routes: list[Route]) -> tuple[list[Route], list[Route]]:
-        """Mark what is to be replaced. Return the routes that are left to do, and those that are finished."""
-        executor = TRANSFERS if remote.overlaps(self.first.output.location) else Threads(1)
-        each = self._sharding.earlier_routes() if self._sharding and routes else routes
-        is_left = {route: done.result() for route, done in in_order(executor, lambda it, _: it.set_out(), each)}
-        if self._sharding:  # which learns only from their samples whether its shards are finished
-            return routes, []
-        return [it for it in routes if is_left[it]], [it for it in routes if not is_left[it]]
-
-
-def _numbered(sharding: Sharding, members: Iterable[Member], account: Account) -> Iterator[Route]:
-    def count_skipped() -> None:
-        account.tally.skipped_outputs += 1
-
-    yield from sharding.routes(members, count_skipped)
-    if surplus := sharding.surplus():
-        account.note(Item.failure(*surplus))
+def _set_out(routes: list[Route]) -> tuple[list[Route], list[Route]]:
+    """Mark what is to be replaced. Return the routes that are left to do, and those that are finished."""
+    executor = TRANSFERS if routes and remote.overlaps(routes[0].output.location) else Threads(1)
+    is_left = {route: done.result() for route, done in in_order(executor, lambda it, _: it.set_out(), routes)}
+    return [it for it in routes if is_left[it]], [it for it in routes if not is_left[it]]
 
 
 def _fault_in_name(output: Output) -> ArchiveError | None:

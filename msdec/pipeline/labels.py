@@ -21,7 +21,7 @@ from msdec.files.names import name_key
 from msdec.files.outputs import Output, Shape
 from msdec.files.patterns import expanded
 from msdec.files.places import place_of
-from msdec.pipeline.planning import Conversion, plan
+from msdec.pipeline.planning import EVERYTHING, Conversion, plan
 from msdec.pipeline.routes import Route
 
 _NO_CLASS = "it is in no class's folder; --labels takes a folder or an archive with one folder for each class"
@@ -36,12 +36,11 @@ class _Sample:
     others: list[Member] = field(default_factory=list)
     key: str = ""
 
-    def members(self, label: int) -> Iterator[Member]:
-        yield replace(self.picture, name=self.key + PurePosixPath(self.picture.name).suffix)
-        origin, read = f"the label of {self.picture.origin}", partial(bytes, b"%d" % label)
-        yield Member(f"{self.key}.cls", origin, read, overlaps=self.picture.overlaps, is_label=True)
-        for other in self.others:
-            yield replace(other, name=self.key + other.name.removeprefix(self.stem), is_label=True)
+    def member(self, label: int) -> Member:
+        number = Member(f"{self.key}.cls", f"the label of {self.picture.origin}", partial(bytes, b"%d" % label))
+        others = [replace(it, name=self.key + it.name.removeprefix(self.stem)) for it in self.others]
+        name = self.key + PurePosixPath(self.picture.name).suffix
+        return replace(self.picture, name=name, sidecars=(number, *others))
 
 
 class Classes:
@@ -54,7 +53,7 @@ class Classes:
     def __init__(
         self, route: Route, conversion: Conversion, listed: str | None, stack: ExitStack, tell: Callable[[str], None]
     ) -> None:
-        self._route, self._conversion = route, conversion
+        self._route, self._conversion, self._listed = route, conversion, listed
         self._samples: dict[str, list[_Sample]] = defaultdict(list)
         self._strays: list[Member] = []
         self._left_out: list[Member] = []
@@ -75,11 +74,24 @@ class Classes:
             raise SettingsError(f"{input_at(listed).label} lacks the class {lacking[0]!r}; add it, or --exclude it")
         return names
 
-    def rival_of(self, class_list: Output) -> str | None:
+    def route(self, class_list: Output, tell: Callable[[str], None]) -> Route:
+        """Return the route for the labelled samples, whose list of classes will be `class_list`."""
+        if not self._listed and (rival := self._rival_of(class_list)):
+            tell(f"warning: {rival} gives these classes other numbers; to follow it, add --classes {rival}")
+        resume = self._route.resume
+        if resume and _has_other_classes(class_list, self.listing()):
+            tell("the classes are not those of the earlier run, so everything is made again")
+            resume = False
+        return replace(self._route, members=self._members(), selection=EVERYTHING, resume=resume)
+
+    def _rival_of(self, class_list: Output) -> str | None:
         """Return the label of any other list in the same folder that gives one of these classes another number."""
         folder, numbers = class_list.location.removesuffix(class_list.path.name), dict(zip(self.names, count()))
-        with suppress(MsdecError):  # there is none, or the folder cannot be listed
-            for other in expanded(f"{folder if class_list.is_remote else glob.escape(folder)}*classes.txt"):
+        others: list[str] = []
+        with suppress(MsdecError):  # the folder cannot be listed
+            others = expanded(f"{folder if class_list.is_remote else glob.escape(folder)}*classes.txt")
+        for other in others:
+            with suppress(MsdecError):  # it is not there, or cannot be read
                 differs = any(numbers.get(name, number) != number for number, name in enumerate(read_classes(other)))
                 if differs and place_of(other) != place_of(class_list.location):
                     return input_at(other).label
@@ -121,8 +133,8 @@ class Classes:
         """Read only a file whose name does not tell."""
         return plan(member, self._conversion, lambda _: True, self._route.selection).is_input
 
-    def members(self) -> Iterator[Member]:
-        """Yield each sample's members. Every class is shuffled, and spread evenly over the whole."""
+    def _members(self) -> Iterator[Member]:
+        """Yield each picture, with its label. Every class is shuffled, and spread evenly over the whole."""
         placed, taken = [], set[str]()
         for label, name in enumerate(self.names):
             samples = sorted(self._samples[name], key=lambda it: (it.stem, it.picture.name))
@@ -133,7 +145,7 @@ class Classes:
                 placed.append(((rank + name_key(sample.key) % 1024 / 1024) / len(samples), label, sample))
         placed.sort(key=lambda it: it[:2])
         for number, (_, label, sample) in enumerate(placed, 1):
-            yield from (replace(it, progress=number / len(placed)) for it in sample.members(label))
+            yield replace(sample.member(label), progress=number / len(placed))
         yield from self._strays
 
     def listing(self) -> bytes:
@@ -182,7 +194,7 @@ def read_classes(location: str) -> list[str]:
         raise SettingsError(f"{source.label}: {error}") from None
 
 
-def has_other_classes(class_list: Output, listing: bytes) -> bool:
+def _has_other_classes(class_list: Output, listing: bytes) -> bool:
     """Say whether an earlier run numbered the classes otherwise."""
     if not facts_of(class_list.location):
         return False

@@ -71,6 +71,7 @@ class Selection:
 
 
 EVERYTHING = Selection()
+_NOTHING = Selection(exclude=("*",))
 
 
 def _matches(name: str, globs: tuple[str, ...]) -> bool:
@@ -81,12 +82,15 @@ def plan(
     member: Member, conversion: Conversion, is_done: IsDone | None = None, selection: Selection = EVERYTHING
 ) -> Item[bytes]:
     """Decide what becomes of a member, and read it unless it is finished already."""
-    item: Item[bytes] = Item(member.origin, modified=member.modified, is_label=member.is_label)
+    item: Item[bytes] = Item(member.origin, modified=member.modified)
+    if member.sidecars:
+        item.sidecars = [plan(sidecar, conversion, is_done, _NOTHING) for sidecar in member.sidecars]
+        item.weight = sum(sidecar.weight for sidecar in item.sidecars)
     with item.isolated():
         name = member.name if member.named else safe_name(member.name)
         stem, suffix = split_suffix(name)
         data = None
-        if member.is_label or not selection.allows(name):
+        if not selection.allows(name):
             item.is_input = False
         elif not member.named and not conversion.takes_suffix(suffix.lower(), bool(selection.include)):
             data = member.read()
@@ -97,7 +101,8 @@ def plan(
             return item
         data = member.read() if data is None else data
         if item.is_input:
-            item.content, item.weight = data, max(len(data), conversion.pixels(data))
+            item.content = data
+            item.weight += max(len(data), conversion.pixels(data))
         else:
             item.keep_as(data)
             item.weight = len(data)

@@ -23,7 +23,7 @@ from msdec.pipeline.executors.crew import Crew
 from msdec.pipeline.executors.processes import CAN_FORK, ThreadsThenProcesses
 from msdec.pipeline.executors.threads import Threads
 from msdec.pipeline.executors.window import finished_items, in_order
-from msdec.pipeline.items import Item
+from msdec.pipeline.items import Item, with_sidecars
 from msdec.pipeline.itinerary import Itinerary, RunOptions
 from msdec.pipeline.routes import Route
 from msdec.pipeline.signals import Terminated, deferred_stop, stop_for, stopping_on_sigterm
@@ -170,7 +170,7 @@ def convert(
             for number, own in groupby(finished, lambda item: item.route):
                 while begun[0][0] < number:  # a route without members
                     deliver((), begun.popleft()[1], tell)
-                deliver(own, begun.popleft()[1], tell)
+                deliver(with_sidecars(own), begun.popleft()[1], tell)
         while begun:
             deliver((), begun.popleft()[1], tell)
     finally:

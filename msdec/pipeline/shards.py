@@ -3,13 +3,13 @@
 import glob
 import re
 import tempfile
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from itertools import count, groupby, takewhile
 
 from msdec.errors import ArchiveError, SettingsError, UnreachableError
-from msdec.files.inputs import input_at
+from msdec.files.inputs import input_at, members_in
 from msdec.files.marks import facts_of
 from msdec.files.members import Member, in_samples
 from msdec.files.names import safe_name, sample_of
@@ -17,6 +17,8 @@ from msdec.files.order import spooled
 from msdec.files.outputs import Output, Shape
 from msdec.files.patterns import expanded
 from msdec.files.places import place_of
+from msdec.pipeline.account import Account
+from msdec.pipeline.items import Item
 from msdec.pipeline.routes import NAME, Route
 
 NUMBER = re.compile(r"%(0\d{1,2})?d")
@@ -69,52 +71,52 @@ class _Either:
         return place in self.first or place in self.second
 
 
-class Sharding:
-    """Deals the members of one route out to shards. Which shard a sample is in never depends on what fails.
+def kept_from_shards(whole: Route, numbering: Numbering) -> Route:
+    """Return a route that reads none of the shards. Raises if an input is one."""
+    if clash := next((it for it in whole.inputs if place_of(it.location) in numbering), None):
+        raise SettingsError(f"{clash.label} has a shard's name, and inputs are never overwritten; choose another")
+    return replace(whole, skip=_Either(whole.skip, numbering))
 
-    Attributes:
-        earlier: The numbers of the shards that were there before, once `earlier_routes` has looked.
-        outputs: Those that it has come to so far.
-    """
+
+class Sharding:
+    """Deals the members of one route out to shards. Which shard a sample is in never depends on what fails."""
 
     def __init__(self, whole: Route, numbering: Numbering, size: int) -> None:
-        if clash := next((it for it in whole.inputs if place_of(it.location) in numbering), None):
-            raise SettingsError(f"{clash.label} has a shard's name, and inputs are never overwritten; choose another")
-        whole.skip = _Either(whole.skip, numbering)
         self._whole, self._numbering, self._size = whole, numbering, size
-        self.earlier: list[int] = []
-        self.outputs: list[Output] = []
+        self._earlier = numbering.existing()
+        self._outputs: list[Output] = []
 
     def earlier_routes(self) -> list[Route]:
-        self.earlier = self._numbering.existing()
-        return [self._route(number) for number in self.earlier]
+        """Return a route for each shard that was there before the run."""
+        return [self._route(number) for number in self._earlier]
 
     def _route(self, number: int) -> Route:
         output, name = self._numbering.output(number), self._numbering.name(number)
-        return replace(self._whole, output=output, shard=name, earlier=self.outputs)
+        return replace(self._whole, output=output, shard=name, earlier=self._outputs)
 
-    def routes(self, members: Iterable[Member], on_skip: Callable[[], None]) -> Iterator[Route]:
+    def routes(self, account: Account) -> Iterator[Route]:
         """Yield the route of each shard that is unfinished. Its members must be read before the next is taken."""
-        earlier = set(self.earlier if self._whole.resume else ())
+        whole = self._whole
+        members = whole.members or members_in(whole.inputs, whole.skip, account.shows_progress)
+        earlier = set(self._earlier if whole.resume else ())
         for number, own in groupby(in_samples(members), lambda member: member.sample // self._size):
             route = self._route(number)
             route.members = own
-            self.outputs.append(route.output)
+            self._outputs.append(route.output)
             with ExitStack() as stack:
                 if number in earlier and route.output.is_finished():
                     route.members = _at_hand(route.members, stack)
                     if _samples(route.members) == _samples(input_at(route.output.location).members()):
-                        on_skip()
+                        account.tally.skipped_outputs += 1
                         continue
                 yield route
+        self._report_surplus(account)
 
-    def surplus(self) -> tuple[str, ArchiveError] | None:
+    def _report_surplus(self, account: Account) -> None:
         """Name any earlier shards beyond this run's last, which a reader of them all would take for a part of it."""
-        left = [self._numbering.output(number).label for number in self.earlier if number >= len(self.outputs)]
-        if not left:
-            return None
-        names = left[0] if len(left) == 1 else f"{left[0]} to {left[-1]}"
-        return names, ArchiveError("left by an earlier run, and no part of these shards; delete or move it")
+        if left := [self._numbering.output(it).label for it in self._earlier if it >= len(self._outputs)]:
+            fault = ArchiveError("left by an earlier run, and no part of these shards; delete or move it")
+            account.note(Item.failure(left[0] if len(left) == 1 else f"{left[0]} to {left[-1]}", fault))
 
 
 def _at_hand(members: Iterable[Member], stack: ExitStack) -> list[Member]:
@@ -131,4 +133,4 @@ def _samples(members: Iterable[Member]) -> list[str | None]:
             return None if member.is_fault else sample_of(safe_name(member.name))[0]
         return None
 
-    return list(map(name, members))
+    return [name(it) for member in members for it in (member, *member.sidecars)]
