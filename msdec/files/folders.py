@@ -20,14 +20,14 @@ def is_clutter(name: str) -> bool:
     return is_litter or bool(_SYSTEM_FOLDER.search(name))
 
 
-def walk(folder: Path, skipped: Container[str] = ()) -> Iterator[tuple[str, Path]]:
-    """Yield the relative name and the path of everything below `folder`, sorted, less clutter and `skipped` places.
+def walk(folder: Path, skipped: Container[str] = ()) -> Iterator[str]:
+    """Yield the relative name of every file below `folder`, sorted, less clutter and `skipped` places.
 
     Links are followed, except back up the tree. A folder that cannot be listed is yielded itself, so that the attempt
     to read it reports the fault.
     """
 
-    def visit(path: Path, prefix: str, above: tuple[str, ...]) -> Iterator[tuple[str, Path]]:
+    def visit(path: Path, prefix: str, above: tuple[str, ...]) -> Iterator[str]:
         real = os.path.realpath(path)
         if real in above or (above and real in skipped):
             return
@@ -35,7 +35,7 @@ def walk(folder: Path, skipped: Container[str] = ()) -> Iterator[tuple[str, Path
             with os.scandir(path) as entries:
                 listing = sorted((entry.name, entry.is_dir()) for entry in entries)
         except OSError:
-            yield prefix.rstrip("/") or path.name, path
+            yield prefix.rstrip("/")
             return
         for name, is_folder in listing:
             if is_clutter(name):
@@ -43,17 +43,17 @@ def walk(folder: Path, skipped: Container[str] = ()) -> Iterator[tuple[str, Path
             if is_folder:
                 yield from visit(path / name, f"{prefix}{name}/", (*above, real))
             elif f"{real}{os.sep}{name}" not in skipped:
-                yield prefix + name, path / name
+                yield prefix + name
 
     return visit(folder, "", ())
 
 
 def find_images(paths: Sequence[Path]) -> list[Path]:
     """The files that are named, and the images, by suffix or content, in the folders that are."""
-    found = []
+    found: list[Path] = []
     for path in paths:
         path.stat()
-        found += [it for _, it in walk(path) if looks_like_image(it)] if path.is_dir() else [path]
+        found += filter(looks_like_image, map(path.joinpath, walk(path))) if path.is_dir() else [path]
     if not found:
         raise ImageError(f"there are no images in {', '.join(map(str, paths))}")
     return found

@@ -14,7 +14,6 @@ import io
 import os
 import sys
 import tarfile
-import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
@@ -28,10 +27,10 @@ from msdec.files import remote, tars, zips
 from msdec.files.folders import is_clutter, walk
 from msdec.files.members import FAULTS, Member, file_member, read_whole, refuse
 from msdec.files.network import Changed, Forbidden, Unreachable
-from msdec.files.order import spooled
 from msdec.files.patterns import expanded
 from msdec.files.places import lineage, place_of
 from msdec.files.read_ahead import ReadAhead
+from msdec.files.spool import LazyMembers, Spool
 from msdec.files.streams import Rewound, Unchanging
 from msdec.format.header import MAGIC
 from msdec.format.source import is_url
@@ -81,12 +80,15 @@ class Input(ABC):
     def is_folder(self) -> bool:
         return False
 
-    def _files(self, skip: Container[str] = ()) -> Iterable[tuple[str, Any]]:
-        """Return the relative name and the location of each file in a folder."""
+    def _names(self, skip: Container[str] = ()) -> Iterable[str]:
+        """Return the relative name of each file, if it is a folder."""
         return ()
 
-    def _folder_members(self, skip: Container[str]) -> Iterator[Member]:
-        return iter(())
+    def _member_named(self, name: str) -> Member:
+        raise NotImplementedError
+
+    def _within(self, name: str) -> str:
+        return f"{self.location.removesuffix('/')}/{name}"
 
     @property
     def has_archives_name(self) -> bool:
@@ -123,10 +125,10 @@ class Input(ABC):
     def shards(self) -> list["Input"]:
         """Return the archives in a folder, and the folder itself if it has streams too. Anything else is one shard."""
         archives, has_streams = [], False
-        for name, location in self._files():
+        for name in self._names():
             has_streams |= name.lower().endswith(".msh")
             if is_shard_name(name):
-                archives.append(input_at(location))
+                archives.append(input_at(self._within(name)))
         return [*archives, self] if has_streams or not archives else archives
 
     def members(self, skip: Container[str] = (), measures: bool = False) -> Iterator[Member]:
@@ -138,10 +140,10 @@ class Input(ABC):
         """
         try:
             if self.is_folder:
-                count = sum(1 for _ in self._files(skip)) if measures else 0
-                for number, member in enumerate(self._folder_members(skip), 1):
+                count = sum(1 for _ in self._names(skip)) if measures else 0
+                for number, name in enumerate(self._names(skip), 1):
                     self.progress = min(number / count, 1) if count else None
-                    yield member
+                    yield self._member_named(name)
             elif self.is_archive:
                 with ExitStack() as stack:
                     yield from self._archive_members(stack)
@@ -151,15 +153,15 @@ class Input(ABC):
         finally:
             self.close()
 
-    def members_at_hand(self, skip: Container[str], stack: ExitStack) -> list[Member]:
+    def members_at_hand(self, skip: Container[str], stack: ExitStack) -> Sequence[Member]:
         """Return members that can be read in any order, until `stack` closes. A tar's wait in a temporary file."""
         if self.is_folder:
-            return list(self.members(skip))
+            return LazyMembers(list(self._names(skip)), self._member_named)
         if self.is_zip:
             stack.callback(self.close)
             return [replace(it, is_fleeting=False) for it in self._archive_members(stack)]
-        spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        return [spooled(member, spool) for member in self.members()]
+        spool = Spool(stack)
+        return LazyMembers(list(map(spool.put, self.members())), spool.member_at)
 
     def stop(self) -> bool:
         """End a live input after what has been read of it. Returns False if it is not being read."""
@@ -218,15 +220,15 @@ class LocalInput(Input):
     def _as_member(self) -> Member:
         return file_member(self.path.name, self.path, named=True)
 
-    def _files(self, skip: Container[str] = ()) -> Iterable[tuple[str, Path]]:
+    def _names(self, skip: Container[str] = ()) -> Iterable[str]:
         return walk(self.path, skip) if self.is_folder else ()
 
-    def _folder_members(self, skip: Container[str]) -> Iterator[Member]:
-        return (file_member(name, path) for name, path in self._files(skip))
+    def _member_named(self, name: str) -> Member:
+        return file_member(name or self.path.name, self.path / name)
 
-    def members_at_hand(self, skip: Container[str], stack: ExitStack) -> list[Member]:
+    def members_at_hand(self, skip: Container[str], stack: ExitStack) -> Sequence[Member]:
         with suppress(OSError):  # it is no folder, or its members say what is wrong
-            empty = [it for it in self.path.iterdir() if it.is_dir() and not any(walk(it))]
+            empty = [it for it in self.path.iterdir() if it.is_dir() and not any(True for _ in walk(it))]
             self.folders |= {it.name for it in empty if place_of(it) not in skip}
         return super().members_at_hand(skip, stack)
 
@@ -356,20 +358,20 @@ class RemoteInput(_ReadOnce):
             return replace(_object(self.path.name, self.location), named=True)
         return self._fault_member(self._fault) if self._fault else super()._as_member()
 
-    def _files(self, skip: Container[str] = ()) -> list[tuple[str, str]]:
-        folder, names = self.location.removesuffix("/"), (self.is_folder and self._listing) or ()
-        files = [(name, f"{folder}/{name}") for name in names if not is_clutter(name)]
+    def _names(self, skip: Container[str] = ()) -> list[str]:
+        names = [name for name in (self.is_folder and self._listing) or () if not is_clutter(name)]
         if not skip:
-            return files
-        # A folder that holds this one is no reason to pass anything over.
-        above = set(lineage(place_of(folder)))
-        return [
-            it for it in files if not any(place in skip and place not in above for place in lineage(place_of(it[1])))
-        ]
+            return names
+        above = set(lineage(place_of(self.location)))  # a folder that holds this one is no reason to skip anything
 
-    def _folder_members(self, skip: Container[str]) -> Iterator[Member]:
-        listing = self._listing or {}
-        return (_object(name, url, listing[name].size) for name, url in self._files(skip))
+        def is_skipped(name: str) -> bool:
+            return any(it in skip and it not in above for it in lineage(place_of(self._within(name))))
+
+        return [name for name in names if not is_skipped(name)]
+
+    def _member_named(self, name: str) -> Member:
+        assert self._listing is not None
+        return _object(name, self._within(name), self._listing[name].size)
 
     def _share_read(self, file: IO[bytes]) -> float | None:
         return self._raw.position / self._raw.size if self._raw.size else None

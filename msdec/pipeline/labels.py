@@ -1,23 +1,23 @@
 """Turning class folders into labelled samples, in a mixed order, for `--labels`."""
 
 import glob
+import heapq
 import os
 import re
 from codecs import BOM_UTF8
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, count
-from pathlib import PurePosixPath
 
 from msdec.errors import ArchiveError, ImageError, MsdecError, SettingsError
 from msdec.files.folders import is_clutter
 from msdec.files.inputs import Input, input_at
 from msdec.files.marks import facts_of
 from msdec.files.members import Member, refuse
-from msdec.files.names import name_key
+from msdec.files.names import name_key, split_suffix
 from msdec.files.outputs import Output, Shape
 from msdec.files.patterns import expanded
 from msdec.files.places import place_of
@@ -27,20 +27,37 @@ from msdec.pipeline.routes import Route
 _NO_CLASS = "it is in no class's folder; --labels takes a folder or an archive with one folder for each class"
 
 
-@dataclass
-class _Sample:
-    """A picture, and the files beside it that share its stem. `stem` is its path from its class's folder on."""
+@dataclass(slots=True)
+class _File:
+    """A file among the inputs. There may be millions, so it holds little.
 
-    picture: Member
-    stem: str
-    others: list[Member] = field(default_factory=list)
+    Attributes:
+        path: From its class's folder on, once that is known.
+        members: Those of its input, among which it has the place `index`.
+        key: A picture's name as a sample.
+        others: The files beside a picture that share its stem.
+    """
+
+    path: str
+    members: Sequence[Member]
+    index: int
     key: str = ""
+    others: tuple["_File", ...] = ()
 
-    def member(self, label: int) -> Member:
-        number = Member(f"{self.key}.cls", f"the label of {self.picture.origin}", partial(bytes, b"%d" % label))
-        others = [replace(it, name=self.key + it.name.removeprefix(self.stem)) for it in self.others]
-        name = self.key + PurePosixPath(self.picture.name).suffix
-        return replace(self.picture, name=name, sidecars=(number, *others))
+    @property
+    def member(self) -> Member:
+        return self.members[self.index]
+
+    @property
+    def stem(self) -> str:
+        return split_suffix(self.path)[0]
+
+    def labelled(self, label: int) -> Member:
+        """Return the picture under its sample's name, with its label and the other files as sidecars."""
+        picture = self.member
+        number = Member(f"{self.key}.cls", f"the label of {picture.origin}", partial(bytes, b"%d" % label))
+        others = [replace(it.member, name=self.key + it.path.removeprefix(self.stem)) for it in self.others]
+        return replace(picture, name=self.key + self.path.removeprefix(self.stem), sidecars=(number, *others))
 
 
 class Classes:
@@ -54,9 +71,9 @@ class Classes:
         self, route: Route, conversion: Conversion, listed: str | None, stack: ExitStack, tell: Callable[[str], None]
     ) -> None:
         self._route, self._conversion, self._listed = route, conversion, listed
-        self._samples: dict[str, list[_Sample]] = defaultdict(list)
-        self._strays: list[Member] = []
-        self._left_out: list[Member] = []
+        self._samples: dict[str, list[_File]] = defaultdict(list)
+        self._strays: list[_File] = []
+        self._left_out: list[_File] = []
         for source in route.inputs:
             self._add(source, stack)
         self.names = self._names_from(listed) if listed else sorted(self._samples)
@@ -64,7 +81,8 @@ class Classes:
             raise ImageError(f"{route.inputs[0].label}: no picture is in a class's folder, as in photos/cat/1.jpg")
         if self._left_out:
             more = f" and {len(self._left_out) - 1} more" * (len(self._left_out) > 1)
-            tell(f"warning: left out {self._left_out[0].origin}{more}: only pictures in class folders make samples")
+            first = self._left_out[0].member.origin
+            tell(f"warning: left out {first}{more}: only pictures in class folders make samples")
 
     def _names_from(self, listed: str) -> list[str]:
         names = read_classes(listed)
@@ -98,34 +116,36 @@ class Classes:
         return None
 
     def _add(self, source: Input, stack: ExitStack) -> None:
-        pictures: list[Member] = []
-        others: list[Member] = []
-        for member in source.members_at_hand(self._route.skip, stack):
+        pictures: list[_File] = []
+        others: list[_File] = []
+        members = source.members_at_hand(self._route.skip, stack)
+        for index, member in enumerate(members):
             if member.is_fault or (source.is_folder and os.path.isdir(member.origin)):  # noqa: PTH112
                 _raise_fault_of(member)  # without all the names, the classes would get other numbers
-            (pictures if self._is_picture(member) else others).append(member)
-        root = "" if source.is_folder else _wrapper([_plain(it.name) for it in pictures])
-        occupied = {_top(_plain(it.name), root) for it in (*pictures, *others)}
+            file = _File(member.name.removeprefix("./"), members, index)
+            (pictures if self._is_picture(member) else others).append(file)
+        root = "" if source.is_folder else _wrapper([it.path for it in pictures])
+        occupied = {_top(it.path, root) for it in chain(pictures, others)}
         for name in {_top(folder, root) for folder in source.folders} - occupied:
             if name and _is_class(name):  # it counts, so that a set that lacks its pictures has the same numbers
                 self._samples.setdefault(name, [])
-        by_stem: dict[str, _Sample] = {}
+        for file in chain(pictures, others):
+            file.path = file.path.removeprefix(root)
+
+        by_stem: dict[str, _File] = {}
         for picture in pictures:
-            path = _plain(picture.name).removeprefix(root)
-            name, slash, _ = path.partition("/")
+            name, slash, _ = picture.path.partition("/")
             if not slash:
-                self._strays.append(replace(picture, read=partial(refuse, _NO_CLASS)))
+                self._strays.append(picture)
             elif not _is_class(name):
                 self._left_out.append(picture)
             else:
-                sample = _Sample(picture, path.removesuffix(PurePosixPath(path).suffix))
-                self._samples[name].append(sample)
-                by_stem.setdefault(sample.stem, sample)
+                self._samples[name].append(picture)
+                by_stem.setdefault(picture.stem, picture)
         for other in others:
-            other = replace(other, name=_plain(other.name).removeprefix(root))
-            owner = next(filter(None, map(by_stem.get, _stems(other.name))), None)
-            if owner and other.name.removeprefix(owner.stem).lower() != ".cls":  # the folder decides the label
-                owner.others.append(other)
+            owner = next(filter(None, map(by_stem.get, _stems(other.path))), None)
+            if owner and other.path.removeprefix(owner.stem).lower() != ".cls":  # the folder decides the label
+                owner.others += (other,)
             else:
                 self._left_out.append(other)
 
@@ -135,22 +155,31 @@ class Classes:
 
     def _members(self) -> Iterator[Member]:
         """Yield each picture, with its label. Every class is shuffled, and spread evenly over the whole."""
-        placed, taken = [], set[str]()
-        for label, name in enumerate(self.names):
-            samples = sorted(self._samples[name], key=lambda it: (it.stem, it.picture.name))
-            for sample in samples:
-                sample.key = _new_key(sample.stem, taken)
-            samples.sort(key=lambda it: name_key(it.key))
-            for rank, sample in enumerate(samples):
-                placed.append(((rank + name_key(sample.key) % 1024 / 1024) / len(samples), label, sample))
-        placed.sort(key=lambda it: it[:2])
-        for number, (_, label, sample) in enumerate(placed, 1):
-            yield replace(sample.member(label), progress=number / len(placed))
-        yield from self._strays
+        total = self._name_samples()
+        classes = [_spread(self._samples[name], label) for label, name in enumerate(self.names)]
+        for number, (_, label, picture) in enumerate(heapq.merge(*classes, key=lambda it: it[:2]), 1):
+            yield replace(picture.labelled(label), progress=number / total)
+        for stray in self._strays:
+            yield replace(stray.member, read=partial(refuse, _NO_CLASS))
+
+    def _name_samples(self) -> int:
+        """Give each picture a key of its own, and return how many there are."""
+        taken: set[int] = set()
+        for name in self.names:
+            for picture in sorted(self._samples[name], key=lambda it: (it.stem, it.path)):
+                picture.key = _new_key(picture.stem, taken)
+        return len(taken)
 
     def listing(self) -> bytes:
         """Return the list of classes: one name on each line, from number 0 on."""
         return b"".join(os.fsencode(" ".join(name.splitlines())) + b"\n" for name in self.names)
+
+
+def _spread(pictures: list[_File], label: int) -> Iterator[tuple[float, int, _File]]:
+    """Yield a class's pictures in a shuffled order, each with its place in the whole from 0 to 1."""
+    pictures.sort(key=lambda it: name_key(it.key))
+    for rank, picture in enumerate(pictures):
+        yield (rank + name_key(picture.key) % 1024 / 1024) / len(pictures), label, picture
 
 
 def class_list_for(output: Output, prefix: str | None) -> Output:
@@ -209,10 +238,6 @@ def _raise_fault_of(member: Member) -> None:
         raise ArchiveError(f"{member.origin}: {error}") from None
 
 
-def _plain(name: str) -> str:
-    return name.removeprefix("./")
-
-
 def _top(path: str, root: str) -> str:
     return path.removeprefix(root).partition("/")[0] if path.startswith(root) else ""
 
@@ -223,11 +248,9 @@ def _is_class(folder: str) -> bool:
 
 def _wrapper(names: list[str]) -> str:
     """Return the folders that an archive has around its classes, as `photos/` in a zip of that folder."""
-    paths = [name.split("/") for name in names]
-    depth = 0
-    while paths and max(map(len, paths)) > depth + 2 and len({path[depth] for path in paths}) == 1:
-        depth += 1
-    return "".join(f"{folder}/" for folder in paths[0][:depth]) if depth else ""
+    shared = os.path.commonprefix(names).split("/")[:-1]  # noqa: RUF071  # less the name that may be cut
+    deepest = max((name.count("/") for name in names), default=0)
+    return "".join(f"{folder}/" for folder in shared[: max(deepest - 1, 0)])
 
 
 def _stems(name: str) -> Iterator[str]:
@@ -236,13 +259,13 @@ def _stems(name: str) -> Iterator[str]:
         yield (name := name.rpartition(".")[0])
 
 
-def _new_key(stem: str, taken: set[str]) -> str:
+def _new_key(stem: str, taken: set[int]) -> str:
     """Name a sample. WebDataset ends a name at its first dot, and skips a folder named like `__background__`."""
     folder, _, base = stem.rpartition("/")
     if re.match("__[^/]*__/", stem):
         folder = f"class{folder}"
     first = f"{folder}/{base.replace('.', '_')}"
     names = chain([first], (f"{first}_{number}" for number in count(2)))
-    key = next(it for it in names if it.casefold() not in taken)
-    taken.add(key.casefold())
+    key = next(it for it in names if name_key(it.casefold()) not in taken)
+    taken.add(name_key(key.casefold()))
     return key

@@ -15,7 +15,7 @@ from msdec.errors import DamagedError, MsdecError, NotAStreamError, UnreachableE
 from msdec.files.inputs import STANDARD, Input
 from msdec.files.members import Member
 from msdec.files.names import safe_name
-from msdec.files.order import in_natural_order, natural_key, spooled_in_natural_order
+from msdec.files.order import in_natural_order, natural_key
 from msdec.format.incoming import Incoming
 from msdec.pipeline.items import Item, Status
 from msdec.pipeline.planning import EVERYTHING, Conversion, Selection, plan, plan_all
@@ -81,10 +81,8 @@ class Frames:
     def _in_input(self, source: Input) -> Iterator[Item[bytes]]:
         if source.is_single:
             return self._as_they_come(source)
-        members: Iterable[Member] = source.members(self.skip)
-        if self.is_sequence:
-            members = in_natural_order(members) if source.is_folder else spooled_in_natural_order(members)
-        return self._in_members(members)
+        members = source.members(self.skip)
+        return self._in_members(in_natural_order(members) if self.is_sequence else members)
 
     def _as_they_come(self, source: Input) -> Iterator[Item[bytes]]:
         whole = Member("stdin" if source.path == STANDARD else source.path.name, source.label, bytes, named=True)

@@ -2,7 +2,6 @@
 
 import glob
 import re
-import tempfile
 from collections.abc import Container, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -13,10 +12,10 @@ from msdec.files.inputs import input_at, members_in
 from msdec.files.marks import facts_of
 from msdec.files.members import Member, in_samples
 from msdec.files.names import safe_name, sample_of
-from msdec.files.order import spooled
 from msdec.files.outputs import Output, Shape
 from msdec.files.patterns import expanded
 from msdec.files.places import place_of
+from msdec.files.spool import Spool
 from msdec.pipeline.account import Account
 from msdec.pipeline.items import Item
 from msdec.pipeline.routes import NAME, Route
@@ -105,7 +104,7 @@ class Sharding:
             self._outputs.append(route.output)
             with ExitStack() as stack:
                 if number in earlier and route.output.is_finished():
-                    route.members = _at_hand(route.members, stack)
+                    route.members = list(map(Spool(stack).keep, route.members))  # they may yet be needed
                     if _samples(route.members) == _samples(input_at(route.output.location).members()):
                         account.tally.skipped_outputs += 1
                         continue
@@ -117,12 +116,6 @@ class Sharding:
         if left := [self._numbering.output(it).label for it in self._earlier if it >= len(self._outputs)]:
             fault = ArchiveError("left by an earlier run, and no part of these shards; delete or move it")
             account.note(Item.failure(left[0] if len(left) == 1 else f"{left[0]} to {left[-1]}", fault))
-
-
-def _at_hand(members: Iterable[Member], stack: ExitStack) -> list[Member]:
-    """Keep a shard's members until it is known whether they are needed."""
-    spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    return [spooled(member, spool) if member.is_fleeting else member for member in members]
 
 
 def _samples(members: Iterable[Member]) -> list[str | None]:

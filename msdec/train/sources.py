@@ -1,7 +1,6 @@
 """Finding a run's files, wherever `msdec encode` would, as members that can be read in any order."""
 
 import io
-import tempfile
 import threading
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -15,7 +14,7 @@ from msdec.files.folders import looks_like_image
 from msdec.files.inputs import Input, LocalInput, find_inputs, is_shard_name
 from msdec.files.members import Member, read_whole
 from msdec.files.names import split_suffix
-from msdec.files.order import spooled
+from msdec.files.spool import Spool
 from msdec.images.opening import takes_suffix
 from msdec.images.raster import ReadOptions
 
@@ -37,7 +36,7 @@ class Sources(ExitStack):
         self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
-        self._spool = self.enter_context(tempfile.TemporaryFile())
+        self._spool = Spool(self)
         return self
 
     def images(self, names: Sequence[str], or_streams: bool = False) -> list[Member]:
@@ -73,7 +72,7 @@ class Sources(ExitStack):
             )
         if not (is_zip or member.is_fleeting):
             return member
-        shares_a_file = member if is_zip else spooled(member, self._spool)
+        shares_a_file = self._spool.keep(member)
         return replace(shares_a_file, read=partial(self._in_turn, shares_a_file.read))
 
     def _is_wanted(self, member: Member, or_streams: bool, is_local_file: bool) -> bool:
