@@ -14,7 +14,6 @@ import stat
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from msdec.files import remote
 from msdec.files.atomic import PARTIAL_SUFFIX, write_atomically
@@ -65,12 +64,7 @@ def remove_mark(mark: str) -> None:
             remote.upload(b"", mark)
 
 
-class Cutoff:
-    """Tells a folder's finished files from those that some run has set out to replace."""
-
-    def __init__(self, marks: Iterable[Facts | None]) -> None:
-        self._times: list[Any] = [it.changed for it in marks if it and it.size]
-
-    def is_finished(self, file: Facts | None) -> bool:
-        """A file from the same tick of the clock as a mark may be older, so it is made again."""
-        return file is not None and all(None not in (it, file.changed) and it < file.changed for it in self._times)
+def is_finished(file: Facts | None, marks: Iterable[Facts | None]) -> bool:
+    """Say whether a file is newer than all of its folder's marks. One from the same clock tick may not be."""
+    times = [mark.changed for mark in marks if mark and mark.size]
+    return file is not None and all(None not in (time, file.changed) and time < file.changed for time in times)

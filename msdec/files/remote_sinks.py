@@ -11,7 +11,7 @@ from msdec.errors import SettingsError
 from msdec.files import remote
 from msdec.files.archive_sink import ArchiveSink
 from msdec.files.inputs import Input, input_at
-from msdec.files.marks import MARK_SUFFIX, Cutoff, facts_of
+from msdec.files.marks import MARK_SUFFIX, facts_of, is_finished
 from msdec.files.names import name_key
 from msdec.files.network import Forbidden
 from msdec.files.places import place_of
@@ -30,19 +30,19 @@ class ObjectSink(Sink):
         self._url = url
         self._inputs = Protected(place_of(url), inputs)
         self._finished: set[int] = set()  # by `name_key`
-        self._cutoff: Cutoff | None = None  # if each object has to be asked for
+        self._marks: list[remote.Facts | None] | None = None  # if there is no listing, and each object is asked for
         if resume and not url.endswith("/"):
-            self._cutoff = Cutoff([])
+            self._marks = []
         elif resume:
             try:
                 self._finished = _finished_below(url)
             except Forbidden:
-                self._cutoff = Cutoff([facts_of(mark)])
+                self._marks = [facts_of(mark)]
 
     def is_finished(self, name: str) -> bool:
-        if self._cutoff is None:
+        if self._marks is None:
             return name_key(name) in self._finished
-        return self._cutoff.is_finished(facts_of(self._url_of(name)))
+        return is_finished(facts_of(self._url_of(name)), self._marks)
 
     def _url_of(self, name: str) -> str:
         url = self._url + name if self._url.endswith("/") else self._url
@@ -59,8 +59,8 @@ class ObjectSink(Sink):
 
 def _finished_below(url: str) -> set[int]:
     files = remote.files_below(url) or {}
-    cutoff = Cutoff(facts for name, facts in files.items() if name.endswith(MARK_SUFFIX) and "/" not in name)
-    return {name_key(name) for name, facts in files.items() if cutoff.is_finished(facts)}
+    marks = [facts for name, facts in files.items() if name.endswith(MARK_SUFFIX) and "/" not in name]
+    return {name_key(name) for name, facts in files.items() if is_finished(facts, marks)}
 
 
 class RemoteArchiveSink(ArchiveSink):

@@ -13,7 +13,7 @@ from pathlib import Path
 from msdec.errors import ArchiveError, SettingsError
 from msdec.files.atomic import PARTIAL_SUFFIX, atomic_file, write_atomically
 from msdec.files.inputs import STANDARD
-from msdec.files.marks import MARK_SUFFIX, Cutoff, facts_of
+from msdec.files.marks import MARK_SUFFIX, facts_of, is_finished
 from msdec.files.places import lineage, place_of
 
 _ERRORS_OF_ONE_NAME = (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST, errno.EINVAL, errno.EILSEQ)
@@ -101,12 +101,13 @@ class FolderSink(Sink):
         if root.exists() and not root.is_dir():
             raise SettingsError(f"{root} is a file, but these inputs need a folder, a .tar or a .zip as their output")
         self._root = root
-        self._cutoff = Cutoff(facts_of(str(mark)) for mark in root.glob(f".*{MARK_SUFFIX}")) if resume else None
+        self._resumes = resume
+        self._marks = [facts_of(str(mark)) for mark in root.glob(f".*{MARK_SUFFIX}")] if resume else []
         self._inputs = Protected(place_of(root), inputs)
         self._places: dict[Path, Path] = {}
 
     def is_finished(self, name: str) -> bool:
-        return self._cutoff is not None and self._cutoff.is_finished(facts_of(str(self._root / name)))
+        return self._resumes and is_finished(facts_of(str(self._root / name)), self._marks)
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
         target = self._root / name

@@ -3,9 +3,8 @@
 import io
 import os
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import Any, TypeVar
 
-from msdec.errors import describe
 from msdec.files.network import Changed
 
 T = TypeVar("T")
@@ -56,44 +55,3 @@ class Rewound(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         return self._start.readinto(buffer) or self._rest.readinto1(buffer)
-
-
-class OsErrors(io.RawIOBase):
-    """A library's file, whose own kinds of error become `OSError`."""
-
-    def __init__(self, file: Any) -> None:
-        self._file = file
-
-    @classmethod
-    def buffered(cls, file: Any) -> IO[bytes]:
-        return io.BufferedReader(cls(file), 1 << 18)
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        try:
-            data = self._file.read(len(buffer))
-        except OSError:
-            raise
-        except Exception as error:
-            raise OSError(describe(error)) from error
-        buffer[: len(data)] = data
-        return len(data)
-
-    def close(self) -> None:
-        self._file.close()
-        super().close()
-
-
-class Counted:
-    """A file that knows how many bytes have been read from it."""
-
-    def __init__(self, file: Any) -> None:
-        self._file = file
-        self.count = 0
-
-    def read(self, size: int = -1) -> bytes:
-        data = self._file.read(size)
-        self.count += len(data)
-        return data

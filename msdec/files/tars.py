@@ -10,9 +10,14 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import IO, Any, Self
 
+from msdec.errors import describe
 from msdec.files.members import NOT_FOLLOWED, Member, read_whole, refuse
-from msdec.files.streams import Counted, OsErrors
 from msdec.format.limits import most_inflated
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 _MAX_EXTENDED_HEADER = 1 << 20
 _SMALL_MEMBER = 1 << 20  # bytes
@@ -21,32 +26,44 @@ _tar: Any = tarfile  # for its kinds of `HeaderError`, which have no type stubs
 
 
 def open_zstd(file: IO[bytes], mode: str = "rb") -> Any:
-    if sys.version_info >= (3, 14):
-        from compression import zstd
-    else:
-        from backports import zstd
     options = {zstd.CompressionParameter.checksum_flag: 1} if mode == "wb" else None
     return zstd.open(file, mode, options=options)  # type: ignore[call-overload]
 
 
-class _GuardedZstd:
-    """Inflates a file, unless that turns out to be a decompression bomb."""
+class _Counted:
+    """A file that knows how many bytes have been read from it."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._packed = Counted(file)
-        self._inflated = Counted(open_zstd(self._packed))  # type: ignore[arg-type]
+        self._file = file
+        self.count = 0
 
-    def read(self, size: int) -> bytes:
-        if self._inflated.count > most_inflated(self._packed.count):
+    def read(self, size: int = -1) -> bytes:
+        data = self._file.read(size)
+        self.count += len(data)
+        return data
+
+
+class _GuardedZstd(io.RawIOBase):
+    """Inflates a file, unless that turns out to be a decompression bomb. Every fault is an `OSError`."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._packed = _Counted(file)
+        self._inflated = open_zstd(self._packed)  # type: ignore[arg-type]
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if self._inflated.tell() > most_inflated(self._packed.count):
             raise OSError("it inflates like a decompression bomb; if you trust it, pipe it through `zstd -dc`")
-        return self._inflated.read(size)
-
-    def close(self) -> None:
-        pass
+        try:
+            return self._inflated.readinto(buffer)
+        except (zstd.ZstdError, EOFError) as error:
+            raise OSError(describe(error)) from error
 
 
 def _read_zstd(file: IO[bytes]) -> IO[bytes]:
-    return OsErrors.buffered(_GuardedZstd(file))
+    return io.BufferedReader(_GuardedZstd(file), 1 << 18)
 
 
 # Unlike tarfile's own decompression, these verify checksums and read concatenated streams.
