@@ -16,7 +16,6 @@ from msdec.images.raster import ReadOptions
 
 app = Typer(help="Fit a method to your own images.", no_args_is_help=True, rich_markup_mode=None)
 
-_DEFAULT_MINUTES = 10.0
 _DENOISES = (
     "these weights will denoise: their pictures may leave the stream's intervals, so the error has no bound, "
     "and encoding them again changes the stream"
@@ -111,7 +110,7 @@ def refiner(
         msdec train refiner photos/ -o my.safetensors --rgb --minutes 5
         msdec train refiner scans/ -o dark.safetensors --lite --noise 4:12 --steps 20000 --resume
     """
-    _prepare(steps, minutes, weights, from_scratch)
+    _prepare(weights, from_scratch)
     from msdec.cli.train_inputs import bits_of_streams, images_for, parse_noise
     from msdec.reconstruct.mosaic import PLANES
     from msdec.train.examples import Pairs, Pictures
@@ -130,7 +129,7 @@ def refiner(
     run = Run(
         output=Path(output),
         steps=steps,
-        minutes=None if steps else minutes or _DEFAULT_MINUTES,
+        minutes=minutes,
         learning_rate=learning_rate,
         validate_every=validate_every,
         resume=resume,
@@ -275,7 +274,7 @@ def sequence(
         msdec train sequence photos/ -o mine.safetensors --minutes 5
         msdec train sequence photos/ -o fine.safetensors --bits 5
     """
-    _prepare(steps, minutes, weights, from_scratch)
+    _prepare(weights, from_scratch)
     from msdec.cli.train_inputs import images_for
     from msdec.train.examples import Pictures
     from msdec.train.loop import fit
@@ -286,7 +285,7 @@ def sequence(
     run = Run(
         output=output,
         steps=steps,
-        minutes=None if steps else minutes or _DEFAULT_MINUTES,
+        minutes=minutes,
         learning_rate=learning_rate,
         validate_every=validate_every,
         resume=resume,
@@ -306,13 +305,9 @@ def sequence(
         print(f"{output}: {best:.2f} dB gained over each frame alone (start {first:.2f} dB)")
 
 
-def _prepare(
-    steps: int | None = None, minutes: float | None = None, weights: Path | None = None, from_scratch: bool = False
-) -> None:
-    """Check the budget and the start, before torch is imported."""
+def _prepare(weights: Path | None = None, from_scratch: bool = False) -> None:
+    """Check the start, before torch is imported."""
     # OpenMP's idle threads otherwise spin, which is ruinous when another process wants the same cores.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-    if steps and minutes:
-        raise SettingsError("give the budget as --steps or as --minutes, not both")
     if weights and from_scratch:
         raise SettingsError("start either from --weights or --from-scratch, not both")

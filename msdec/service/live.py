@@ -144,17 +144,18 @@ class Sensors:
             if (problem := damage or arrival.parser.problem()) and not (allow_partial and arrival.count):
                 raise problem.detached()
             with self._admitted(name) as state:
-                state.sent, state.heard, stream = state.sent + len(data), time.monotonic(), arrival.stream()
+                state.sent += len(data)
+                state.heard, stream = time.monotonic(), arrival.stream()
                 try:
-                    await self._keep_once(name, state, arrival, is_dated=taken_at is not None)
+                    await self._keep_once(name, state, arrival, stream, is_dated=taken_at is not None)
                 except OSError as error:
                     self._faults.log("frame", f"a frame of {name} must be sent again: {describe(error)}")
                     raise UnhealthyError("the server could not keep the frame") from error
         is_stopped = arrival.count < arrival.parser.summary().block ** 2
         return replace(arrival.parser.summary(), subimages=arrival.count, stopped=is_stopped), len(stream)
 
-    async def _keep_once(self, name: str, state: SensorState, arrival: _Arrival, is_dated: bool) -> None:
-        stream, taken_at = arrival.stream(), arrival.taken_at
+    async def _keep_once(self, name: str, state: SensorState, arrival: _Arrival, stream: bytes, is_dated: bool) -> None:
+        taken_at = arrival.taken_at
         apart = 0 if is_dated else _RETRY_SECONDS
         is_latest_again = state.is_latest_kept and state.latest == stream and abs(taken_at - state.latest_at) <= apart
         if is_latest_again or (self._store and self._store.has(name, stream, taken_at)):

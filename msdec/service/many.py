@@ -50,7 +50,10 @@ def _members(uploads: list[SentFile]) -> Iterator[Member]:
 
 
 class TarResponse(Response):
-    """Works a few chunks ahead of the client. `held` is the claim for the uploads, and ends with the response."""
+    """Works a few chunks ahead of the client. `held` is the claim for the uploads, and ends with the response.
+
+    It cannot use the pipeline's window, which blocks a thread and starts a chunk without asking the queue for room.
+    """
 
     media_type = "application/x-tar"
 

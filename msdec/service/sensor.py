@@ -41,9 +41,9 @@ class Totals:
 
     def __str__(self) -> str:
         share = self.saved / max(self.sent + self.saved, 1)
-        frames = f"{self.frames} frames, {self.stopped} stopped early" + f", {self.dropped} dropped" * bool(
-            self.dropped
-        )
+        frames = f"{self.frames} frames, {self.stopped} stopped early"
+        if self.dropped:
+            frames += f", {self.dropped} dropped"
         return f"{frames}: {self.sent} bytes sent, {self.saved} bytes saved ({share:.1%})"
 
 

@@ -10,6 +10,8 @@ from functools import cache
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from msdec.train.pixels import is_grey
+
 Colour = tuple[int, ...]
 
 _CHARACTERS = list(string.ascii_lowercase * 3 + string.ascii_uppercase + string.digits + string.punctuation + " " * 24)
@@ -34,7 +36,7 @@ def _line(number: int) -> tuple[float, Image.Image]:
 
 def lettered(window: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """A square uint8 (H, W, 3) picture, partly or wholly drawn over. A grey one stays grey."""
-    return laid_over(window, draw_lettering(len(window), np.array_equal(window[..., 0], window[..., 1]), random))
+    return laid_over(window, draw_lettering(len(window), is_grey(window), random))
 
 
 def laid_over(window: np.ndarray, lettering: np.ndarray) -> np.ndarray:
@@ -48,14 +50,14 @@ def laid_over(window: np.ndarray, lettering: np.ndarray) -> np.ndarray:
     )
 
 
-def draw_lettering(side: int, is_grey: bool, random: np.random.Generator) -> np.ndarray:
+def draw_lettering(side: int, in_grey: bool, random: np.random.Generator) -> np.ndarray:
     """Return opaque RGB, or RGBA whose colours are multiplied by their alpha."""
     picture = Image.new("RGBa", (side, side))
     draw = ImageDraw.Draw(picture)
 
     def colour() -> Colour:
         grey = random.uniform(*_BRIGHTNESSES[random.integers(len(_BRIGHTNESSES))])
-        tints = random.normal(0, 0 if is_grey else _TINTS[random.integers(len(_TINTS))], 3)
+        tints = random.normal(0, 0 if in_grey else _TINTS[random.integers(len(_TINTS))], 3)
         return *(min(max(int(grey + tint), 0), 255) for tint in tints), 255
 
     def ink_for(paper: Colour) -> Colour:

@@ -66,10 +66,8 @@ class _Loop:
                 )
                 self._take_as_start(self._best_module(self._progress))
         else:
-            self._optimiser, self._progress = (
-                Optimiser(task.module, run.learning_rate or task.learning_rate),
-                Progress(),
-            )
+            self._optimiser = Optimiser(task.module, run.learning_rate or task.learning_rate)
+            self._progress = Progress()
             self._validate(self._progress, None)
             self._take_as_start(task.module)
         ranks.agree(0)  # every rank has read what the first will now replace

@@ -6,10 +6,12 @@ from pathlib import Path
 
 from msdec.errors import SettingsError
 
+_DEFAULT_MINUTES = 10.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """Exactly one of `steps` and `minutes` is set.
+    """Its budget is `steps`, or else `minutes`, or else ten minutes.
 
     Attributes:
         may_restart: Without `resume`, an earlier run's checkpoint is put aside, and is no reason to refuse.
@@ -24,6 +26,10 @@ class Run:
     may_restart: bool = False
     device: str | None = None
     threads: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.steps and self.minutes:
+            raise SettingsError("give the budget as --steps or as --minutes, not both")
 
     def beside(self, suffix: str) -> Path:
         return self.output.with_name(self.output.name + suffix)
@@ -54,7 +60,7 @@ class Run:
         return (self.output, False) if self.resumes_from_output else (weights, from_scratch)
 
     def share_done(self, step: int, seconds: float) -> float:
-        return step / self.steps if self.steps else seconds / (60 * (self.minutes or 0))
+        return step / self.steps if self.steps else seconds / (60 * (self.minutes or _DEFAULT_MINUTES))
 
     def check_output(self) -> None:
         """Fail now, and not after the work, if the results could not be kept."""

@@ -113,9 +113,8 @@ class MRF(Reconstructor):
         if self._fields is None:
             return self._new_field(quantiser, kind_of(channels, layout))
         if (key := (quantiser, channels, layout)) not in self._fields:
-            self._fields.setdefault(
-                key, self._new_field(quantiser, kind_of(channels, layout))
-            )  # for every thread alike
+            field = self._new_field(quantiser, kind_of(channels, layout))
+            self._fields.setdefault(key, field)  # so that threads that race get the same one
         return self._fields[key]
 
     def _new_field(self, quantiser: Quantiser, kind: Kind) -> Field:
