@@ -1,5 +1,7 @@
+import gc
 import os
 import sys
+from collections import Counter
 from dataclasses import dataclass
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the pictures are tiny, and tests start many processes
@@ -14,10 +16,25 @@ from hypothesis import HealthCheck, settings
 from msdec.jit.cache import stay_quiet
 
 stay_quiet()  # or the first test to compile would find the notice in its output
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
-)
-settings.load_profile("seeded")
+gc.set_threshold(100_000)  # with torch and Numba loaded, a full collection takes a third of a second
+
+
+def pytest_configure(config):
+    examples = 20 if "not exhaustive" in config.option.markexpr else 60
+    settings.register_profile(
+        "seeded", derandomize=True, deadline=None, max_examples=examples, suppress_health_check=list(HealthCheck)
+    )
+    settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    seen = Counter()
+    for item in items:
+        if marker := item.get_closest_marker("one_in"):
+            if seen[item.function] % marker.args[0]:
+                item.add_marker(pytest.mark.exhaustive)
+            seen[item.function] += 1
 
 
 def pytest_runtest_setup(item):

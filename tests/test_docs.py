@@ -38,6 +38,7 @@ def test_examples(page, cli):
     run([it for it in examples(page) if "onnx" not in it[1]], cli)
 
 
+@pytest.mark.slow
 @pytest.mark.exhaustive
 def test_the_export_to_onnx(cli):
     (block,) = [it for it in examples(ROOT / "docs/training.md") if "onnx" in it[1]]

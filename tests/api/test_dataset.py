@@ -210,6 +210,7 @@ def test_it_has_a_length_and_classes_only_where_they_are_known(shards):
     assert len(msdec.ArchiveDataset(shards, equal_shares=100)) == 100
 
 
+@pytest.mark.one_in(5)
 @pytest.mark.parametrize(("workers", "persistent"), [(0, False), (2, False), (2, True)])
 @pytest.mark.parametrize("equal_shares", [False, True])
 @pytest.mark.filterwarnings("error::msdec.MsdecWarning")

@@ -128,6 +128,7 @@ def test_demosaicing_in_tiles_leaves_no_seam(shape, method):
     assert whole.shape == (*shape, 3)
 
 
+@pytest.mark.one_in(4)
 @pytest.mark.slow
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_on_bayer_frames_each_method_beats_the_one_before_and_neural_the_papers_prior_by_a_decibel(pattern):
@@ -143,6 +144,7 @@ def test_on_bayer_frames_each_method_beats_the_one_before_and_neural_the_papers_
     assert in_order[-1] >= papers + 1
 
 
+@pytest.mark.one_in(7)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("subimages", "options"),
@@ -180,6 +182,7 @@ def test_a_progressive_decoder_stops_at_the_subimages_that_it_is_given():
     assert torch.equal(stream.image(), msdec.decode(data, "fast", "cpu", 3))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_every_decoder_can_be_called_in_a_compiled_step():
     code = """

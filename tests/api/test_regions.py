@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from support import METHODS, RULES, gap, scene
 
@@ -36,7 +36,6 @@ def regions(draw):
     return top, left, height, width
 
 
-@settings(max_examples=40)
 @given(
     st.lists(regions(), min_size=3, max_size=3),
     st.sampled_from(METHODS),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageDraw, ImageFont
 from support import METHODS, as_array, cases, decoded, gap, noise, photograph, scene
@@ -60,7 +60,6 @@ def test_a_still_scene_gains(frames, encoding, decoding, least):
     assert psnr(frames[-1], pictures[-1]) - psnr(frames[-1], decoded(streams[-1], **decoding)) >= least
 
 
-@settings(max_examples=40)
 @given(
     cases(bits=[2, 3, 4], blocks=[3]),
     st.lists(st.tuples(st.integers(0, 20), st.integers(0, 3)), min_size=2, max_size=6),

@@ -47,6 +47,7 @@ def first_subimages(stream, count):
     return write_stream(parser.header, parser.payloads[:count])
 
 
+@pytest.mark.one_in(3)
 def test_its_streams_are_pythons(driver):
     jobs = list(random_jobs(400, 0))
     for job, result in zip(jobs, driver.run(jobs), strict=True):

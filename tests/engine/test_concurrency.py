@@ -29,6 +29,7 @@ def test_the_callers_modes_do_not_matter():
         assert torch.equal(msdec.decode(STREAMS[0], "neural", "cpu"), expected[0])
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize(("context", "shards"), [("fork", 1), ("fork", 2), ("spawn", 1)])
 def test_loader_workers_yield_each_sample_once(tmp_path, context, shards):
     for index, stream in enumerate(STREAMS):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import torch
 from archives import pack, unpack
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from stand_ins import DecodesPayloads, Diary, stand_in
 from support import METHODS, as_array, gap, scene
@@ -62,7 +62,6 @@ def decode(engine, streams, method="mrf", **options):
 sizes = st.lists(st.tuples(st.integers(1, 45), st.integers(1, 45), st.integers(1, 12)), min_size=2, max_size=5)
 
 
-@settings(max_examples=40)
 @given(sizes, st.sampled_from(METHODS), st.sampled_from([None, "rgb", "420", "GRBG"]), st.booleans())
 def test_a_picture_in_a_batch_of_mixed_sizes_and_prefixes_is_as_it_is_alone(sizes, method, layout, demosaic):
     streams = []

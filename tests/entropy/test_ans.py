@@ -99,6 +99,7 @@ def test_the_table_keeps_every_sum_in_sixteen_bits_and_every_rank_possible():
     assert len(model.load_model(1).to_bytes()) < 10**6
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_fitting_gives_a_table_of_that_shape(monkeypatch):
     monkeypatch.setattr("tools.tables.ans.pictures.SIDE", 24)

@@ -96,6 +96,7 @@ def test_the_specification_gives_the_tables_hashes():
     assert all(digest in (ROOT / "docs/format.md").read_text() for digest in tables.DIGESTS.values())
 
 
+@pytest.mark.exhaustive
 def test_fitting_tables_is_deterministic(monkeypatch):
     from tools.tables import golomb_and_range as fitting
 

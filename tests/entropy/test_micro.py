@@ -40,6 +40,7 @@ def test_the_table_has_the_bounds_that_the_three_encoders_rest_on(bits):
     check_model(micro_model(bits, 1), bits)
 
 
+@pytest.mark.exhaustive
 def test_fitting_gives_such_a_table(monkeypatch):
     monkeypatch.setattr(predictors, "_RESTARTS", 0)
     monkeypatch.setattr(predictors, "_SEARCHED_SAMPLES", 2000)

@@ -47,6 +47,7 @@ def test_payloads_give_the_same_levels_however_they_are_grouped(options):
     assert msdec.repack(msdec.repack(data, "golomb"), options["coder"]) == data
 
 
+@pytest.mark.one_in(4)
 @pytest.mark.parametrize("options", SETTINGS, ids=str)
 def test_a_forged_payload_is_judged_as_the_reference_decoder_judges_it(options):
     rng, (header, *payloads), refusals = random.Random(0), records(stream_for(options)), 0

@@ -31,6 +31,7 @@ def software(frames, rule):
     return [msdec.encode(frame, overflow=rule, coder="golomb") for frame in frames]
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize(("width", "rule"), [(1, "wrap"), (4, "carry"), (8, "wrap"), (17, "carry")])
 def test_the_design_under_random_stalls(width, rule):
     core, frames, words, rng = EncoderCore(width, Overflow(rule)), frames_of(width, 7), [], random.Random(width)
@@ -61,6 +62,7 @@ def test_the_design_under_random_stalls(width, rule):
     assert streams_of(words, frames, rule) == software(frames, rule)
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize(("width", "rule", "stalls"), [(640, "carry", 0), (100, "wrap", 70), (2, "carry", 0)])
 def test_the_verilog_from_pixels_to_a_picture(cli, width, rule, stalls):
     assert cli(f"hdl --width {width} --overflow {rule} -o core.v").status == 0

@@ -21,6 +21,7 @@ def stream_of(words, frame, number):
     return msdec.wrap_payloads(payloads, *frame.shape[::-1], coder="micro", frame=number)
 
 
+@pytest.mark.one_in(4)
 @pytest.mark.parametrize(("width", "stalls"), [(8, 0), (9, 60), (10, 0), (41, 120)])
 def test_it_equals_the_software_for_every_margin_and_height(cli, width, stalls):
     assert cli(f"hdl --width {width} --coder micro -o core.v").status == 0

@@ -169,6 +169,7 @@ def without_its_cmyk_profile(path, pixels):
         return is_cmyk, read_raster(image).pixels if is_cmyk and image.info.pop("icc_profile", None) else pixels
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_public_files_read_as_imagemagick_reads_them():
     """To one level. JPEG and WebP get three, since decoders round differently; CMYK goes without profiles."""

@@ -176,6 +176,7 @@ def test_new_sizes_compile_nothing_new(triton):
     assert max(Counter(name for name, _ in keys).values()) <= 3
 
 
+@pytest.mark.exhaustive
 def test_very_many_small_mosaics_keep_within_cudas_grid(triton):
     with recording() as decode:
         queued = decode([msdec.encode(scene(4, 4), bayer="RGGB")] * 16_384, "fast")
@@ -317,7 +318,8 @@ def every_launch(precision=torch.float32):
     return {it.kernel.__name__: it for it in queued if isinstance(it, Launch)}
 
 
-@pytest.mark.parametrize("capability", [75, 80, 89, 90, 120])
+@pytest.mark.one_in(5)
+@pytest.mark.parametrize("capability", [80, 75, 89, 90, 120])
 def test_the_kernels_compile_without_spills(triton, capability, tmp_path):
     launches = every_launch()
     sources = "".join(path.read_text() for path in (ROOT / "msdec/kernels/cuda").rglob("*.py"))

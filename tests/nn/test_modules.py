@@ -150,6 +150,7 @@ def test_it_follows_a_type_and_runs_under_autocast(name):
         assert (module(name)(seen) - expected).abs().mean() < 1 / 255
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "channels", "overflow"), [("fast", 1, "wrap"), ("mrf", 4, "carry"), ("neural-lite", 1, "clamp")]

@@ -137,6 +137,7 @@ def test_resume_after_a_full_disk(cli, monkeypatch, output, kind):
     assert not list(Path().rglob("*partial"))
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.slow
 @pytest.mark.parametrize("output", ["out", "out.tar", "out.zip"])
 def test_ten_kills_change_nothing(cli, output, monkeypatch):

@@ -83,6 +83,7 @@ def finish(command, while_running=lambda _: None):
                     process.kill()
 
 
+@pytest.mark.exhaustive
 def test_ray_gives_the_same_with_a_bad_member_and_a_killed_worker(cli):
     pack("in.tar", {f"{index}.msh": STREAMS[index % 4] for index in range(2000)} | {"7.msh": b"bad", "7.cls": b"7"})
     pack("folder", {"a/0.msh": STREAMS[0], "a/0.json": b"{}"})

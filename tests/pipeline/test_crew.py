@@ -92,6 +92,7 @@ def test_workers_that_cannot_start_are_reported_and_nothing_is_lost(cli, crew):
     assert (len(unpack("out.tar")), [device for device, _ in writers()]) == (40, ["None", "gpu0"])
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_a_signal_stops_a_worker_in_the_middle_of_its_shard(cli, crew, number):
     for shard in range(3):

@@ -66,6 +66,7 @@ def test_a_video_goes_on_after_the_last_whole_frame_of_a_killed_run(piped):
     assert Path("a.y4m").read_bytes() == whole[:-2006] + whole.partition(b"\n")[2]
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "output"), [("SIGINT", "out.zip"), ("SIGTERM", "out.tar"), ("SIGHUP", "out.msh")])
 def test_a_signal_leaves_the_frames_so_far(cli, name, output):
@@ -78,6 +79,7 @@ def test_a_signal_leaves_the_frames_so_far(cli, name, output):
     assert streams_in(output) == STREAMS
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.slow
 @pytest.mark.parametrize("output", OUTPUTS[1:])
 def test_a_full_disk_leaves_whole_frames(cli, output):

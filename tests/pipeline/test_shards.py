@@ -98,8 +98,9 @@ def test_a_consoles_folder_markers_are_no_files(cli, s3):
     assert list(unpack("out")) == ["porch/1.msh"]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["local", pytest.param("ray", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("engine", ["local", "ray"])
 def test_a_job_that_is_killed_and_loses_connections_ends_as_an_undisturbed_one(cli, s3, engine):
     (address, client), chance = s3, random.Random(0)
     command = [*MSDEC, "repack", "s3://data/raw/shard-{00..19}.tar", "-o", f"s3://data/{engine}/{{name}}.tar"]
@@ -126,8 +127,9 @@ def run_on(address, words):
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
-def test_resuming_with_leave_only_to_get_and_put(s3):
+def test_resuming_with_permission_only_to_get_and_put(s3):
     def forbids(method, path, ask):
         return method == "DELETE" or path.count("/") < 2 or "prefix=" in path or ask()[0] == 404
 
@@ -151,6 +153,7 @@ def test_a_missing_bucket_is_found_before_any_input_is_read(s3):
         assert job.stderr.read() == "msdec: s3://nonesuch: there is no such bucket; create it first\n"
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.slow
 @pytest.mark.parametrize(("number", "moment"), [(signal.SIGINT, "?uploads"), (signal.SIGTERM, "partNumber=1"), (0, "")])
 def test_a_signal_leaves_no_upload_open(cli, s3, number, moment):

@@ -130,6 +130,7 @@ def test_two_writers_of_one_file_do_not_mix(tmp_path):
     assert unpack(tmp_path) == {"a": b"first"}
 
 
+@pytest.mark.one_in(5)
 @pytest.mark.parametrize("count", [0, 5])
 @pytest.mark.parametrize("is_remote", [False, True])
 @pytest.mark.parametrize(
@@ -263,6 +264,7 @@ def test_a_quoted_tilde_is_the_home_folder(cli, monkeypatch, tmp_path):
     assert len(list(msdec.decode_archive("~/in", "fast"))) == 1
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.slow
 @pytest.mark.parametrize("numbers", [[signal.SIGTERM] * 2, [signal.SIGINT], [signal.SIGINT] * 30])
 def test_signals_end_a_run_without_a_traceback(cli, numbers):

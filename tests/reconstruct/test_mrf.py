@@ -47,6 +47,7 @@ def descended(seen, params, operations=DEFINITIONS):
     return operations.descend(seen, start_of(seen, field), field)
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("subimages", [4, 9])
 def test_the_energy_has_a_gradient_even_far_from_the_data(subimages, prior):
@@ -129,6 +130,7 @@ class PaperEnergy:
         return np.where(graph.get_grid_segments(nodes), label, x)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("corner", [(20, 20), (90, 110)])
 def test_the_relaxation_reaches_the_energy_of_alpha_expansion(corner):
     pixels = photograph()[corner[0] :, corner[1] :][:12, :12]
@@ -175,6 +177,7 @@ def test_the_fitted_prior_beats_the_papers(layout, options):
     assert fitted > papers + 0.3
 
 
+@pytest.mark.one_in(7)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_tiles_leave_no_seam(layout):
     stream = stream_of(photograph(grey=False), layout)

@@ -34,6 +34,7 @@ def picture(server, name, query=""):
     return np.array(Image.open(io.BytesIO(answer.content)))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_frames_from_a_gateway_a_link_or_a_file_are_joined_and_outlast_a_restart(cli):
     expected = as_array(msdec.SequenceDecoder(device="cpu").decode(STREAMS)[-1])

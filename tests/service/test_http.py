@@ -113,6 +113,7 @@ def test_sigterm_finishes_the_work_in_flight():
         assert client.process.wait(60) == 0
 
 
+@pytest.mark.exhaustive
 def test_schemathesis_finds_no_server_error(server, tmp_path):
     command = [
         sys.executable,

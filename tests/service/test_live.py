@@ -91,6 +91,7 @@ def test_a_broken_frame_keeps_its_whole_subimages(server, ending):
     assert wait_until(lambda: stored(server.store, name)) == [3]
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize("still", ["camera", "step"])
 def test_early_stopping_saves_bytes_and_misses_no_movement(server, cli, still):
     rng = np.random.default_rng(0)

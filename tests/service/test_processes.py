@@ -9,6 +9,7 @@ from contextlib import closing
 
 import psutil
 import pytest
+from deadly import deadly
 from serving import metric, serving
 from support import MSDEC, heed_sigint, scene
 from waiting import wait_until
@@ -81,6 +82,7 @@ def test_workers_answer_as_threads_do_and_their_death_loses_no_request(tmp_path)
         assert server.get("/healthz").json()["workers"] == "0 of 3; 6 died"
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize(("ending", "status"), [(signal.SIGTERM, 0), (signal.SIGKILL, -signal.SIGKILL)])
 def test_workers_leave_signals_to_the_server_and_end_with_it(ending, status):
     with serving("--device", "cpu", "--threads", 2) as server:
@@ -106,12 +108,6 @@ def test_ctrl_c_during_a_first_compilation_ends_the_server_at_once(tmp_path):
         server.send_signal(signal.SIGINT)
         assert server.wait(200) == 130
     assert not list(tmp_path.rglob("*_descend*"))  # which the warm-up would have reached
-
-
-def deadly(chunk, _cores):
-    if any(item.origin == "deadly" for item in chunk):
-        os._exit(1)
-    return [item.then(bytes.upper) for item in chunk]
 
 
 def test_a_stream_that_kills_workers_fails_alone_and_never_runs_in_the_server():

@@ -55,6 +55,7 @@ def test_a_wrong_picture_fails_the_report(written):
     assert (holds, "| **WRONG** | a batch" in text, "FAILED: wrong." in text) == (False, True, True)
 
 
+@pytest.mark.exhaustive
 def test_a_stage_that_crashes_or_hangs_costs_only_itself(written):
     holds, text = written(
         ("crash", "test_gpu_report:crashing", 300),
@@ -83,6 +84,7 @@ def test_wheels_are_importable_without_pip(tmp_path):
     assert python("import lacking", PYTHONPATH=str(report.unpacked(tmp_path, tmp_path / "site"))).strip() == "found"
 
 
+@pytest.mark.exhaustive
 def test_the_tests_for_a_gpu_are_collected_without_the_other_tests_libraries():
     code = f"""
 import sys, pytest

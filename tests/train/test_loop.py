@@ -46,6 +46,7 @@ def test_it_learns_and_says_how_far_it_is(cli, name, steps, gain):
     assert Image.open("w.curve.png").format == "PNG"
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize(
     ("name", "stop"), [("refiner", "SIGINT"), ("refiner", "SIGTERM"), ("mrf", "SIGTERM"), ("sequence", "SIGINT")]
 )
@@ -79,6 +80,7 @@ def test_nan_stops_the_run_spoils_no_file_and_can_be_resumed_from(cli, monkeypat
     assert cli(f"{COMMANDS[name]} 2 -o w --resume --learning-rate 0.001").status == 0
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_start_never_replaces_trained_weights(cli, monkeypatch, name):
     cli(f"{COMMANDS[name]} 6 -o w")
@@ -101,9 +103,8 @@ def test_an_earlier_checkpoint_is_refused_or_put_aside_and_never_lost(cli):
     assert ("add --resume" in refusals, "task was mrf" in refusals, "delete" in refusals) == (True, True, False)
 
 
-@pytest.mark.parametrize(
-    "name", ["refiner", *(pytest.param(it, marks=pytest.mark.exhaustive) for it in ("mrf", "sequence"))]
-)
+@pytest.mark.one_in(3)
+@pytest.mark.parametrize("name", ["refiner", "mrf", "sequence"])
 def test_two_ranks(cli, monkeypatch, name):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     with socket.create_server(("127.0.0.1", 0)) as listener:

@@ -40,6 +40,7 @@ def pairs(cli):
         Path(f"sent/{number}.msh").write_bytes(msdec.encode(noisy(pixels, number), coder="micro"))
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "words", ["clean --noise 8:12 --bits 3", "noisy --targets clean --bits 3", "sent --targets clean"]
