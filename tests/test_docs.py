@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 from PIL import Image
-from support import ROOT, photograph
+from safetensors.numpy import load_file
+from support import ROOT, photograph, scene
 
-PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "msdec/weights/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CARD = ROOT / "msdec/weights/README.md"
+PAGES = [*sorted(ROOT.glob("*.md")), CARD, *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -27,13 +29,16 @@ def run(blocks, cli):
         if language == "python":
             exec(code, names)
             continue
-        lines = re.sub(r"--minutes \d+", "--steps 2", code).splitlines()
+        code = re.sub(r"--updates \d+", "--updates 2", re.sub(r"--(minutes|steps) \d+", "--steps 2", code))
+        lines = filter(None, code.splitlines())
         for program, *arguments in (shlex.split(line, comments=True) for line in lines):
             assert (program, cli("", *arguments).status) == ("msdec", 0), arguments
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page != CARD], ids=lambda page: page.name
+)
 def test_examples(page, cli):
     run([it for it in examples(page) if "onnx" not in it[1]], cli)
 
@@ -44,6 +49,26 @@ def test_the_export_to_onnx(cli):
     (block,) = [it for it in examples(ROOT / "docs/training.md") if "onnx" in it[1]]
     run([block], cli)
     assert Path("refiner.onnx").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_cards_recipes_make_networks_of_the_shipped_shapes(cli):
+    from transformers import ResNetConfig, ResNetModel
+
+    # A folder of that name stands in for the teacher, so that nothing is downloaded.
+    ResNetModel(ResNetConfig(embedding_size=8, hidden_sizes=[8, 8], depths=[1, 1])).save_pretrained(
+        "microsoft/resnet-50"
+    )
+    for seed, folder in enumerate(["train", "valid"]):
+        Path(folder).mkdir()
+        Image.fromarray(scene(150, 150, 3, seed)).save(f"{folder}/scene.png")
+    run(examples(CARD), cli)
+    shipped = sorted(CARD.parent.glob("*.safetensors"))
+    assert len(shipped) == 7
+    for path in shipped:
+        ours, theirs = ({name: it.shape for name, it in load_file(file).items()} for file in (path.name, path))
+        assert ours == theirs, path.name
 
 
 def anchors(page):
