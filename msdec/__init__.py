@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from msdec.reconstruct.mrf.params import MrfParams
     from msdec.reconstruct.observation import Observation
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ArchiveDataset",
