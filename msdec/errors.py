@@ -25,7 +25,7 @@ class NotAStreamError(MsdecError):
 
 
 class TruncatedError(MsdecError):
-    """The stream is sound as far as it goes, but ends early."""
+    """The stream is valid as far as it goes, but ends early."""
 
     code = "truncated"
 
@@ -81,13 +81,13 @@ class CutInputError(ArchiveError):
 
 
 class UnreachableError(ArchiveError):
-    """An input could not be opened or fetched. Its bytes may be sound."""
+    """An input could not be opened or fetched. Its bytes may be valid."""
 
     code = "unreachable"
 
 
 class ChangedInputError(UnreachableError):
-    """An input changed while it was being read, so what was made of its earlier bytes is void too."""
+    """An input changed while it was being read, so results from its earlier bytes are invalid too."""
 
 
 class MsdecWarning(UserWarning):
@@ -102,7 +102,7 @@ def describe(error: BaseException) -> str:
 
 
 def printable(text: str) -> str:
-    """Escape whatever a terminal would obey, or would take for the end of a line. A file's name can hold any of it."""
+    """Escape control characters and line breaks, which a file's name may contain."""
     return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 

@@ -39,7 +39,7 @@ def decode_archive(
 ) -> Iterator[tuple[str, Tensor]]:
     """Yield the name and the picture of every stream in a folder, tar or zip, or several, in order.
 
-    It reads ahead, decodes on threads and batches, in bounded memory. Members that are not streams are passed over.
+    It reads ahead, decodes on threads and batches, in bounded memory. Members that are not streams are skipped.
     Archives in a folder are read too.
 
     Args:

@@ -44,13 +44,13 @@ class ArchiveDataset(IterableDataset[Any]):
 
     Args:
         source: As for `decode_archive`. A shard that cannot be opened or fetched raises `ArchiveError`, and so does
-            an epoch that has no sound sample.
+            an epoch that has no valid sample.
         samples: Yield a dict for each WebDataset sample, in place of (name, picture). `__key__` has its name, and each
             member is under its extension: a stream as a picture, `cls` as an int, `json` and `txt` parsed, and any
             other as bytes. A sample with a bad member is skipped whole.
         decode: If false, streams stay bytes, verified, for the main process to pass to a `Decoder` as one list.
         shuffle: Shuffle the shards, and then the samples in a buffer of 1,000, or of this many.
-        reshuffle: Shuffle anew in every pass, with no call of `set_epoch`, following torch's seed. Each rank and
+        reshuffle: Shuffle again in every pass, with no call of `set_epoch`, following torch's seed. Each rank and
             worker keeps its share of the samples.
         seed: With the epoch, decides the order; see `set_epoch`. Every rank must have the same.
         rank: Which of `world_size` processes this is. Their shares do not overlap, and may differ in length.
@@ -134,7 +134,7 @@ class ArchiveDataset(IterableDataset[Any]):
             )
 
     def set_epoch(self, epoch: int) -> None:
-        """Call before each pass, as for a `DistributedSampler`, to deal the shards anew and get a new order."""
+        """Call before each pass, as for a `DistributedSampler`, to reassign the shards and get a new order."""
         self._epochs.set(epoch)
 
     def __iter__(self) -> Iterator[Any]:
@@ -172,7 +172,7 @@ class ArchiveDataset(IterableDataset[Any]):
         return replace(share, shards=[(first, range(skipped, sys.maxsize)), *others, (first, range(skipped))])
 
     def _once(self, own: Share, whole: Share, order: random.Random) -> Iterator[Any]:
-        """Yield a share. If it has nothing sound, another reader's must."""
+        """Yield a share. If it has no valid sample, raise unless another reader's has one."""
         is_empty = True
         for result in self._results(own, order):
             is_empty = False
@@ -181,7 +181,7 @@ class ArchiveDataset(IterableDataset[Any]):
             self._expect_a_sound_sample(whole)
 
     def _without_end(self, own: Share, whole: Share, order: random.Random) -> Iterator[Any]:
-        """Yield a share again and again; or if it has nothing sound, the whole data set."""
+        """Yield a share again and again; or if it has no valid sample, the whole data set."""
         for share in (own, whole):
             has_results = True
             while has_results:
@@ -198,8 +198,8 @@ class ArchiveDataset(IterableDataset[Any]):
             if not faults:
                 return
             first_fault = first_fault or faults[0]
-        reason = f"the first fault is {first_fault}" if first_fault else "there is no .msh stream"
-        raise ArchiveError(f"found no sound sample in {_listed(self._shards)}; {reason}")
+        reason = f"the first error is {first_fault}" if first_fault else "there is no .msh stream"
+        raise ArchiveError(f"found no valid sample in {_listed(self._shards)}; {reason}")
 
     def _results(self, share: Share, order: random.Random) -> Iterator[Any]:
         for group in self._checked_groups(share, order if self._buffer else None):

@@ -280,7 +280,7 @@ def decode(
         source: A path, bytes, a uint8 tensor of bytes or a binary file; or a list of them.
         method: "heuristic", "fast", "mrf", "neural-lite" or "neural"; or a module, as for `Decoder`.
         device: By default CUDA, where there is one.
-        subimages: Use only the first so many. What follows them need not be there.
+        subimages: Use only this many subimages. The rest of the stream may be missing.
         allow_partial: For a cut or damaged stream, use the subimages before the fault.
         region: Decode only this part: top, left, height and width, as in torchvision. For a list of streams, it may
             be a list with one region for each.

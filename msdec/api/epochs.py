@@ -46,7 +46,7 @@ class Epochs:
         self._state[_NUMBER], self._state[_PASSES_UNTOLD] = number, _TOLD
 
     def begin_pass(self) -> int:
-        """Return what tells this reader's pass from its others in the same epoch: 0, unless it reshuffles."""
+        """Start a pass, and return its seed within the epoch: 0, unless it reshuffles."""
         worker = get_worker_info()
         self._own_passes += 1
         if self._reshuffles:  # a new worker has a new seed, and a persistent one counts

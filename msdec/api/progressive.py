@@ -19,7 +19,7 @@ class ProgressiveDecoder:
 
     Args:
         method: As for `Decoder`; likewise `device`.
-        subimages: Use only the first so many.
+        subimages: Use only this many subimages.
         allow_partial: Has no effect, since a progressive decode is always partial. `decode` takes it too.
         **options: Any keyword-only argument of `Decoder`.
     """

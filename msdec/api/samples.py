@@ -10,7 +10,7 @@ from msdec.files.members import Member
 from msdec.files.names import name_key, sample_of
 from msdec.pipeline.items import Item
 
-Group: TypeAlias = list[Item[Any]]  # what is yielded together: a sample's members, or a lone stream
+Group: TypeAlias = list[Item[Any]]  # what is yielded together: a sample's members, or a single stream
 
 
 def _text(data: bytes) -> str:

@@ -1,4 +1,4 @@
-"""Dealing a data set out to its readers: the ranks of a job, and the workers of each."""
+"""Splitting a data set between its readers: the ranks of a job, and the workers of each."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -35,14 +35,14 @@ class Share:
     divisor: int = 1
 
     def has(self, member: Member) -> bool:
-        """Say whether the member is this reader's. Samples are dealt by name, which needs no reading."""
+        """Say whether the member is this reader's. That depends only on its name, so nothing is read."""
         if member.is_fault or self.divisor == 1:
             return True
         return name_key(sample_of(member.name)[0]) % self.divisor == self.remainder
 
 
 def by_shards(shards: list[str], reader: Reader) -> Share:
-    """Deal whole shards where there are enough, and otherwise some of their samples."""
+    """Assign whole shards if there are enough, and otherwise a fraction of their samples."""
     remainder, divisor = 0, 1
     for index, count in (reader[:2], reader[2:]):
         if len(shards) >= count:

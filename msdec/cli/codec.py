@@ -34,12 +34,12 @@ Output = Annotated[str, Option("-o", "--output", metavar="OUT", help=_OUTPUT_HEL
 Resume = Annotated[bool, Option("--resume", help="Skip what an earlier run to the same output finished.")]
 Report = Annotated[Path | None, Option(help="Write a line of JSON about each input to this file.")]
 Include = Annotated[
-    list[str] | None, Option(metavar="GLOB", help="Convert only such members, and copy the rest; repeatable.")
+    list[str] | None, Option(metavar="GLOB", help="Convert only matching members, and copy the rest; repeatable.")
 ]
-Exclude = Annotated[list[str] | None, Option(metavar="GLOB", help="Copy such members as they are; repeatable.")]
+Exclude = Annotated[list[str] | None, Option(metavar="GLOB", help="Copy matching members unchanged; repeatable.")]
 KeepTimes = Annotated[bool, Option("--keep-times", help="Give outputs their inputs' modification times.")]
 ShardSize = Annotated[
-    int | None, Option(min=1, help="Write numbered archives of so many samples; OUT is then like 'shards/%05d.tar'.")
+    int | None, Option(min=1, help="Write numbered archives of this many samples; OUT is then like 'shards/%05d.tar'.")
 ]
 
 
@@ -77,7 +77,8 @@ def encode(
     raw_stride: opt.RawStride = None,
     raw_rows: opt.RawRows = None,
     raw_matrix: Annotated[
-        Matrix, Option(case_sensitive=False, help="Of a YCbCr dump or Y4M; HD cameras mostly write bt709.")
+        Matrix,
+        Option(case_sensitive=False, help="The colour matrix of a YCbCr dump or Y4M; HD cameras mostly write bt709."),
     ] = Matrix.BT601,
     raw_video_range: Annotated[bool, Option("--raw-video-range", help="A YCbCr dump's luma is 16 to 235.")] = False,
     max_pixels: opt.MaxPixels = None,
@@ -150,13 +151,13 @@ def decode(
     ] = None,
     method: Annotated[Method, Option(case_sensitive=False, help="From the quickest to the best.")] = Method.MRF,
     device: opt.Devices = None,
-    subimages: Annotated[int | None, Option(min=1, max=16, help="Use only the first so many.")] = None,
+    subimages: Annotated[int | None, Option(min=1, max=16, help="Use only this many subimages.")] = None,
     allow_partial: opt.AllowPartial = False,
     region: Annotated[
         str | None, Option(metavar="TOP,LEFT,HEIGHT,WIDTH", help="Decode only this part of each picture.")
     ] = None,
     format: Annotated[
-        Format | None, Option(case_sensitive=False, help="Of the images.  [default: OUT's suffix, or png]")
+        Format | None, Option(case_sensitive=False, help="The output format.  [default: OUT's suffix, or png]")
     ] = None,
     demosaic: Annotated[bool, Option("--demosaic", help="Turn Bayer frames into RGB.")] = False,
     sequence: opt.Sequence = False,
@@ -195,7 +196,7 @@ def decode(
     if sequence and region:
         raise SettingsError("a sequence is decoded whole; leave out --region")
     if sequence and engine is Executor.RAY:
-        raise SettingsError("a sequence is decoded in turn, on one machine; leave out --engine ray")
+        raise SettingsError("a sequence is decoded in order, on one machine; leave out --engine ray")
     if output is None and (sequence or shard_size):
         raise SettingsError("--sequence and --shard-size need an output; name it with -o")
     if output is None:

@@ -30,7 +30,7 @@ Mosaic = Annotated[
 Grey = Annotated[bool, Option("--grey", help="Convert colour to grey.")]
 InputBits = Annotated[int | None, Option(help="Bits in use in 16-bit samples, such as 10 or 12.")]
 RawSize = Annotated[str | None, Option(metavar="WxH", help="Read headerless sensor dumps of this size.")]
-RawPacking = Annotated[Packing | None, Option(case_sensitive=False, help="Of dumps.  [default: raw8]")]
+RawPacking = Annotated[Packing | None, Option(case_sensitive=False, help="The pixel format of dumps.  [default: raw8]")]
 RawStride = Annotated[int | None, Option(min=1, help="Bytes from row to row, if a dump's are padded.")]
 RawRows = Annotated[int | None, Option(min=1, help="Rows in a dump's first plane, if its height is padded.")]
 MaxPixels = Annotated[int | None, Option(min=1, help="Refuse a larger picture.  [default: 268435456]")]
@@ -53,7 +53,7 @@ Sequence = Annotated[
 ]
 SequenceWeights = Annotated[Path | None, Option(help="Weights for sequences, from `msdec train sequence`.")]
 AllowPartial = Annotated[
-    bool, Option("--allow-partial", help="Of a cut or damaged input, take the subimages that are whole.")
+    bool, Option("--allow-partial", help="If an input is truncated or damaged, use its intact subimages.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 

@@ -75,7 +75,7 @@ def send(
                 if item.content is not None:
                     with item.isolated():
                         if problem := sensor.send(item.content):
-                            item.notes.append(f"only its sound subimages were sent: {problem}")
+                            item.notes.append(f"only its intact subimages were sent: {problem}")
                             status |= not allow_partial
                 for message in [*item.notes, *([item.error] if item.error else [])]:
                     opt.tell(f"{item.origin}: {message}")

@@ -35,13 +35,11 @@ def read_token(file: Path | None) -> str | None:
 
 
 def serve(
-    host: Annotated[str, Option(help="Any address but loopback needs a token, or --no-token.")] = Config.host,
-    port: Annotated[int, Option(min=0, max=65535, help="0 takes a free one.")] = Config.port,
+    host: Annotated[str, Option(help="Any address except loopback needs a token, or --no-token.")] = Config.host,
+    port: Annotated[int, Option(min=0, max=65535, help="0 picks a free port.")] = Config.port,
     token_file: TokenFile = None,
     no_token: Annotated[bool, Option("--no-token", help="Let anyone who can reach the address use it.")] = False,
-    allow_host: Annotated[
-        list[str] | None, Option(help="A further name that clients may call this server by; repeatable.")
-    ] = None,
+    allow_host: Annotated[list[str] | None, Option(help="Another host name that clients may use; repeatable.")] = None,
     store: Annotated[Path | None, Option(help="Save sensors' frames in this folder.")] = None,
     repack: Annotated[bool, Option("--repack", help="Repack stored frames as ans, in the background.")] = False,
     stop: Annotated[
@@ -57,7 +55,7 @@ def serve(
     whole_every: Annotated[
         float | None,
         Option(
-            min=0, metavar="SECONDS", help="Let a frame through whole after so long.  [default: 600 with unchanged]"
+            min=0, metavar="SECONDS", help="Keep a complete frame at least this often.  [default: 600 with unchanged]"
         ),
     ] = None,
     device: opt.Devices = None,
@@ -70,7 +68,7 @@ def serve(
         Option(min=1, metavar="MIB", help="Working memory for each device.  [default: 384 a thread; 2048 on a GPU]"),
     ] = None,
     sensor_memory: Annotated[
-        int, Option(min=1, metavar="MIB", help="For all that is kept for sensors.")
+        int, Option(min=1, metavar="MIB", help="Memory for all sensors' frames and state.")
     ] = Config.sensor_memory >> 20,
     max_pixels: Annotated[int, Option(min=1, help="Refuse a larger picture.")] = Config.max_pixels,
     max_body: Annotated[int, Option(min=1, help="Refuse a request or frame of more bytes.")] = Config.max_body,
@@ -79,7 +77,7 @@ def serve(
     ] = Config.queue_pixels,
     max_sensors: Annotated[int, Option(min=1, help="Sensors that may be connected at once.")] = Config.max_sensors,
     timeout: Annotated[
-        float, Option(min=0.1, help="Seconds that a connection may idle, or take over a body or segment.")
+        float, Option(min=0.1, help="Seconds that a connection may idle, or take to send a body or segment.")
     ] = Config.timeout,
 ) -> None:
     """Run the decoding service: HTTP, live sensors, and a page to see it.

@@ -25,15 +25,15 @@ _Images = Annotated[list[str], Argument(metavar="IMAGES...", help="Image files, 
 _Valid = Annotated[
     list[str] | None, Option(metavar="PATH", help="Validation images.  [default: a tenth of IMAGES, up to 16]")
 ]
-_Steps = Annotated[int | None, Option(min=1, help="The budget, in steps.")]
-_Minutes = Annotated[float | None, Option(min=0.001, help="The budget, in time.  [default: 10]")]
+_Steps = Annotated[int | None, Option(min=1, help="How many steps to train for.")]
+_Minutes = Annotated[float | None, Option(min=0.001, help="How long to train.  [default: 10]")]
 _Bits = Annotated[list[int] | None, Option(min=2, max=6, help="An M to train for; repeatable.  [default: 2, 3 and 4]")]
 _Block = Annotated[int, Option(min=2, max=4, help="N, the side of the shift pattern.")]
-_Start = Annotated[Path | None, Option(help="Start from these.  [default: the shipped ones]")]
+_Start = Annotated[Path | None, Option(help="The weights to start from.  [default: the shipped ones]")]
 _FromScratch = Annotated[bool, Option("--from-scratch", help="Start from random weights.")]
 _ValidateEvery = Annotated[int, Option(min=1, metavar="STEPS", help="How often to validate and checkpoint.")]
 _Seed = Annotated[int, Option(min=0)]
-_Resume = Annotated[bool, Option("--resume", help="Go on from the checkpoint, or else from the output, if any.")]
+_Resume = Annotated[bool, Option("--resume", help="Continue from the checkpoint, or else from the output, if any.")]
 
 
 @app.command(cls=Command)
@@ -56,14 +56,17 @@ def refiner(
     ] = None,
     targets: Annotated[
         list[str] | None,
-        Option(metavar="PATH", help="Learn to give these clean pictures. IMAGES are their noisy partners, or streams."),
+        Option(
+            metavar="PATH", help="Clean target pictures. IMAGES are the noisy pictures, or streams, of the same names."
+        ),
     ] = None,
     bits: _Bits = None,
     prefix_share: Annotated[
-        float, Option(min=0, max=1, help="The share of crops that lack some subimages. Less favours whole streams.")
+        float, Option(min=0, max=1, help="The fraction of crops that lack some subimages. Lower favours complete ones.")
     ] = 0.2,
     text_share: Annotated[
-        float | None, Option(min=0, max=1, help="The share of crops with text drawn on them.  [default: 0.1 to 0.25]")
+        float | None,
+        Option(min=0, max=1, help="The fraction of crops with text drawn on them.  [default: 0.1 to 0.25]"),
     ] = None,
     block: _Block = 3,
     valid: _Valid = None,
@@ -81,7 +84,7 @@ def refiner(
         bool, Option("--feature-loss", help="Also preserve what a vision model sees. Downloads the teacher.")
     ] = False,
     feature_weight: Annotated[
-        float, Option(min=0, help="How much --feature-loss counts, beside the pixels' error.")
+        float, Option(min=0, help="The weight of --feature-loss, relative to the pixel loss.")
     ] = 1.0,
     teacher: Annotated[
         str, Option(metavar="MODEL", help="The ResNet of --feature-loss: a Hugging Face name, or a folder.")

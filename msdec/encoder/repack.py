@@ -52,9 +52,7 @@ def repack_stream(data: bytes, coder: Coder, max_pixels: int | None) -> tuple[He
     stream = write_stream(new, encode_levels(new, levels, old.subimages))
     survivors = coded_levels(read_payloads(stream, max_pixels=max_pixels)).levels
     if not all(map(np.array_equal, planes_of(survivors, new), planes_of(levels, old))):
-        raise MsdecError(
-            f"its levels did not survive the {coder} coder, which is a fault in msdec; nothing was written"
-        )
+        raise MsdecError(f"its levels did not survive the {coder} coder, which is a bug in msdec; nothing was written")
     return old, stream
 
 

@@ -1,4 +1,4 @@
-"""How much work an engine wants at once, which nothing else decides. Never imports torch."""
+"""Batch sizes, for every device. Never imports torch."""
 
 from msdec.entropy.ans.stripes import stripes_of
 from msdec.format.header import Header
@@ -26,12 +26,12 @@ def suits_device(header: Header) -> bool:
 
 
 def share_on_host(weight: int) -> float:
-    """Return the share of a batch that a member of so many samples or bytes takes."""
+    """Return the share of a batch that a member of this many samples or bytes takes."""
     return max(weight / HOST_BATCH, 1 / _MOST_ON_HOST)
 
 
 def share_on(devices: str, weight: int, header: Header | None, memory: int | None) -> float:
-    """Do the same for the named devices, which may be another machine's. `header` is None if the member is no stream.
+    """Do the same for the named devices, which may be remote. `header` is None if the member is not a stream.
 
     A GPU's batch has enough `ans` stripes to fill it, if their levels fit in half its budget.
     """

@@ -66,7 +66,7 @@ class Call(ABC):
 
     @contextmanager
     def _if_it_fits(self) -> Iterator[None]:
-        """Take a turn on the device, and leave the block quietly if memory runs out. Its tensors are then free again.
+        """Hold the device's lock for the block, and suppress an out-of-memory error, which frees its tensors.
 
         What the block makes is an ordinary tensor, whatever mode the calling thread is in.
         """
@@ -98,7 +98,7 @@ class Call(ABC):
         return job.pixels is not None
 
     def _for_all(self, jobs: Sequence[Job], step: Callable[[], object]) -> None:
-        """Take a step that cannot be made smaller, and that these jobs fail without."""
+        """Run a step that cannot be split. If it fails, all these jobs fail."""
         with self._if_it_fits():
             step()
             return
@@ -117,7 +117,7 @@ def decode_levels(job: Job) -> None:
 
 
 def share_out_on_host(batch: Batch, pictures: np.ndarray) -> None:
-    """Give each picture memory of its own, so that keeping one does not keep its batch."""
+    """Copy each picture out of its batch, so that holding one does not keep the batch in memory."""
     for piece, picture in zip(batch, pictures, strict=True):
         job, kept = piece.job, picture[piece.source]
         if piece.is_whole:

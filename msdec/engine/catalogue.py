@@ -74,7 +74,7 @@ class Catalogue:
         return self.solver_for(request, replace(task, with_intervals=request.with_intervals))
 
     def solver_for(self, request: Request, task: Task) -> Solver:
-        """What is wanted of a picture does not change its solver, and so does not keep batches apart."""
+        """Return the solver. Regions do not affect the choice, so they do not split batches."""
         if request.module:
             return request.module.solver(task, self._operations(request))
         return self._solvers(replace(request, subimages=None, allow_partial=False, region=None), task)

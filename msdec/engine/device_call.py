@@ -1,4 +1,4 @@
-"""How a GPU batches: pictures of any size, padded into slots, with one batch queued ahead of the one in hand.
+"""How a GPU batches: pictures of any size, padded into slots, with one batch queued ahead of the current one.
 
 `ans` payloads are decoded in batches of their own. Levels take a byte a sample, so those can be far larger, and must
 be, to fill the device. Each batch of reconstruction then cuts its slots from them.
@@ -30,10 +30,10 @@ from msdec.kernels.payloads import DecodePayloads, lay_out
 from msdec.reconstruct.solvers import Slots
 
 _SLOT_MULTIPLE = 24  # of every pattern's side, in a mosaic or in chroma too
-_MOST_PADDING = 3  # a batch's slots have at most so many times its pictures' pixels,
+_MOST_PADDING = 3  # a batch's slots have at most this many times its pictures' pixels,
 _FREE_PADDING = 1 << 22  # and so many more, which cost a GPU less than another batch would
 _WRONGLY_REFUSED = (
-    "the ans kernel on {} refuses streams that are sound, so the CPU decodes them again; the pictures are right, "
+    "the ans kernel on {} refuses streams that are valid, so the CPU decodes them again; the pictures are right, "
     "but come slowly. Please report this, with the GPU's name and the version of Triton"
 )
 
@@ -100,7 +100,7 @@ class DeviceCall(Call):
         self._solve(jobs)
 
     def _solve_from_payloads(self, decode: DecodePayloads, jobs: list[Job]) -> list[Job]:
-        """Return the jobs that the device found fault with, or had no room for."""
+        """Entropy-decode on the device. Return the jobs that it rejected, or had no memory for."""
         faults = None
         with self._if_it_fits():
             faults = self._queue_payloads(decode, jobs)
@@ -129,7 +129,7 @@ class DeviceCall(Call):
         return faults
 
     def _solve(self, jobs: Sequence[Job]) -> None:
-        """Stay one batch ahead of the device: enough to keep it busy, and no more, so that others can get in."""
+        """Queue one batch ahead of the device. That keeps it busy, and still lets other callers in."""
         for group in grouped(self._pieces(jobs), _kind):
             for batch in _packed(group):
                 earlier, self._queued = self._queued, []
@@ -185,10 +185,10 @@ def _flagged(jobs: Iterable[Job], faults: Download) -> list[Job]:
 
 
 def _warn_of_faults(places: dict[Job, int], faults: Download, device: torch.device) -> None:
-    """Wait for the device in place of a caller who must not, and who has these jobs' pictures already."""
+    """Wait for the device in the background, and warn of errors in pictures that were already returned."""
     for job in _flagged(places, faults):
         decode_levels(job)
-        reason = job.error or job.frame.problem or f"the ans kernel on {device} refuses a stream that is sound"
+        reason = job.error or job.frame.problem or f"the ans kernel on {device} refuses a stream that is valid"
         warnings.warn(f"item {places[job]} of a recent batch has a wrong picture: {reason}", MsdecWarning, stacklevel=1)
 
 
@@ -224,7 +224,7 @@ def _packed(batch: Batch) -> list[Batch]:
 
 
 def _share_out_on_device(batch: Batch, pictures: Tensor) -> None:
-    """Give each picture memory of its own, so that keeping one does not keep its batch."""
+    """Copy each picture out of its batch, so that holding one does not keep the batch in memory."""
     for piece, picture in zip(batch, pictures, strict=True):
         job, kept = piece.job, picture[piece.source]
         if piece.is_whole:

@@ -26,13 +26,13 @@ from msdec.format.settings import Overflow
 
 
 class Engine:
-    """Owns a device's memory budget, and its warm kernels and weights. Safe to share between threads.
+    """Owns a device's memory budget, and its loaded kernels and weights. It is thread-safe.
 
     Args:
         link: A stand-in for a GPU's. With one, even the CPU batches as a GPU does.
 
     Attributes:
-        fault: Why the device has failed for good, if it has.
+        fault: Why the device has failed permanently, if it has.
         lock: Gives the right to queue work. Threads take turns on a GPU, so that they share one memory budget.
     """
 

@@ -1,4 +1,4 @@
-"""Several devices, shared out between the callers that come. It answers for them whatever depends on their kind."""
+"""Load balancing over several devices."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -18,11 +18,11 @@ _CONTEXT_MEMORY = 1 << 30  # allowed for what CUDA and its libraries take of a G
 
 
 class Fleet:
-    """Gives each call to the engine that has the least work in hand, and among equals, to each in turn.
+    """Sends each call to the least busy engine, and round-robin among equals.
 
     Attributes:
         names: Of the devices, as `--device` has them.
-        survives_fork: Whether a forked process can go on using it.
+        survives_fork: Whether a forked process can keep using it.
     """
 
     def __init__(self, engines: Sequence[Engine]) -> None:
@@ -45,7 +45,7 @@ class Fleet:
         return ", and ".join(engine.describe(request) for engine in self.engines)
 
     def memory_for_each(self, total: int, units: int) -> int:
-        """Return a request's budget if so many units may be in hand at once. A GPU takes only one at a time."""
+        """Return a request's budget if this many units may be in progress at once. A GPU takes only one at a time."""
         return max(total // units, 1) if self._is_host else total
 
     def processes_on_each(self, cores: int, budget: int) -> int:

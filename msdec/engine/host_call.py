@@ -15,7 +15,7 @@ from msdec.reconstruct.solvers import Slots
 
 
 class HostCall(Call):
-    """Copies with NumPy, since each operation of torch's would give the GIL away."""
+    """Copies with NumPy, since each torch operation would release the GIL and have to wait for it."""
 
     def complete(self, jobs: Sequence[Job]) -> None:
         spread(self._decode_on_host, jobs, self.threads)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class Job:
-    """A verified stream and what is wanted of it. The engine leaves it with its `pixels`, or with its `error`.
+    """A verified stream and its request. The engine sets either its `pixels` or its `error`.
 
     Attributes:
         region: The part of the picture that is wanted, if not all is.

@@ -50,7 +50,7 @@ def device_of(module: nn.Module) -> torch.device | None:
 
 @torch.no_grad()
 def _numbers_in(module: nn.Module) -> Tensor:
-    """Only the numbers themselves tell of every change: a write through `.data` leaves a tensor's version as it was."""
+    """Return the values to compare. Version counters would miss a write through `.data`."""
     return torch.cat([it.flatten() for it in module.state_dict().values()] or [torch.empty(0)])
 
 

@@ -45,7 +45,7 @@ class SequenceCall(Call):
     past: Past
     _frame: LoneFrame = field(init=False)
     _steps: list[_Step] = field(init=False)
-    _step: _Step = field(init=False)  # the one in hand
+    _step: _Step = field(init=False)  # the current one
 
     def complete(self, jobs: Sequence[Job]) -> None:
         spread(self._decode_on_host, jobs, self.threads)

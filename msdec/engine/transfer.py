@@ -106,7 +106,7 @@ class CudaLink:
 
 
 def _sleeping_event() -> torch.cuda.Event:
-    """Make an event that a thread can wait for without spinning. The host's cores are what a GPU runs short of."""
+    """Make a CUDA event that blocks instead of spinning, which would waste one of the host's cores."""
     return torch.cuda.Event(blocking=True)
 
 

@@ -42,7 +42,7 @@ def coded_levels(frame: Frame, allow_partial: bool = False) -> Frame:
 
 
 def _invalid(header: Header, subimage: int) -> DamagedError:
-    return DamagedError(f"subimage {subimage + 1} has a right checksum but is not valid {header.coder} code")
+    return DamagedError(f"subimage {subimage + 1} has a correct checksum but is not valid {header.coder} code")
 
 
 def _for_methods(frame: Frame) -> Frame:

@@ -123,7 +123,7 @@ def is_before(x: int, end: int) -> Lanes:
 @kernel
 def interleave(store: np.ndarray, corners: np.ndarray, period: int, picture: np.ndarray) -> None:
     """Spread each subimage of one plane over every `period`th pixel of `picture`, from its corner on."""
-    woven = len(corners) // 3 * 3 if period == 3 else 0  # so many subimages make whole rows of the picture
+    woven = len(corners) // 3 * 3 if period == 3 else 0  # this many subimages make whole rows of the picture
     whole = picture.shape[1] // (3 * SAMPLES) * SAMPLES
     for row in range(store.shape[1] - TOP):
         for subimage in range(len(corners)):

@@ -67,7 +67,7 @@ def wavefront(first: int, payloads: Sequence[bytes], pitch: int) -> Wavefront:
 
 @inline
 def has_ended(front: Wavefront, payloads: int, steps: int) -> bool:
-    """Return whether so many payloads have taken all their steps. The last of them ends last."""
+    """Return whether this many payloads have taken all their steps. The last of them ends last."""
     return payloads == 0 or front.progress[payloads - 1] == steps
 
 

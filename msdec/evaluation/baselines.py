@@ -18,7 +18,7 @@ _SUBSAMPLINGS = {"JPEG": ("4:2:0", "4:4:4"), "WEBP": ("4:2:0",), "AVIF": ("4:2:0
 
 @dataclass(frozen=True)
 class Rival:
-    """A picture after another codec.
+    """A picture encoded and decoded by a baseline codec.
 
     Attributes:
         subsampling: Of its chroma, such as "4:2:0"; None for a grey picture.

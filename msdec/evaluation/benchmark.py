@@ -1,4 +1,4 @@
-"""`msdec bench`: every stage and method, timed in turn with Pillow's decoders so that the ratios are steady."""
+"""`msdec bench`: every stage and method, timed alternately with Pillow's decoders so that the ratios are steady."""
 
 import io
 import platform

@@ -82,7 +82,7 @@ def ceilings(
 
 @dataclass
 class _Host:
-    """The executor that a command would have on so many cores, with its workers up."""
+    """The executor that a command would have on this many cores, with its workers up."""
 
     executor: Executor
     stage: IdleDecode

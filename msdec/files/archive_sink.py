@@ -47,13 +47,13 @@ class ArchiveSink(Sink):
     """Appends to a hidden plain tar, the journal, which can be cut back to its last whole member after any crash.
 
     At the end that is renamed, or repacked as a zip or a compressed tar. A pipe gets the tar as it grows.
-    A resumed run ends with its members in the inputs' order, so that a mended picture rejoins its sample.
+    A resumed run ends with its members in the inputs' order, so that a repaired picture rejoins its sample.
 
     It locks the archive. Where locks do not work, it finds out that another run has the journal, and gives up.
 
     Args:
-        resume: Go on with the journal, if there is one.
-        reopens: Failing that, go on with the archive that an earlier run finished.
+        resume: Continue with the journal, if there is one.
+        reopens: Failing that, continue with the archive that an earlier run finished.
         is_live: Publish the members so far, however the run ends; see Note [Live inputs].
     """
 
@@ -90,7 +90,7 @@ class ArchiveSink(Sink):
         self._journal.unlink(missing_ok=True)
 
     def _earlier(self, reopens: bool) -> Input | None:
-        """Return the archive to go on with, if there is one."""
+        """Return the archive to continue with, if there is one."""
         return input_at(self._path) if reopens and self._path.is_file() else None
 
     def _reopen(self, earlier: Input) -> None:
@@ -106,7 +106,7 @@ class ArchiveSink(Sink):
         return bool(self._finished) and name_key(name) in self._finished
 
     def names(self) -> Iterator[str]:
-        """Yield those of the members that it goes on from."""
+        """Yield the names of the members that an earlier run wrote."""
         return (member.name for member in input_at(self._journal).members()) if self._finished else iter(())
 
     def write(self, name: str, data: bytes, modified: float | None = None) -> None:
@@ -207,7 +207,7 @@ def _write_zip(journal: Path, file: IO[bytes]) -> None:
 
 
 def _whole_members(journal: Path) -> dict[int, Span]:
-    """Those before any that is cut, by `name_key`."""
+    """Return the journal's complete members, by `name_key`."""
     size, spans = journal.stat().st_size, {}
     with suppress(tarfile.TarError), tarfile.open(journal, "r:") as archive:
         for entry in tar_entries(archive):

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Atomic writes: a file appears complete or not at all."""
 
 import hashlib
 import os
@@ -14,13 +14,13 @@ PARTIAL_SUFFIX = ".msdec-partial"
 
 
 def partial_path(path: Path) -> Path:
-    """Where `path` is built: hidden, beside it, short whatever its name, and the same for a run that takes over."""
+    """Return the hidden temporary path for `path`. It is short, and the same in every run."""
     return path.with_name(f".{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}{PARTIAL_SUFFIX}")
 
 
 @contextmanager
 def naming(path: Path | str) -> Iterator[None]:
-    """Blame `path`, which the user knows, for any `OSError` on the way to it."""
+    """Report any `OSError` in the block against `path`, which the user knows, and not a temporary file."""
     try:
         yield
     except OSError as error:

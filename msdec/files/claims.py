@@ -1,4 +1,4 @@
-"""Files that one run has to itself.
+"""Exclusive, locked files.
 
 The lock is `flock`, so the system lifts it when its run is killed. Some file systems have no locks, or none that other
 machines see. So a claimed file is always a new one, and whoever renames it first checks that it is still its own.
@@ -32,7 +32,7 @@ def is_at(path: Path, status: os.stat_result) -> bool:
 
 
 class Claim:
-    """A new, empty file, which takes the place of any that a killed run has left. Unless renamed, it is removed again.
+    """Creates and locks a file, replacing any that a killed run left. It is removed unless it is renamed.
 
     Attributes:
         file: For writing it. The claim lasts after that is closed.

@@ -7,7 +7,7 @@ is live, and three rules follow from that.
 
 1. It is read by a thread of its own, into a bounded queue. A signal ends it there, and what was read is still used.
 2. Whatever ends the run, the output is published with the frames so far.
-3. A later run goes on after the earlier one's frames, or is refused. It never replaces or skips any.
+3. A later run continues after the earlier one's frames, or is refused. It never replaces or skips any.
 """
 
 import io
@@ -47,7 +47,7 @@ class Input(ABC):
         location: What makes the same input again.
         label: How to name it to the user.
         is_live: It gives a camera's frames, which cannot be read again; see Note [Live inputs].
-        progress: How much of it the members so far have taken up, from 0 to 1, if that is known.
+        progress: The fraction of it that has been read, from 0 to 1, if that is known.
         folders: The relative names of some of its folders, once its members are known: all that hold no file.
     """
 
@@ -68,7 +68,7 @@ class Input(ABC):
 
     @abstractmethod
     def open(self) -> IO[bytes]:
-        """Open it from its start, if it is no folder."""
+        """Open it from its start, if it is not a folder."""
 
     @abstractmethod
     def _read_start(self) -> bytes: ...
@@ -135,7 +135,7 @@ class Input(ABC):
         """Yield its members. It never raises: a fault in the input as a whole is a last member that cannot be read.
 
         Args:
-            skip: Places in a folder that are to be passed over.
+            skip: Places in a folder that are skipped.
             measures: Count a folder's files first, for the sake of `progress`.
         """
         try:
@@ -154,7 +154,7 @@ class Input(ABC):
             self.close()
 
     def members_at_hand(self, skip: Container[str], stack: ExitStack) -> Sequence[Member]:
-        """Return members that can be read in any order, until `stack` closes. A tar's wait in a temporary file."""
+        """Return members that can be read in any order, until `stack` closes. A tar's are spooled to disk."""
         if self.is_folder:
             return LazyMembers(list(self._names(skip)), self._member_named)
         if self.is_zip:
@@ -168,7 +168,7 @@ class Input(ABC):
         return False
 
     def close(self) -> None:  # noqa: B027
-        """Let go of anything that it holds open."""
+        """Release anything that it holds open."""
 
     @property
     def is_zip(self) -> bool:
@@ -227,7 +227,7 @@ class LocalInput(Input):
         return file_member(name or self.path.name, self.path / name)
 
     def members_at_hand(self, skip: Container[str], stack: ExitStack) -> Sequence[Member]:
-        with suppress(OSError):  # it is no folder, or its members say what is wrong
+        with suppress(OSError):  # it is not a folder, or its members say what is wrong
             empty = [it for it in self.path.iterdir() if it.is_dir() and not any(True for _ in walk(it))]
             self.folders |= {it.name for it in empty if place_of(it) not in skip}
         return super().members_at_hand(skip, stack)
@@ -237,7 +237,7 @@ class LocalInput(Input):
 
 
 class _ReadOnce(Input):
-    """What cannot be opened twice. Its first block is put back in front of the rest."""
+    """An input that cannot be rewound. Its first block is kept, and replayed in front of the rest."""
 
     _stream: Any = None
     _fault: OSError | None = None
@@ -328,7 +328,7 @@ class RemoteInput(_ReadOnce):
 
     @property
     def _has_pictures_name(self) -> bool:
-        """Such an object is taken at its word, so that thousands of them need not be asked what they are."""
+        """Trust such a suffix, which saves a request for each of thousands of objects."""
         return not self.location.endswith("/") and self.path.suffix.lower() in (".msh", *IMAGE_SUFFIXES)
 
     @property
@@ -345,7 +345,7 @@ class RemoteInput(_ReadOnce):
             return remote.files_below(self.location)
         except Unreachable as error:
             if self.location.endswith("/") or not isinstance(error, Forbidden):
-                self._fault = error  # a lone object may be readable though its folder is not
+                self._fault = error  # a single object may be readable though its folder is not
             return None
 
     def _connect(self) -> IO[bytes]:

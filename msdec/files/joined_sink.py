@@ -1,4 +1,4 @@
-"""One file in which a sequence's frames follow each other: Y4M, or `.msh` streams."""
+"""Writing a sequence's frames to one file: Y4M, or concatenated `.msh` streams."""
 
 import os
 import sys
@@ -57,7 +57,7 @@ class JoinedSink(Sink):
         return self._file
 
     def _take_up_video(self, file: IO[bytes]) -> None:
-        """Go on with an earlier run's Y4M, less any frame that a kill has cut."""
+        """Prepare to append to an existing Y4M file, and remove any partial frame at its end."""
         size = file.seek(0, os.SEEK_END)
         file.seek(0)
         header, marker = file.readline(y4m.LONGEST_LINE), y4m.MARKER + b"\n"

@@ -1,4 +1,4 @@
-"""Marks on earlier outputs that a run has set out to replace.
+"""Marker files that flag an old output as unfinished, because a run is about to replace it.
 
 Note [Unfinished outputs]
 -------------------------
@@ -26,7 +26,7 @@ _TEXT = b"An msdec run has set out to replace an earlier output here. Repeat its
 
 
 def facts_of(location: str) -> Facts | None:
-    """Describe a file, if there is one. Without leave to list it, a bucket forbids any name that it lacks."""
+    """Describe a file, if it exists. Without List permission, S3 answers 403 and not 404 for a missing key."""
     if is_url(location):
         with suppress(Forbidden):
             return remote.facts_of(location)

@@ -1,4 +1,4 @@
-"""A member: one file among the inputs, wherever it lies."""
+"""A member: one input file, whether it is on its own, in a folder or in an archive."""
 
 import errno
 import io
@@ -35,7 +35,7 @@ class Member:
         read: Returns its bytes, or raises `MsdecError`.
         named: The user gave this very file, so it is meant to be converted whatever it looks like.
         modified: When it was last changed, in seconds since 1970, if that is known.
-        is_fault: It only stands for the rest of its input, which could not be read.
+        is_fault: It is a placeholder for the rest of its input, which could not be read.
         size: Its bytes, if they are known before it is read.
         offset: Where its bytes lie in its archive, if they lie there as they are.
         is_fleeting: It is in an archive, and can be read only until the next member is taken.
@@ -65,7 +65,7 @@ def refuse(reason: str, kind: type[ArchiveError] = ArchiveError) -> NoReturn:
 
 
 def kind_of(error: Exception) -> type[ArchiveError]:
-    """Tell a fault of the machine or the network, which another try may not meet, from one of the member."""
+    """Return the error class: a transient fault of the machine or the network, or a bad member."""
     is_passing = isinstance(error, Unreachable) or getattr(error, "errno", None) in _PASSING_ERRORS
     return UnreachableError if is_passing else ArchiveError
 

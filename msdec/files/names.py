@@ -11,7 +11,7 @@ _STORED_FRAME = re.compile(r"(\d{8}T\d{6}\.\d{6}Z-[0-9a-f]{6})\.(.+)")
 
 
 def safe_name(name: str) -> str:
-    """`name` in normal form, if it stays inside the folder that it is joined to, on any system."""
+    """Normalise a name. Raises if it could escape the folder that it is joined to, on any system."""
     parts = [part for part in name.split("/") if part not in ("", ".")]
     if not parts or _UNSAFE.search(name):
         raise ArchiveError("its name is empty, absolute or has '..', so it could land outside the output")
@@ -25,12 +25,12 @@ def split_suffix(name: str) -> tuple[str, str]:
 
 
 def name_key(name: str) -> int:
-    """Stands for a name in a set of millions, in a fraction of its memory."""
+    """Hash a name, so that a set of millions takes a fraction of the memory."""
     return int.from_bytes(hashlib.blake2b(os.fsencode(name), digest_size=11).digest())
 
 
 def sample_of(name: str) -> tuple[str, str]:
-    """A member's sample and its extension, as WebDataset has them: `a/1.seg.png` is `seg.png` of `a/1`.
+    """Split a name into WebDataset's sample and extension: `a/1.seg.png` gives `a/1` and `seg.png`.
 
     The dot in the time of a frame that an earlier server stored does not count.
     """

@@ -1,4 +1,4 @@
-"""Reading over a network that fails: retries with back-off, and going on from the same byte."""
+"""Reading over an unreliable network: retries with backoff, and resuming from the same byte."""
 
 import io
 from collections.abc import Callable
@@ -38,7 +38,7 @@ class Changed(Unreachable):
 
 
 def patiently(attempt: Callable[[], T]) -> T:
-    """The result of `attempt`, which is repeated for as long as it meets a passing fault, up to `ATTEMPTS` times."""
+    """Call `attempt`, and retry it with backoff after a transient error, up to `ATTEMPTS` times."""
     import tenacity
 
     growing = tenacity.wait_exponential(FIRST_PAUSE) + tenacity.wait_random(0, FIRST_PAUSE)
@@ -72,10 +72,10 @@ class Connection(NamedTuple):
 
 
 class ResumingFile(io.RawIOBase):
-    """An object from its start to its end. `connect` opens it at a byte, and raises only `Unreachable`.
+    """Reads a remote object, reconnecting as needed. `connect` opens it at an offset, or raises `Unreachable`.
 
     Attributes:
-        fault: Why it has failed for good. Every later read raises that.
+        fault: Why it has failed permanently. Every later read raises that.
     """
 
     def __init__(self, connect: Callable[[int], Connection]) -> None:

@@ -98,7 +98,7 @@ class Output:
         return f"{self.location.removesuffix('/')}/{name}"
 
     def resumable(self, inputs: Sequence[Input], is_lone: bool = False) -> Self:
-        """Return the output with a place for its mark. A lone file's lies apart, so that a failure leaves no litter."""
+        """Return the output with a location for its mark. A single file's is in the temporary folder."""
         if self.location == "-":
             return self
         if self.shape is Shape.FOLDER:  # which runs with other inputs may share
@@ -113,7 +113,7 @@ class Output:
         return replace(self, mark=self.location.removesuffix(name) + marks.mark_name(name))
 
     def may_exist(self) -> bool:
-        """Say whether an earlier run can have left anything here. A bucket may forbid us to know."""
+        """Say whether an earlier run may have left anything here. Without permission to check, assume so."""
         if not self.is_remote:
             return any(self.path.iterdir()) if self.path.is_dir() else self.path != STANDARD and self.path.is_file()
         with suppress(Forbidden):
@@ -131,7 +131,7 @@ class Output:
         return self.mark is not None and marks.is_set(self.mark)
 
     def is_finished(self) -> bool:
-        """Say whether an earlier run has left a file or an archive here, which no later one set out to replace."""
+        """Say whether a file or an archive exists here, and is not marked as about to be replaced."""
         return self.shape is not Shape.FOLDER and bool(marks.facts_of(self.location)) and not self.is_marked()
 
     def set_out_to_replace(self) -> None:

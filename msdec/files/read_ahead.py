@@ -10,7 +10,7 @@ _LOOK_EVERY = 0.1  # seconds
 
 
 class ReadAhead(io.RawIOBase):
-    """Gives all that was read before the file ended, failed or was stopped, and only then says so.
+    """Buffers a file on a background thread. The end or an error is reported only after the buffered data.
 
     Attributes:
         is_stopped: Set it to end the file here. A signal handler may do that.

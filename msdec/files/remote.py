@@ -68,7 +68,7 @@ def check_protocol(url: str) -> None:
     except ImportError as error:
         raise SettingsError(_lacks_package(_protocol(url), error)) from error
     except ValueError as error:
-        raise SettingsError(f"{_protocol(url)}:// is no kind of URL that fsspec knows") from error
+        raise SettingsError(f"{_protocol(url)}:// is not a kind of URL that fsspec knows") from error
 
 
 def _lacks_package(protocol: str, error: ImportError) -> str:
@@ -248,7 +248,7 @@ def check_name(url: str) -> None:
     if re.search("[\ud800-\udfff]", url):
         raise ArchiveError("its name is not UTF-8, which a URL must be; rename it, or put it in an archive")
     if _protocol(url) in _FILE_SERVERS and re.search("[?#]", url.split("/", 3)[-1]):
-        raise ArchiveError("a file server's URL would end its name at ? or #; rename it, or put it in an archive")
+        raise ArchiveError("a file server's URL would cut its name at ? or #; rename it, or put it in an archive")
     if _protocol(url) in _OBJECT_STORES and len(os.fsencode(url.split("/", 3)[-1])) > _LONGEST_KEY:
         raise ArchiveError(f"its name in the bucket would be over {_LONGEST_KEY:,} bytes; rename it")
 

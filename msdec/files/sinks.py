@@ -54,7 +54,7 @@ class Sink(ABC):
 
 
 class Protected:
-    """The inputs that a folder's results must keep clear of. One that holds the folder is read around it instead."""
+    """Keeps results from overwriting inputs. The output folder may lie within an input folder."""
 
     def __init__(self, folder: str, inputs: Iterable[str]) -> None:
         self._places = set(inputs) - set(lineage(folder))

@@ -116,7 +116,7 @@ class _Entry(tarfile.TarInfo):
                 is_damaged = True
             except tarfile.HeaderError as error:  # the file ends
                 if is_damaged or not zeros:
-                    raise tarfile.ReadError(f"no sound header from byte {start:,} on ({error})") from None
+                    raise tarfile.ReadError(f"no valid header from byte {start:,} on ({error})") from None
                 raise _tar.EOFHeaderError from None
             else:
                 # A tar ends with two blocks of zeros. One alone was a header.

@@ -171,7 +171,7 @@ class Parser:
         )
 
     def _take_whole_records(self, rest: memoryview) -> memoryview:
-        """A short cut for the sound records that are all there. Anything else is left to `_advance`."""
+        """A fast path for complete, intact records. Anything else is left to `_advance`."""
         if self.header is None:
             is_signed = rest[: len(_SIGNATURE)] == _SIGNATURE
             bodies, ends, crc = _sound_records(rest, len(_SIGNATURE), [MAX_BODY] if is_signed else [], self._crc)

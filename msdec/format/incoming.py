@@ -1,4 +1,4 @@
-"""Cutting what comes down a line into frames, as it comes."""
+"""Splitting the bytes of a pipe, a port or a file into frames, as they arrive."""
 
 import io
 import re
@@ -52,14 +52,14 @@ class Incoming:
         return bool(part)
 
     def has(self, size: int) -> bool:
-        """Wait until so many bytes are held. Return False if the file ends first."""
+        """Wait until this many bytes are held. Return False if the file ends first."""
         while len(self.held) < size:
             if not self.more():
                 return False
         return True
 
     def take(self, size: int) -> bytes:
-        """Return so many bytes, or as many as are left."""
+        """Return this many bytes, or as many as are left."""
         self.has(size)
         taken = bytes(self.held[:size])
         del self.held[:size]
@@ -92,7 +92,7 @@ class Incoming:
 
 
 def split_streams(incoming: Incoming, max_pixels: int | None = None) -> Iterator[Found]:
-    """Yield each `.msh` stream. One that lost bytes reads into the next, which is looked for after its sound part."""
+    """Yield each `.msh` stream. After a damaged one, search for the next from the end of its intact part."""
     was_sound, has_begun = True, False
     for skipped in incoming.starts(_STREAM_START, len(MAGIC)):
         noise = skipped if was_sound else 0  # the rest of a damaged frame is not told of twice

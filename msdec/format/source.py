@@ -30,7 +30,7 @@ _NOT_DECODED = np.empty((0, 0, 0), np.uint8)
 
 
 class _UrlError(SettingsError, FileNotFoundError):
-    """No file has such a name, so programs may have been catching the latter."""
+    """Is also a `FileNotFoundError`, which released programs may be catching."""
 
 
 def is_url(location: str) -> bool:
@@ -65,7 +65,9 @@ def _checked(source: Any) -> _Plain:
         return source
     if isinstance(source, str):
         if is_url(source):
-            raise _UrlError("this takes no URL; pass it `fsspec.open(url).open()`, or use `msdec.decode_archive(url)`")
+            raise _UrlError(
+                "a URL is not accepted here; pass it `fsspec.open(url).open()`, or use `msdec.decode_archive(url)`"
+            )
         return source
     if hasattr(source, "__dlpack__"):
         if source.ndim != 1 or not str(source.dtype).endswith("uint8"):
@@ -140,7 +142,7 @@ def info(source: Source, allow_partial: bool = False, *, max_pixels: int | None 
         max_pixels: Refuse a larger picture. By default 2²⁸.
 
     Raises:
-        MsdecError: The kind says whether it is no stream, truncated, damaged, too new or over a limit.
+        MsdecError: The kind says whether it is not a stream, truncated, damaged, too new or over a limit.
     """
     parser = parse(source, max_pixels)
     with blaming(source):

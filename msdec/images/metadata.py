@@ -43,7 +43,7 @@ class Metadata:
 
     @classmethod
     def of(cls, header: Header) -> Self:
-        """A field that has the wrong length is passed over."""
+        """A field that has the wrong length is skipped."""
         if not header.fields:
             return cls(icc=header.icc)
         fields = dict(header.fields)
@@ -113,7 +113,7 @@ def _field(numbers: tuple[float, ...] | None, count: int, unit: int) -> bytes | 
 
 
 def _upright_exif(exif: bytes) -> bytes:
-    """Changed in place: a maker's notes hold offsets, which writing the block anew would break."""
+    """Changed in place: a maker's notes hold offsets, which writing the block again would break."""
     order = "<" if exif.startswith(b"II") else ">"
     try:
         (directory,) = struct.unpack_from(order + "I", exif, 4)

@@ -106,7 +106,7 @@ class Dump:
         return sum(plane.stored * plane.stride for plane in self.planes)
 
     def fits(self, size: int) -> bool:
-        """Say whether a file of so many bytes is one frame. The padding at its very end may be missing."""
+        """Say whether a file of this many bytes is one frame. The padding at its very end may be missing."""
         last = self.planes[-1]
         without_rows = self.frame_bytes - (last.stored - last.rows) * last.stride
         return size in (self.frame_bytes, without_rows, without_rows - last.stride + last.used)

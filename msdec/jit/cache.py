@@ -1,6 +1,6 @@
 """Where compiled kernels are kept, and telling the user when one has to be compiled.
 
-Numba's own cache passes over a folder that it cannot write to, even one that holds every kernel. A container that ran
+Numba's own cache ignores a folder that it cannot write to, even one that holds every kernel. A container that ran
 `msdec warm` when it was built, and runs read-only, would then compile everything in each process.
 
 It also keys a kernel on its own file alone, and so misses a change to what the kernel inlines from another. Here the

@@ -1,7 +1,7 @@
 """Compiling kernels with less of Numba's work, which makes them no slower and a first decode much sooner.
 
 Numba optimises every function and makes machine code of it, and does both again in each caller that it is merged into.
-A part never runs by itself, so it goes no further than LLVM's intermediate code. Numba also compiles a function anew
+A part never runs by itself, so it goes no further than LLVM's intermediate code. Numba also compiles a function again
 for each constant that it is called with, though LLVM folds those constants anyway.
 """
 

@@ -26,7 +26,7 @@ REGISTER_BYTES = 64 if "+avx512bw" in _FEATURES else 32  # narrower registers ta
 
 @cache
 def loader(lanes: int) -> Callable[[np.ndarray, Any], Lanes]:
-    """A function that loads so many elements from an index on."""
+    """A function that loads this many elements from an index on."""
 
     def load(array: np.ndarray, index: int) -> Lanes:
         return array[index + np.arange(lanes)]
@@ -102,7 +102,7 @@ def shuffler(order: Iterable[int]) -> Callable[[Lanes, Lanes], Lanes]:
 
 
 def dealers(lanes: int) -> list[Callable[[Lanes, Lanes], Lanes]]:
-    """Two shufflers for vectors of so many lanes: one that picks the even lanes of both, and one the odd."""
+    """Two shufflers for vectors of this many lanes: one that picks the even lanes of both, and one the odd."""
     return [shuffler(range(first, 2 * lanes, 2)) for first in (0, 1)]
 
 

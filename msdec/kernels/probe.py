@@ -47,7 +47,7 @@ def sample_observation(
 
 @dataclass(frozen=True)
 class Probe:
-    """Has a method for each operation, which calls it on a small picture of so many channels, with N = `block`."""
+    """Has a method for each operation, which calls it on a small picture of this many channels, with N = `block`."""
 
     device: torch.device
     channels: int = 1

@@ -62,7 +62,7 @@ def tell(message: str) -> None:
 
 
 class Account:
-    """Takes notes: messages at any time, and items while it is `opened`.
+    """Reports messages at any time, and finished items while it is `opened`.
 
     Args:
         report: The file for a line about each input, if one is wanted.
@@ -78,7 +78,7 @@ class Account:
         self._report: IO[str] | None = None
 
     def reserved(self) -> AbstractContextManager[object]:
-        """Keep other runs from the report, unless it is a terminal or the like, or its folder is not ours."""
+        """Lock the report file, unless it is a device or a link, or its folder is read-only."""
         path = self._report_path
         if path and not (is_device(path) or path.is_symlink()):
             with suppress(PermissionError):
@@ -98,7 +98,7 @@ class Account:
                 self.tally.statuses[Status.FAILED] += 1
                 self.tally.codes.add(line["code"])
             if earlier_failures:
-                tell("--resume does not make those shards again; to mend one, delete it first")
+                tell("--resume does not make those shards again; to redo one, delete it first")
             self._bar = stack.enter_context(tqdm(unit=" images", disable=not self.shows_progress, leave=False))
             yield
 

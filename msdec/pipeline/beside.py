@@ -20,11 +20,11 @@ def output_beside(names: Sequence[str], suffix: str, resume: bool) -> tuple[list
     inputs = find_inputs(names)
     for source in inputs:
         if isinstance(source, LocalInput):
-            source.path.stat()  # a missing input must not be taken for a lone stream
+            source.path.stat()  # a missing input must not be taken for a single stream
     templates = {_template_for(source, suffix) for source in inputs}
     template = templates.pop()
     if templates or template is None:
-        raise SettingsError("say where the pictures go, with -o; these inputs have no one place beside them")
+        raise SettingsError("give an output with -o; there is no default for these inputs")
     outputs = [template.replace(NAME, source.stem) for source in inputs]
     if not resume and (taken := next((it for it in outputs if os.path.lexists(it.removesuffix("/"))), None)):
         raise SettingsError(f"{taken} exists; name the output with -o, which may replace it")

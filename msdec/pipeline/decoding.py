@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 @cache
 def _fleet(devices: str | None, most: int | None) -> "Fleet":
-    from msdec.engine.fleet import Fleet  # a lone bad file is refused without waiting for torch
+    from msdec.engine.fleet import Fleet  # a single bad file is refused without waiting for torch
 
     return Fleet.named(devices, most)
 

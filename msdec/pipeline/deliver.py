@@ -1,4 +1,4 @@
-"""The end of the pipeline: results go to the sink in order, and are accounted for."""
+"""The end of the pipeline: writing results to the sink in order, and reporting them."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
@@ -14,7 +14,7 @@ from msdec.pipeline.executors.window import in_order
 from msdec.pipeline.items import Item, Status, share_of_room
 from msdec.pipeline.routes import Route
 
-_ADVICE = "once that is mended, repeat the command with --resume"
+_ADVICE = "once that is fixed, repeat the command with --resume"
 # Faults that are no member's own, from the gravest on, and why each holds an archive back.
 _HOLDS_BACK = {
     ChangedInputError: "an input changed while it was being read",
@@ -53,7 +53,7 @@ def _with_free_names(items: Iterable[Item[bytes]], sink: Sink) -> Iterator[Item[
 
 
 class _Outcome:
-    """How a route's items have fared, which decides what becomes of its output."""
+    """Collects a route's errors, which decide whether its output is published."""
 
     def __init__(self, route: Route) -> None:
         self._route = route
@@ -73,7 +73,7 @@ class _Outcome:
         return next((it for it in _HOLDS_BACK if it in self._faults), None)
 
     def is_held_back(self) -> bool:
-        """What is left of a cut input is still worth having, except as a shard or in place of a whole archive."""
+        """A truncated input still gives an output, unless that is a shard or would replace an existing one."""
         output = self._route.output
         is_one_file = output.shape in (Shape.ARCHIVE, Shape.JOINED) and output.location != "-"
         if self.fault is None or not is_one_file or output.is_live:
@@ -89,7 +89,7 @@ class _Outcome:
 
     @property
     def is_empty(self) -> bool:
-        """If everything failed, an earlier archive of that name is worth more than an empty one."""
+        """Say whether every item failed. An existing archive is then kept."""
         return self._statuses == {Status.FAILED}
 
     @property

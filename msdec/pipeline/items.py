@@ -26,8 +26,8 @@ class Item(Generic[T]):
     """One member on its way through. A stage takes `Item[T]` to `Item[R]`.
 
     Attributes:
-        name: In the output; None if there is no safe one.
-        is_input: Whether it was taken up for converting, and not just for copying.
+        name: Its name in the output; None if it has no safe name.
+        is_input: Whether it is to be converted, and not just copied.
         content: What the last stage made of it, while its status is CONVERTED.
         verbatim: Its own bytes, if its status is COPIED.
         weight: Its pixels or its bytes, whichever is more, for bounding the work in flight.
@@ -37,11 +37,11 @@ class Item(Generic[T]):
         facts: What the report says of it.
         route: The number of its route, among those of the run.
         shard: That route's name or number, if it has one.
-        progress: The share of the run that is done with it, or 0 if that is not known.
+        progress: The fraction of the run that is done after it, or 0 if that is not known.
         device: The one that decoded it, with its kernels, if that was on a cluster.
         sidecars: See `Member`.
-        repackable: Its samples, if a GPU would have decoded them had they been `ans`.
-        sequence: With `--sequence`, what it shares with the other frames of its own. `frame` is its place among them.
+        repackable: Samples that repacking would move to the GPU.
+        sequence: With `--sequence`, the key of its sequence. `frame` is its number in that.
         taken: A frame's time, from its EXIF.
         is_live: The next item may be long in coming, so this one must not wait for it.
     """

@@ -1,4 +1,4 @@
-"""From a command's arguments to its routes, and all that must be done before the first of them."""
+"""Turning a command's arguments into routes, and the checks and set-up before the first one runs."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -46,7 +46,7 @@ class RunOptions:
 
 
 class Itinerary:
-    """A run's routes. Making it changes nothing, and raises if the arguments clash.
+    """A run's routes. Creating it writes nothing, and raises if the arguments conflict.
 
     Attributes:
         first: The first route. With `--shard-size`, it stands for all.
@@ -58,7 +58,7 @@ class Itinerary:
         self._numbering = numbering = Numbering(output) if options.shard_size else None
         self.is_by_name = NAME in output and options.single is None
         if (numbering or options.labels) and (sequence is not None or self.is_by_name):
-            raise SettingsError(f"--shard-size and --labels go with neither --sequence nor {NAME}")
+            raise SettingsError(f"--shard-size and --labels cannot be combined with --sequence or {NAME}")
         if options.resume and output == "-":
             raise SettingsError("standard output cannot be resumed")
         has_many = self.is_by_name or numbering or options.labels or sequence is not None
@@ -79,7 +79,7 @@ class Itinerary:
         self._refuse_clashes()
         if target.is_live and not options.resume and target.shape is not Shape.FOLDER and target.may_exist():
             raise SettingsError(
-                f"{target.label} exists, and a recording is never replaced; add --resume to go on after its frames, "
+                f"{target.label} exists, and a recording is never replaced; add --resume to continue after its frames, "
                 "or choose another output"
             )
         if numbering:

@@ -24,7 +24,7 @@ from msdec.files.places import place_of
 from msdec.pipeline.planning import EVERYTHING, Conversion, plan
 from msdec.pipeline.routes import Route
 
-_NO_CLASS = "it is in no class's folder; --labels takes a folder or an archive with one folder for each class"
+_NO_CLASS = "it is not in a class's folder; --labels takes a folder or an archive with one folder for each class"
 
 
 @dataclass(slots=True)

@@ -26,8 +26,8 @@ class Route:
     Attributes:
         shard: Its name or number, if it is one of several. Its archive is then made in one go, and is whole or absent.
         skip: The places that the run writes, which are not read even if they lie in an input folder.
-        protected: The places of the inputs that its results must keep clear of.
-        members: Those to take, if they are not simply all that the inputs have.
+        protected: The places of the inputs that its results must not overwrite.
+        members: The members to convert, if not simply all of the inputs'.
         earlier: The outputs that the run has already made of the same inputs.
         span: Where it starts in the run's progress from 0 to 1, and its share of that.
     """
@@ -52,7 +52,7 @@ class Route:
         return replace(self, inputs=inputs, output=self.output.absolute())
 
     def set_out(self) -> bool:
-        """Get ready to run, and say whether anything is left to do; see Note [Unfinished outputs]."""
+        """Mark an old output as unfinished, and say whether work remains; see Note [Unfinished outputs]."""
         if not self.resume:
             self.output.set_out_to_replace()
         return not (self.resume and self.shard is not None and self.output.is_finished())
@@ -86,7 +86,7 @@ class Route:
         first = next_frame_number(self.output.names_in(self.open())) if self.output.is_live else 0
         for item in Frames(stage.inputs, self.selection, self.skip, first_live=first).of(self.inputs):
             if item.verbatim is not None and self.output.shape is Shape.JOINED:
-                item.notes.append("it is no frame, and is left out")
+                item.notes.append("it is not a frame, and is left out")
                 item.status, item.name, item.verbatim = Status.SKIPPED, None, None
             elif item.name and not item.error and is_done and self.resume and not item.is_live:
                 with item.isolated():
@@ -103,7 +103,7 @@ def routes_by_name(whole: Route, template: str, joined: str | None = None) -> li
         if source.is_pipe:
             raise SettingsError(f"{source.label} is a pipe, and has no name for {NAME}")
         if (other := owners.setdefault(source.stem, source)) is not source:
-            raise SettingsError(f"{other.label} and {source.label} have the same {NAME}; give them runs of their own")
+            raise SettingsError(f"{other.label} and {source.label} have the same {NAME}; convert them in separate runs")
     names_files = format_of(Path(template)) is not None or template.lower().endswith(".msh")
     routes = []
     for name, source in owners.items():

@@ -1,4 +1,4 @@
-"""A run: routes from inputs to outputs, and the one loop that takes a stage along them."""
+"""Running a stage over every route, on the executor that suits the machine."""
 
 import errno
 from collections import deque
@@ -31,7 +31,7 @@ from msdec.pipeline.stages import Stage
 
 S = TypeVar("S", bound=Stage)
 
-_RESUME = "repeat the command with --resume to go on from here"
+_RESUME = "repeat the command with --resume to continue from here"
 
 
 class Run:
@@ -90,14 +90,14 @@ class Run:
                 deliver(items, route, self.account.note)
 
     def _by_whole_shards(self, stage: Stage, routes: deque[Route], crew: Crew) -> Iterator[Route]:
-        """Once the workers are up, let them read and write shards themselves, as many each. Return the routes left."""
+        """Once the workers have started, give each an equal number of whole shards. Return the other routes."""
 
         def until_up() -> Iterator[Route]:
             while routes and not crew.is_up:
                 yield routes.popleft()
 
         convert(stage, until_up(), crew, self.account.note, self.account.shows_progress)
-        has_shards = all(route.output.shape is not Shape.FILE for route in routes)  # lone files must share batches
+        has_shards = all(route.output.shape is not Shape.FILE for route in routes)  # single files must share batches
         shards = [routes.popleft() for _ in range(len(routes) // crew.width * crew.width if has_shards else 0)]
         return chain(self._delegated(stage, shards, crew), routes)
 
@@ -119,7 +119,7 @@ class Run:
 
     @contextmanager
     def _started(self, stage: Stage | None) -> Iterator[Iterator[Route]]:
-        """Yield the routes that are left to do. If the run is cut short, say how to go on."""
+        """Yield the routes that are left to do. If the run is cut short, say how to resume."""
         can_resume = self._itinerary.can_resume
         try:
             with stopping_on_sigterm(), ExitStack() as stack:
@@ -131,14 +131,14 @@ class Run:
         except OSError as error:
             is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             if can_resume and (is_full or isinstance(error, Unreachable)):
-                remedy = "make room" if is_full else "mend that"
+                remedy = "make room" if is_full else "fix that"
                 raise MsdecError(f"{describe(error)}; {remedy}, and {_RESUME}") from error
             raise
 
 
 @contextmanager
 def local_executor(stage: S, cores: int) -> Iterator[tuple[Executor, S]]:
-    """Yield the executor that uses so many of this machine's cores best, and the stage to run on it."""
+    """Yield the executor that makes the best use of `cores` local cores, and the stage to run on it."""
     executor: Crew | ThreadsThenProcesses
     if CAN_FORK and cores > 1 and stage.survives_fork:
         executor = ThreadsThenProcesses(cores)
@@ -155,7 +155,7 @@ def local_executor(stage: S, cores: int) -> Iterator[tuple[Executor, S]]:
 def convert(
     stage: Stage, routes: Iterable[Route], executor: Executor, tell: Callable[[Note], object], measures: bool = False
 ) -> None:
-    """Take the stage along the routes. All their items make one stream, so the workers never run dry between two."""
+    """Run the stage over the routes. Their items form one stream, so workers do not idle between routes."""
     begun: deque[tuple[int, Route]] = deque()
 
     def items() -> Iterator[Item[bytes]]:

@@ -121,7 +121,7 @@ class Frames:
                 item.is_live = is_live
                 if noise > _HARMLESS_NOISE and (data or count):
                     item.notes.append(
-                        f"skipped {noise:,} bytes {'before it' if data else 'at its end'} that are no frame"
+                        f"skipped {noise:,} bytes {'before it' if data else 'at its end'} that are not a frame"
                     )
                 if data or item.notes:
                     yield item

@@ -1,4 +1,4 @@
-"""Cutting a run's members into numbered archives of so many samples, for `--shard-size`."""
+"""Cutting a run's members into numbered archives of a fixed number of samples, for `--shard-size`."""
 
 import glob
 import re
@@ -24,7 +24,7 @@ NUMBER = re.compile(r"%(0\d{1,2})?d")
 
 
 class Numbering:
-    """The names of numbered shards, such as `shards/%05d.tar`. It contains their places."""
+    """The names of numbered shards, such as `shards/%05d.tar`. `in` tests whether a place is one of them."""
 
     def __init__(self, template: str) -> None:
         found = list(NUMBER.finditer(template))
@@ -78,7 +78,7 @@ def kept_from_shards(whole: Route, numbering: Numbering) -> Route:
 
 
 class Sharding:
-    """Deals the members of one route out to shards. Which shard a sample is in never depends on what fails."""
+    """Splits one route's members into shards. A sample's shard never depends on what fails."""
 
     def __init__(self, whole: Route, numbering: Numbering, size: int) -> None:
         self._whole, self._numbering, self._size = whole, numbering, size
@@ -114,12 +114,12 @@ class Sharding:
     def _report_surplus(self, account: Account) -> None:
         """Name any earlier shards beyond this run's last, which a reader of them all would take for a part of it."""
         if left := [self._numbering.output(it).label for it in self._earlier if it >= len(self._outputs)]:
-            fault = ArchiveError("left by an earlier run, and no part of these shards; delete or move it")
+            fault = ArchiveError("left by an earlier run, and not part of these shards; delete or move it")
             account.note(Item.failure(left[0] if len(left) == 1 else f"{left[0]} to {left[-1]}", fault))
 
 
 def _samples(members: Iterable[Member]) -> list[str | None]:
-    """Name each member's sample. If inputs have been added or mended since, a shard's names are not what they were."""
+    """Name each member's sample. A shard's names change if inputs have been added or repaired."""
 
     def name(member: Member) -> str | None:
         with suppress(ArchiveError):

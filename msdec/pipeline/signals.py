@@ -48,10 +48,10 @@ def stopping_on_sigterm() -> Iterator[None]:
 
 @contextmanager
 def deferred_stop(winds_down: Callable[[], bool] = lambda: True) -> Iterator[list[int]]:
-    """Put a first signal on the list, so that the work in hand can end. A second of its kind acts at once.
+    """Record the first signal in the list, so that current work can finish. A second one acts at once.
 
     Args:
-        winds_down: Is called for a signal. If it returns False, nothing is in hand, and the signal acts at once.
+        winds_down: Is called for a signal. If it returns False, nothing is in progress, and the signal acts at once.
     """
     received: list[int] = []
 

@@ -24,7 +24,7 @@ class Stage(ABC):
     """Turns chunks of members into chunks of results. It can be pickled, to run in another process.
 
     Attributes:
-        remembers: It must see every item in turn, in one process: even those that an earlier run finished.
+        remembers: It must see every item in order, in one process: even those that an earlier run finished.
     """
 
     remembers: ClassVar[bool] = False
@@ -108,7 +108,7 @@ class Encode(Stage):
         item.hints += hints_for(raster, self.encoding)
         if self.minds_masks and (has_masks_name(item.name or "") or has_masks_pixels(raster.pixels)):
             item.notes.append(
-                "this looks like a label mask, whose values encoding changes; --exclude copies it instead"
+                "this looks like a label mask, and encoding will change its values; --exclude copies it instead"
             )
         if raster.metadata.has_records and not self.encoding.metadata:
             item.hints.append(DROPPED_METADATA)

@@ -152,7 +152,7 @@ async def describe(request: Request, allow_partial: bool = False) -> dict[str, A
 
 @router.get("/v1/sensors")
 async def sensors(request: Request, asleep: bool = False) -> list[dict[str, Any]]:
-    """The connected sensors, and with `asleep` those that are remembered too; `docs/service.md` has the fields."""
+    """List the connected sensors, and with `asleep` the disconnected ones too; see `docs/service.md`."""
     states = sorted(_service(request).sensors.states.items())
     return [_describe_sensor(name, state) for name, state in states if state.connections or asleep]
 
@@ -218,7 +218,7 @@ async def live(socket: WebSocket, name: str) -> None:
 
 @router.get("/healthz")
 async def health(request: Request) -> dict[str, str]:
-    """200 once kernels and weights are warm, for as long as every device works and the store can be written.
+    """Answer 200 after warm-up, for as long as every device works and the store is writable.
 
     `decoder` names the devices and their kernels. `workers` counts the worker processes, if the server has any.
     """

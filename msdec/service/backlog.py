@@ -10,7 +10,7 @@ _MOST_BYTES = 1 << 26
 
 
 class Backlog:
-    """Reads the frames on a thread of its own. When it is full, the input waits; or in an outage, the oldest go.
+    """Buffers frames on a background thread. When full it blocks, or during an outage drops the oldest.
 
     Attributes:
         is_in_outage: The sender sets it.

@@ -41,7 +41,7 @@ class SentFile(NamedTuple):
 async def read_files(request: Request, config: Config, metrics: Metrics, claim: Claim, most: int) -> list[SentFile]:
     """At least one. Bytes count against the queue like pixels, as they arrive."""
     if (encoding := request.headers.get("content-encoding", "identity").strip().lower()) not in ("identity", ""):
-        raise EncodingError(f"a body with the Content-Encoding {encoding[:20]} is not taken; send it uncompressed")
+        raise EncodingError(f"a body with the Content-Encoding {encoding[:20]} is not accepted; send it uncompressed")
     too_large = f"the body is over the limit of {config.max_body:,} bytes"
     if int(request.headers.get("content-length", 0)) > config.max_body:
         raise LimitError(too_large)
@@ -86,7 +86,7 @@ async def _uploaded(parser: MultiPartParser, request: Request) -> list[SentFile]
 
 @contextmanager
 def watching(request: Request) -> Iterator[Callable[[], bool]]:
-    """For a request whose body has been read: a function, for any thread, that tells whether the client has left."""
+    """Yield a thread-safe function that says whether the client has disconnected. Read the body first."""
 
     async def until_it_leaves() -> None:
         while (await request.receive())["type"] != "http.disconnect":

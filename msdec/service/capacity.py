@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 from msdec.service.config import BusyError
 
-Claim: TypeAlias = Callable[[int], None]  # raises a request's claim to so many pixels, or refuses
+Claim: TypeAlias = Callable[[int], None]  # raises a request's claim to this many pixels, or refuses
 
 _LEAST_PIXELS = 1 << 15  # what even the smallest request counts as, so that their number is bounded too
 _SMALL_SHARE = 16  # a request is small if the budget holds this many of it; two of them are kept for small ones

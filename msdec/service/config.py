@@ -82,7 +82,7 @@ def is_loopback(host: str) -> bool:
 
 
 def is_sensor_name(name: str) -> bool:
-    """Say whether a name is one that no file system or page could misread."""
+    """Say whether a name is safe in a file system and in HTML."""
     return re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name) is not None
 
 

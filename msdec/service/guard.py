@@ -113,14 +113,14 @@ class Guard:
         return None
 
     def _answers_to(self, name: str) -> bool:
-        """A foreign page can point its own name at this server, but not an address, and it lacks the token."""
+        """Check `Host` against DNS rebinding. An IP address cannot be rebound, and an attacker lacks the token."""
         if name in self._names or is_loopback(name):
             return True
         return not self._config.on_loopback and bool(self._config.token or as_address(name))
 
 
 def _route_of(scope: Scope) -> str:
-    """Never the client's own text, which is unbounded."""
+    """Return the route's pattern for the metrics. Raw paths would give unbounded labels."""
     return getattr(scope.get("route"), "path", "other")
 
 

@@ -65,12 +65,12 @@ class _Arrival:
         return _LEVEL_BYTES * self.samples + _LEAST_LEVEL_BYTES * (header.width + header.height)
 
     def gives_up(self, message: bytes) -> bool:
-        """Say whether it is the end record that would follow the last whole record, whatever has come since."""
+        """Say whether the message is an end record that abandons the frame after its last complete record."""
         ends = self.parser.ends
         return bool(ends) and message == end_record(bytes(self.data[ends[-1] - 4 : ends[-1]]))
 
     def verify(self) -> MsdecError | None:
-        """Decode what has not been, so that what is stored is sure to open."""
+        """Entropy-decode the remaining subimages, so that a stored frame is sure to open."""
         levels = self.levels or Levels(self.parser)
         levels.catch_up()
         self.count = levels.count
@@ -81,7 +81,7 @@ class _Arrival:
 
 
 class Sensors:
-    """All links. Their work runs on threads of its own, so that an answer never waits behind a picture."""
+    """Serves all sensors' connections, on threads of its own, so that an answer never waits behind a picture."""
 
     def __init__(self, config: Config, store: FrameStore | None, metrics: Metrics, sequences: Sequences) -> None:
         self._sequences = sequences
@@ -101,7 +101,7 @@ class Sensors:
                 self._recall(name, store)
 
     def _recall(self, name: str, store: FrameStore) -> None:
-        """List a sensor that an earlier server heard, with its last pictures."""
+        """Restore a sensor and its last pictures from the store, after a restart."""
         recent: list[Stored] = []
         whole = None
         for frame in store.newest_first(name, self._config.max_body):
@@ -228,7 +228,7 @@ class Sensors:
         return await asyncio.wrap_future(workers.submit(work))
 
     async def _absorb(self, arrival: _Arrival, message: bytes) -> MsdecError | None:
-        """Return any damage. Raise only a copy: the parser keeps this, and a traceback would keep the whole frame."""
+        """Parse the bytes, and return any damage. Raise only a copy, or its traceback would keep the frame alive."""
         if (size := len(arrival.data) + len(message)) > self._config.max_body:
             raise LimitError(f"the frame is over the limit of {self._config.max_body:,} bytes")
         self._memory.charge_data(arrival.charge, _COPIES * size)
@@ -253,7 +253,7 @@ class Sensors:
         return damage
 
     async def _consider(self, name: str, state: SensorState, arrival: _Arrival) -> None:
-        """Take note of a new subimage, and ask the rule whether it is the last that is wanted."""
+        """Record a new subimage, and ask the stop rule whether to stop."""
         _note_latest(state, arrival)
         stream = state.latest
         is_whole_due = time.time() - state.kept_at > self._config.longest_without_whole
@@ -272,7 +272,7 @@ class Sensors:
             return await self._work_on(arrival, lambda: bool(rule(frame)))
         except (Exception, SystemExit) as error:
             self._metrics.rule_errors.inc()
-            advice = "frames are kept whole meanwhile; mend it and restart, or use --stop never"
+            advice = "frames are not stopped meanwhile; fix it and restart, or use --stop never"
             self._faults.log("rule", f"the stop rule {self._config.stop} raised for {frame.sensor}; {advice}", error)
             return False
 

@@ -10,7 +10,7 @@ _QUIET_SECONDS = 5
 
 
 class Recurring:
-    """For faults that can come a thousand times a second: a line for each kind every few seconds, with a count."""
+    """A rate-limited log: one line for each kind of error every few seconds, with a count."""
 
     def __init__(self) -> None:
         self._quiet_until: dict[str, float] = {}

@@ -19,7 +19,9 @@ class Metrics:
         self.workers = Gauge("msdec_workers", "Worker processes.", registry=registry)
         self.worker_deaths = Gauge("msdec_worker_deaths", "Worker processes that have died.", registry=registry)
         self.sensors = Gauge("msdec_sensors", "Connected sensors.", registry=registry)
-        self.sensor_memory = Gauge("msdec_sensor_memory_bytes", "All that is kept for sensors.", registry=registry)
+        self.sensor_memory = Gauge(
+            "msdec_sensor_memory_bytes", "Memory in use for sensors' frames and state.", registry=registry
+        )
         self.frames = Counter("msdec_frames", "Frames from sensors, whole or not.", registry=registry)
         self.stopped = Counter("msdec_frames_stopped_early", "Frames that the stop rule ended.", registry=registry)
         self.rule_errors = Counter("msdec_stop_rule_errors", "Calls of the stop rule that raised.", registry=registry)

@@ -7,9 +7,9 @@ one unit at a time; see `turns.py`. So a small request never waits behind a larg
 slow a large one down but not stop it. On a GPU, both lanes take turns batch by batch.
 
 Work that nobody waits for has threads of its own, on half the cores, and pauses between its units while requests are
-in hand.
+in progress.
 
-On the CPU, brief work goes to a worker process if the server has anything else in hand. A lone request stays on its
+On the CPU, brief work goes to a worker process if the server is busy with anything else. A single request stays on its
 thread, from where it can spread over the cores.
 """
 
@@ -60,7 +60,7 @@ class _Order:
 
 
 class Scheduler:
-    """A free thread takes an order at once, along with any of its kind that queued up while all were busy.
+    """Batches requests: a free thread takes the next order, and any others like it that are waiting.
 
     `may_fork` is for a process of our own, which has no other threads yet.
     """
@@ -163,7 +163,7 @@ class Scheduler:
         return answer
 
     def decode(self, stage: Decode, chunk: Chunk[bytes], has_left: Callable[[], bool]) -> asyncio.Future[Chunk[bytes]]:
-        """Queue the items. Once the client has left, the future gets `AbandonedError` within a unit of work."""
+        """Queue the items. Once the client has disconnected, the future gets `AbandonedError` within a unit of work."""
         order = _Order(chunk, has_left, sum(map(stage.share_of, chunk)))
         is_brief = sum(item.weight for item in chunk) * stage.request.method.cost <= _BRIEF
         with self._lock:

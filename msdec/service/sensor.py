@@ -121,7 +121,7 @@ class Sensor:
     def send(self, stream: bytes) -> MsdecError | None:
         """Return once the frame is acknowledged. A fault of the frame is an `MsdecError`; of the link, an `OSError`.
 
-        Of a cut or damaged frame, the sound subimages are sent, and what is wrong with the rest is returned.
+        Of a cut or damaged frame, the intact subimages are sent, and what is wrong with the rest is returned.
         """
         parser = parse(stream)
         if problem := parser.problem():

@@ -12,13 +12,13 @@ from msdec.format.header import Header
 from msdec.service.config import BusyError
 from msdec.service.sequences import History
 
-_REMEMBERED = 8  # sensors that have gone are remembered up to so many times the limit for live ones
+_REMEMBERED = 8  # sensors that have gone are remembered up to this many times the limit for live ones
 _MOST_WEIGHED = 10_000  # objects in a stop rule's memory
 
 
 @dataclass
 class SensorState:
-    """What outlives a frame, and for a while a connection.
+    """A sensor's state between frames. It is kept for a while after the sensor disconnects.
 
     Attributes:
         latest: The frame in progress or the last one, as a valid stream.
@@ -82,7 +82,7 @@ class Charge:
 
 
 class SensorMemory:
-    """Frames in progress come first. To make room for them, the sensors that were heard longest ago are forgotten."""
+    """Enforces the limit. To make room for frames in progress, it evicts the least recently heard sensors."""
 
     def __init__(self, limit: int, most_sensors: int) -> None:
         self._limit = limit
@@ -132,7 +132,7 @@ class SensorMemory:
         return True
 
     def trim(self) -> None:
-        """Forget what can be worked out again, then sequences, and then pictures, until all fits."""
+        """Evict what can be recomputed, then sequences, and then pictures, until the rest fits."""
         excess = self.used - self._limit
         stages = SensorState.forget_rule_memory, SensorState.forget_history, SensorState.forget_pictures
         for forget in stages if excess > 0 else ():

@@ -24,7 +24,7 @@ _MOST_HEADER_BYTES = 1 << 16
 
 def _protocol_with_limits(seconds: float) -> type[HttpToolsProtocol]:
     class Protocol(HttpToolsProtocol):
-        """uvicorn takes headers of any size, and waits for ever on them, and on a client that does not read."""
+        """Adds a size limit for headers, and timeouts for them and for slow readers, which uvicorn lacks."""
 
         _header_bytes: int | None = 0  # None while a body is coming
 
@@ -78,7 +78,7 @@ def _listen(config: Config) -> socket.socket:
 
 
 def _leave_at_once(status: int) -> NoReturn:
-    """A compilation cannot be stopped. Waiting for it takes a minute, and LLVM crashes if Python ends beneath it."""
+    """Exit without cleaning up. A compilation takes a minute, and LLVM crashes if Python shuts down under it."""
     sys.stderr.flush()
     os._exit(status)
 

@@ -1,4 +1,4 @@
-"""What lies behind the routes."""
+"""The state that the routes share."""
 
 import asyncio
 from collections.abc import Callable
@@ -79,7 +79,7 @@ class Service:
         return _picture_response(png, Format.PNG, header.subimages, header.block**2)
 
     async def unless_left(self, request: Request, cost: int, work: Callable[[Callable[[], None]], T]) -> T:
-        """Do `work` on a thread. It is given a function to call between its steps, which ends it if nobody waits."""
+        """Run `work` on a thread. It gets a callback that raises once the client has disconnected."""
         with watching(request) as has_left:
             return await self.scheduler.call(cost, work, has_left)
 

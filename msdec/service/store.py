@@ -74,7 +74,7 @@ class FrameStore:
         return [it.name for it in sorted(folders, key=lambda it: it.stat().st_mtime)]
 
     def newest_first(self, sensor: str, most_bytes: int) -> Iterator[Stored]:
-        """Yield a sensor's latest frames, passing over any that is not sound."""
+        """Yield a sensor's latest frames, skipping any that is not valid."""
         for path in heapq.nlargest(_MOST_LOOKED_AT, (self._folder / sensor).glob("[0-9]*.msh")):
             try:
                 if (status := path.stat()).st_size <= most_bytes:

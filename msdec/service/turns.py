@@ -16,7 +16,7 @@ _TURN_SECONDS = 0.05  # a task keeps its core for this long before it gives way,
 
 
 class Turns:
-    """Runs tasks on `cores` at once, in the order in which they came. One that gives way goes to the back."""
+    """Runs `cores` tasks at once, first come, first served. A task that yields goes to the back of the queue."""
 
     def __init__(self, cores: int) -> None:
         self._threads = ThreadPoolExecutor(sys.maxsize, THREAD_NAME)  # `Capacity` bounds the tasks

@@ -72,7 +72,7 @@ class Checkpoint:
         except _MALFORMED as error:
             raise WeightsError(
                 f"{self.path}: the checkpoint is incomplete ({describe(error)}); move it away, "
-                "and --resume goes on from the weights beside it"
+                "and --resume continues from the weights beside it"
             ) from error
 
     def restore(self, task: Task, learning_rate: float | None) -> tuple[Optimiser, Progress]:
@@ -103,7 +103,7 @@ class Checkpoint:
         return {name.removeprefix(prefix): value for name, value in self.tensors.items() if name.startswith(prefix)}
 
     def _progress_before_version_4(self) -> dict[str, Any]:
-        """It has no digest of its validation pictures, so its best weights will be scored anew."""
+        """It has no digest of its validation pictures, so its best weights will be scored again."""
         records = self.facts["records"]
         position = self.facts.get("position") or records[-1]
         best = records[-1] if self.settings["teacher"] else max(records, key=lambda record: record["psnr"])

@@ -63,11 +63,11 @@ class Example(NamedTuple):
         return self.cut(slice(top, top + side), slice(left, left + side))
 
     def copy(self) -> Self:
-        """Let go of the larger picture that it was cut from."""
+        """Release the larger picture that it was cut from."""
         return self._replace(pixels=self.pixels.copy(), noisy=None if self.noisy is None else self.noisy.copy())
 
     def digest(self) -> bytes:
-        """Stands for its `pixels`, whatever file they came from."""
+        """Hash its `pixels`, to find duplicates under other names."""
         return hashlib.sha256(repr(self.pixels.shape).encode() + self.pixels[::3].tobytes()).digest()
 
 

@@ -40,7 +40,7 @@ def fit(name: str, make_task: MakeTask, run: Run, report: Report) -> Progress | 
 
     Args:
         name: That of the task.
-        make_task: Is given this process's rank, and any checkpoint that the run goes on from.
+        make_task: Is given this process's rank, and any checkpoint that the run continues from.
 
     Returns:
         The run's progress, on the first rank alone.
@@ -62,7 +62,7 @@ class _Loop:
             self._optimiser, self._progress = earlier.restore(task, run.learning_rate)
             if self._progress.validation != task.images.digest:
                 report(
-                    "the checkpoint was not scored on these validation pictures, so its best weights are scored anew"
+                    "the checkpoint was not scored on these validation pictures, so its best weights are scored again"
                 )
                 self._take_as_start(self._best_module(self._progress))
         else:
@@ -136,7 +136,7 @@ class _Loop:
         if not torch.stack([it.isfinite().all() for it in self._task.module.parameters()]).all():
             raise SettingsError(
                 f"the loss became NaN by step {self._progress.step}; {self._run.output} keeps the best weights "
-                "before that. Add --resume and a lower --learning-rate to go on from the last checkpoint"
+                "before that. Add --resume and a lower --learning-rate to continue from the last checkpoint"
             )
 
     def _take_as_start(self, module: nn.Module) -> None:
@@ -174,14 +174,14 @@ class _Loop:
             outputs.write_log(self._run.log, self._progress, self._task)
 
     def _save_output(self, progress: Progress) -> None:
-        """Starting weights never take the place of a file, which may hold trained ones."""
+        """Write the best weights. Starting weights never overwrite a file, which may hold trained ones."""
         if self._task.has_gained(progress) or not self._run.output.exists():
             self._task.save(self._best_module(progress), progress, self._run.output)
 
     def _save_interrupted(self) -> None:
-        """The checkpoint does not learn of this last validation, so that a resumed run ends as an unbroken one."""
+        """Keep this last validation out of the checkpoint, so that resuming gives the same result."""
         self._save()
         if self._ranks.rank == 0:
             self._validate(last := copy.deepcopy(self._progress), None)
             self._save_output(last)
-            self._report(f"saved at step {last.step}; --resume goes on from there")
+            self._report(f"saved at step {last.step}; --resume continues from there")

@@ -23,7 +23,7 @@ _IMAGENET_MEAN, _IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.22
 
 
 class Wanted(NamedTuple):
-    """The right answers for a batch, in grey values.
+    """A batch's targets, in grey values.
 
     Attributes:
         samples: Float32 (B, C, H, W).

@@ -72,5 +72,5 @@ class Run:
             raise SettingsError(f"cannot write {output}, since {nearest} is not a writable folder")
         if self.checkpoint.exists() and not (self.resume or self.may_restart):
             raise SettingsError(
-                f"{self.checkpoint} is from an earlier run; add --resume to go on with it, or give another -o"
+                f"{self.checkpoint} is from an earlier run; add --resume to continue with it, or give another -o"
             )

@@ -27,7 +27,7 @@ class Sources(ExitStack):
     Folders, buckets, zips and plain tars on this machine are read in place. Other archives wait in a temporary file.
 
     Args:
-        skip: Places in a folder that are to be passed over.
+        skip: Places in a folder that are skipped.
     """
 
     def __init__(self, reading: ReadOptions, report: Report, skip: Container[str] = ()) -> None:

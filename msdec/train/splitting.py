@@ -1,4 +1,4 @@
-"""Choosing what a run trains on, and what it is judged on."""
+"""Splitting the images into training and validation sets."""
 
 import hashlib
 import os
@@ -32,7 +32,7 @@ class Split(NamedTuple):
 
     @property
     def names(self) -> str:
-        """Stands for the names of the files, wherever their folder lies."""
+        """Hash the relative names of the files."""
         return hashlib.sha256(b"\0".join(os.fsencode(it.name) for it in self.training.members)).hexdigest()
 
 

@@ -44,13 +44,13 @@ def test_a_stray_stream_hides_no_shard_beside_it(shards):
 
 
 def test_finding_nothing_is_an_error(tmp_path):
-    with pytest.warns(msdec.MsdecWarning, match="no .msh stream"), pytest.raises(msdec.ArchiveError, match="no sound"):
+    with pytest.warns(msdec.MsdecWarning, match="no .msh stream"), pytest.raises(msdec.ArchiveError, match="no valid"):
         list(msdec.ArchiveDataset(tmp_path))
 
 
 def test_an_epoch_without_a_sound_sample_is_an_error_and_a_share_without_one_is_not(shards):
     options = {"weights": GOLDEN / "tiny-rgb.safetensors", "on_error": id}
-    with pytest.raises(msdec.ArchiveError, match=r"no sound sample.*s-00.tar:0/0.msh: the weights"):
+    with pytest.raises(msdec.ArchiveError, match=r"no valid sample.*s-00.tar:0/0.msh: the weights"):
         list(msdec.ArchiveDataset(shards, "neural", **options))
     pack(shards / "t.tar", {"bad.msh": b"bad"})
     errors = []
@@ -187,7 +187,7 @@ def test_equal_shares_have_every_sample_and_as_many_batches(shards, ranks, worke
 def test_shares_stay_equal_despite_bad_samples(shards, equal_shares, count):
     pack(shards / "bad.tar", {f"{index}.msh": b"bad" for index in range(4)})
     assert [sum(map(len, own)) for own in batches_by_rank(shards, 4, 0, equal_shares=equal_shares)] == [count] * 4
-    with pytest.raises(msdec.ArchiveError, match="no sound sample"):
+    with pytest.raises(msdec.ArchiveError, match="no valid sample"):
         batches_by_rank(shards / "bad.tar", 1, 0, equal_shares=equal_shares)
 
 

@@ -98,7 +98,7 @@ def test_ans_has_batches_of_its_own_within_the_budget_and_few_stripes_stay_on_th
 def test_a_stream_that_the_device_finds_fault_with_is_decoded_by_the_host():
     engine, stream = stand_in(DecodesPayloads), msdec.encode(scene(20, 20), coder="ans")
     engine.catalogue.streams, engine.catalogue.faults = [stream] * 20, {stream}
-    with pytest.warns(msdec.MsdecWarning, match="refuses streams that are sound"):
+    with pytest.warns(msdec.MsdecWarning, match="refuses streams that are valid"):
         jobs = decode(engine, [stream] * 20, "fast")
     assert all(gap(it.pixels, msdec.decode(stream, "fast", "cpu")) <= 1 for it in jobs)
 

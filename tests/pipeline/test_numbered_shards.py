@@ -112,7 +112,7 @@ def test_odd_files_among_the_classes(cli):
     pack("photos", others | pictures)
     Path("photos/cow").mkdir()
     result = cli("encode photos -o train.tar --labels")
-    assert (result.status, "x.png: it is in no class" in result.err, "and 3 more" in result.err) == (1, True, True)
+    assert (result.status, "x.png: it is not in a class" in result.err, "and 3 more" in result.err) == (1, True, True)
     assert Path("train-classes.txt").read_text().split() == ["cat", "cow", "dog"]
     assert labelled("train.tar") == {"cat/a": 0, "cat/a_2": 0, "dog/deep/bare": 2}
     assert [name for name in unpack("train.tar") if name.endswith((".json", "bad.cls"))] == ["cat/a.json"]

@@ -142,7 +142,7 @@ def test_an_idle_connection_lasts_as_long_as_the_timeout(server):
 def test_send_forwards_the_sound_subimages_of_a_damaged_frame(server, cli):
     Path("line").write_bytes(STREAMS[0] + b"".join(pieces(STREAMS[1])[:4]) + b"?" + STREAMS[2][:50] + STREAMS[3])
     result = cli(f"send line --to {server.url} --name lossy")
-    assert (result.status, "only its sound subimages" in result.err) == (1, True)
+    assert (result.status, "only its intact subimages" in result.err) == (1, True)
     assert stored(server.store, "lossy") == [9, 3, 9]
     Path("line").write_bytes(STREAMS[0][:-9])
     assert cli(f"send line --to {server.url} --name lossy --allow-partial").status == 0

@@ -70,7 +70,7 @@ def test_a_stop_rule_that_raises_loses_no_frame_and_says_what_to_do(server):
     with link(server, "unlucky") as sensor:
         assert [ask(sensor, piece) for piece in pieces(SMALL)] == ["more"] * 9 + ["stop"]
     assert (stored(server.store, "unlucky"), metric(server, "stop_rule_errors_total")) == ([9], 8)
-    assert "mend it and restart" in next(line for line in server.process.stderr if "rules:picky" in line)
+    assert "fix it and restart" in next(line for line in server.process.stderr if "rules:picky" in line)
 
 
 def test_stored_frames_are_repacked_afterwards(server):

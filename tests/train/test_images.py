@@ -105,10 +105,10 @@ def test_a_resumed_run_knows_its_validation_pictures_by_their_content(cli):
     put("data", PICTURES), put("first", {"a.png": scene(40, 60, seed=20)}), put("second", {"a.png": scene(40, 60) // 4})
     cli(f"train refiner data {TINY} -o w --steps 2 --valid first")
     shutil.copytree("first", "moved")
-    assert "scored anew" not in cli(f"train refiner data {TINY} -o w --steps 3 --valid moved --resume").err
+    assert "scored again" not in cli(f"train refiner data {TINY} -o w --steps 3 --valid moved --resume").err
     result = cli(f"train refiner data {TINY} -o w --steps 4 --valid second --resume")
     best, start = (float(result.out.split()[place]) for place in (1, 7))
-    assert ("scored anew" in result.err, abs(best - start) < 0.2) == (True, True)
+    assert ("scored again" in result.err, abs(best - start) < 0.2) == (True, True)
     Path("data/0.png").unlink()
     assert "other images" in cli(f"train refiner data {TINY} -o w --steps 5 --valid second --resume").err
 

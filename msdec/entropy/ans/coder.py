@@ -15,7 +15,7 @@ from msdec.format.header import Header, quantiser_of
 from msdec.format.rectangle import Rectangle
 from msdec.format.settings import Overflow
 
-_BEHIND, _DOUBT = 16, 512 << COST_BITS  # a style may trail by one part in so many, and by so many bits more
+_BEHIND, _DOUBT = 16, 512 << COST_BITS  # a style may trail by one part in this many, and by this many bits more
 
 
 def encode(header: Header, picture: np.ndarray, tables: np.ndarray, count: int) -> list[bytes]:

@@ -77,7 +77,7 @@ class _PerThread(threading.local):
         self.scratch = NetworkScratch(np.empty(2 * TAPS, np.int64), *blocks)
 
 
-THIS_THREAD = _PerThread()  # making its scratch anew would take as long as decoding a small picture
+THIS_THREAD = _PerThread()  # making its scratch again would take as long as decoding a small picture
 
 
 @cache
@@ -153,7 +153,7 @@ def _halved(values: Lanes, times: int) -> Lanes:
 
 @inline
 def _context(program: Program, centre: Lanes, lean: Lanes, scale: Lanes, rank: Lanes, evidence: Lanes) -> Lanes:
-    """Work out the context as so many times `LEANS`, and the rest, each of which fits in a byte."""
+    """Work out the context as a multiple of `LEANS` and a remainder, each of which fits in a byte."""
     coarse = scale
     if not program.wraps:
         coarse = simd.where((centre == 0) | (centre == program.top), scale + SCALES, scale)

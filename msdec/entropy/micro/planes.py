@@ -18,7 +18,7 @@ class Planes(NamedTuple):
     Attributes:
         levels: uint8 of shape (planes, 9, TOP + rows, LEFT + pitch + RIGHT). The top margin has the middle level.
         heats: uint8 of shape (planes, 10, TOP + rows + 1, LEFT + pitch + RIGHT). For each number of subimages, the
-            heat of so many samples in each cell.
+            heat of this many samples in each cell.
         shapes: Rows and columns of each subimage in each plane, shape (9, planes, 2).
         halved: Whether the planes after the first have half its rows.
     """

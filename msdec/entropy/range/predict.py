@@ -174,7 +174,7 @@ def _entries(expected: Lanes, spread: Lanes, mask: int) -> Lanes:
 
 @inline
 def end_line(line: np.ndarray, columns: int) -> None:
-    """Make the entries after so many idle."""
+    """Make the remaining entries idle."""
     for x in range(columns - columns % SAMPLES, len(line), SAMPLES):
         store(line, x, where(is_before(x, columns), _load(line, x), IDLE))
 

@@ -14,7 +14,7 @@ _WIDEST, _MOST = 4096, 64  # at up to 64 bytes a pixel, a cache then holds at mo
 
 
 def cached_by_width(function: F) -> F:
-    """Cache a function whose last argument is a width. Wide lines are made afresh, which bounds its bytes."""
+    """Cache a function whose last argument is a width. Wide lines are made each time, which bounds its bytes."""
     cached = lru_cache(_MOST)(function)
     return cast(F, wraps(function)(lambda *arguments: (cached if arguments[-1] <= _WIDEST else function)(*arguments)))
 

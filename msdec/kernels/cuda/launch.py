@@ -2,7 +2,7 @@
 
 Note [Sizes are not specialised]
 --------------------------------
-Triton compiles a kernel anew for each integer that is 1 or a multiple of 16, and for each pointer that is unaligned.
+Triton compiles a kernel again for each integer that is 1 or a multiple of 16, and for each pointer that is unaligned.
 With pictures of every size that would go on for a long time, so `kernel` turns it off for all integer arguments and
 for the small tables. Settings that shape a kernel's loops, such as N, are constants, and are few.
 """

@@ -32,7 +32,7 @@ class CrewPlan:
 
 
 class Crew:
-    """Works on this process's threads until its workers are up, which takes seconds. A short run never starts them.
+    """Uses this process's threads until its workers have started, which takes seconds. A short run skips them.
 
     They start once the first chunk is done, so that they find its kernels in the cache. See Note [Fork first, warm
     later] for why they come from a new interpreter.
@@ -73,7 +73,7 @@ class Crew:
         return future
 
     def close(self) -> None:
-        """Interrupt any work in hand, and wait until it has cleaned up."""
+        """Interrupt any work in progress, and wait until it has cleaned up."""
         if self._processes and self._starter:
             self._processes.close()
             self._starter.join()

@@ -1,4 +1,4 @@
-"""The far side of `processes.py`: the nursery, and the workers that it forks.
+"""The child side of `processes.py`: the nursery, which is a fork server, and the workers that it forks.
 
 As a program, it is a nursery in a new interpreter. Its argument is the descriptor of its link.
 """
@@ -53,7 +53,7 @@ def _answer(work: Callable[[Any, int], Any], chunk: Any, cores: int) -> tuple[An
 
 
 def _stop_when_hung_up(link: Connection) -> None:
-    """Unwind the work in hand if the parent closes the link or dies. That may be a shard, with a lock and a journal."""
+    """Unwind the current work if the parent closes the link or dies, so that a shard's lock and journal are removed."""
 
     def stop(*_: object) -> NoReturn:
         raise Terminated

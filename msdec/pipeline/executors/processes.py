@@ -210,7 +210,7 @@ class ThreadsThenProcesses:
 
 
 def in_process(processes: Processes, work: Callable[[C, int], R], chunk: C, cores: int) -> R:
-    """Have a worker do the work on so many cores; or do it here, if that worker did not start."""
+    """Have a worker do the work on this many cores; or do it here, if that worker did not start."""
     with suppress(Empty):
         return processes.run(work, chunk, cores)
     return work(chunk, cores)

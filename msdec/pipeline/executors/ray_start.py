@@ -41,7 +41,7 @@ def start_ray(address: str | None) -> Any:
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     os.environ["RAY_DISABLE_FAILURE_SIGNAL_HANDLER"] = "1"  # which would answer SIGTERM with a dump of the stack
     if address is None:
-        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system, keeps a lone node on loopback
+        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system, keeps a single node on loopback
     import ray
 
     local = {"include_dashboard": False, "_node_ip_address": "127.0.0.1"} if address is None else {}

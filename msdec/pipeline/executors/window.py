@@ -1,4 +1,4 @@
-"""Working ahead of the caller within a bounded window, in order, and surviving a worker's death."""
+"""Running chunks ahead of the caller, a bounded number at a time and in order, with retries after a crash."""
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable

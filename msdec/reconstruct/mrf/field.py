@@ -94,7 +94,7 @@ class Field:
 
 
 def kind_of(channels: int, layout: Layout | None) -> Kind:
-    """Of an observation with so many channels."""
+    """Of an observation with this many channels."""
     if channels == PLANES and layout is not None and layout.is_bayer:
         return Kind.MOSAIC
     return Kind.RGB if channels == 3 else Kind.GREY

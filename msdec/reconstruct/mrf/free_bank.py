@@ -10,7 +10,7 @@ from msdec.errors import SettingsError
 from msdec.reconstruct.mrf.prior import LIMITS, Bank
 
 _SCALES = ("strengths", "widths", "thresholds", "rates")
-_SCALE_PACE = 10 / 3  # a scale's logarithm moves so many times as far as its offset, so that one rate suits all parts
+_SCALE_PACE = 10 / 3  # a scale's logarithm moves this many times as far as its offset, so that one rate suits all parts
 _DIGITS = 5  # significant ones, in a file
 
 

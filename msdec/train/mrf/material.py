@@ -1,4 +1,4 @@
-"""The crops that a prior is fitted to, and those that it is judged on."""
+"""The crops that a prior is fitted to, and those that it is validated on."""
 
 from collections import defaultdict
 from collections.abc import Iterator

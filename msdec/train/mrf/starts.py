@@ -65,7 +65,7 @@ def _simplified(bank: Bank, kind: Kind, steps: int) -> Bank:
 
 
 def _plain_steps(kind: Kind, steps: int) -> dict:
-    """The rates and momenta from which those of so many steps are fitted."""
+    """The rates and momenta from which those of this many steps are fitted."""
     count = min(kind.steps(steps), MOST_FITTED_STEPS)
     return {
         "rates": ((_FIRST_RATE,) * count,) * kind.channels,

@@ -50,7 +50,7 @@ class PriorOptions:
 
 
 class _Part(NamedTuple):
-    """The banks that are fitted, judged and kept together."""
+    """Filter banks that are fitted, validated and saved together."""
 
     bits: int
     kind: Kind
@@ -122,7 +122,7 @@ class PriorTask(Task[MRF, list[_Term]]):
         return [Validation(judged, channels, Sent(quantiser, it), self._ranks.device, is_mosaic) for it in counts]
 
     def batch(self, step: int) -> list[_Term]:
-        """Prefixes have every other step, and their lengths take turns."""
+        """Every other step trains on prefixes, cycling through their lengths."""
         random = np.random.default_rng([self._options.seed, _CHOICE, self._ranks.rank, step])
         whole, terms = self._options.block**2, []
         for part in self._parts:

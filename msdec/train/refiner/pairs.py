@@ -21,7 +21,7 @@ _COLOUR_BLUR = 0.85  # σ in pixels, for weights of 1, 2, 1
 
 
 class Pairs(NamedTuple):
-    """A batch of inputs with their right answers."""
+    """A batch of inputs with their targets."""
 
     inputs: Inputs
     wanted: Wanted

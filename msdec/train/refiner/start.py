@@ -88,7 +88,7 @@ def _grown(trained: Network, fresh: Network) -> Network:
 
 
 def _begin_to_follow(trained: Network, fresh: Network) -> None:
-    """The advice takes the place of the intervals' widths, and at first only the gate uses it."""
+    """Replace the input for the intervals' widths by the MRF's estimate. At first only the gate uses it."""
     samples = trained.centres.in_channels
     fresh.centres.weight.zero_()[:, :samples] = trained.centres.weight
     fresh.facts.weight.copy_(trained.facts.weight[:, samples:])

@@ -1,4 +1,4 @@
-"""Short clips, made from still pictures: what a fixed camera sees, and all that can upset its memory."""
+"""Synthetic clips from still pictures: a fixed camera's view, with noise, motion and cuts."""
 
 from collections.abc import Sequence
 
