@@ -29,7 +29,7 @@ from msdec.reconstruct.mrf.field import field_for
 from msdec.reconstruct.mrf.prior import Kind
 from msdec.train.pixels import mosaic
 
-RELEASES = ("0.1.0", "0.1.0-ans", "0.2.0", "0.3.0")
+RELEASES = ("0.1.0", "0.1.0-ans", "0.2.0", "0.3.0", "0.4.0")
 SURFACES = {release: json.loads((GOLDEN / f"surface-{release}.json").read_text()) for release in RELEASES}
 RELEASED = SURFACES[RELEASES[-1]]
 
@@ -124,15 +124,6 @@ def test_its_weights_give_the_same_picture_in_flat_regions_too(weights, picture,
     assert gap(result, Image.open(GOLDEN / f"{picture}.png")) <= 1
 
 
-def test_its_checkpoint_of_a_network_that_demosaics_resumes(cli):
-    Path("images").mkdir()
-    Image.fromarray(scene(150, 150, 3)).save("images/scene.png")
-    shutil.copy(GOLDEN / "tiny-demosaic.safetensors.checkpoint", "w.checkpoint")
-    settings = "--from-scratch --trunk 4 4 1 --batch-size 2 --bits 3 --device cpu --bayer"
-    assert cli(f"train refiner images {settings} -o w --steps 62 --resume").status == 0
-    assert [line.split(",")[0] for line in Path("w.csv").read_text().splitlines()] == ["step", "0", "60", "62"]
-
-
 def test_its_stream_with_every_optional_field_opens_whole():
     found = Metadata.of(msdec.info(GOLDEN / "every-field.msh"))
     assert (found.gamma, found.chromaticities[:2]) == (0.45455, (0.3127, 0.329))
@@ -146,6 +137,7 @@ def test_its_stream_with_every_optional_field_opens_whole():
     ("name", "options"),
     [
         ("mrf-fitted", {"method": "mrf", "params": GOLDEN / "mrf-fitted.json"}),
+        ("mrf-fitted-0.4.0", {"method": "mrf", "params": GOLDEN / "mrf-fitted-0.4.0.json"}),
         ("tiny-follower", {"method": "neural-lite", "weights": GOLDEN / "tiny-follower.safetensors"}),
     ],
 )
@@ -153,13 +145,23 @@ def test_its_fitted_prior_and_a_network_that_follows_one_give_the_same_picture(n
     assert gap(decoded(msdec.encode(scene(41, 46, 3)), **options), Image.open(GOLDEN / f"{name}.png")) <= 1
 
 
-def test_its_checkpoint_of_a_network_that_follows_the_mrf_resumes(cli):
+def test_its_weights_that_denoise_give_the_same_picture():
+    picture = decoded(msdec.encode(scene(41, 46)), "neural", weights=GOLDEN / "tiny-denoiser.safetensors")
+    assert gap(picture, Image.open(GOLDEN / "tiny-denoiser.png")) <= 1
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "step"),
+    [("tiny-demosaic", "--bayer", 60), ("tiny-follower", "--lite", 4), ("tiny-denoiser", "--noise 10", 60)],
+)
+def test_its_checkpoints_resume(cli, name, options, step):
     Path("images").mkdir()
     Image.fromarray(scene(150, 150, 3)).save("images/scene.png")
-    shutil.copy(GOLDEN / "tiny-follower.safetensors.checkpoint", "w.checkpoint")
-    settings = "--from-scratch --lite --trunk 4 4 1 --batch-size 2 --bits 3 --device cpu"
-    assert cli(f"train refiner images {settings} -o w --steps 6 --resume").status == 0
-    assert [line.split(",")[0] for line in Path("w.csv").read_text().splitlines()] == ["step", "0", "4", "6"]
+    shutil.copy(GOLDEN / f"{name}.safetensors.checkpoint", "w.checkpoint")
+    settings = f"--from-scratch --trunk 4 4 1 --batch-size 2 --bits 3 --device cpu {options}"
+    assert cli(f"train refiner images {settings} -o w --steps {step + 2} --resume").status == 0
+    logged = [line.split(",")[0] for line in Path("w.csv").read_text().splitlines()]
+    assert logged == ["step", "0", str(step), str(step + 2)]
 
 
 def test_its_shard_is_made_again_byte_for_byte_and_counts_as_finished(cli):
