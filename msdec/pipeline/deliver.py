@@ -52,81 +52,59 @@ def _with_free_names(items: Iterable[Item[bytes]], sink: Sink) -> Iterator[Item[
         yield item
 
 
-class _Outcome:
-    """Collects a route's errors, which decide whether its output is published."""
-
-    def __init__(self, route: Route) -> None:
-        self._route = route
-        self._statuses: set[Status] = set()
-        self._faults: set[type] = set()
-        self._leaves_earlier_file = False
-
-    def note(self, item: Item[bytes]) -> None:
-        self._statuses.add(item.status)
-        self._faults.add(type(item.error))
-        output = self._route.output
-        if item.error and output.shape is Shape.FOLDER and not self._leaves_earlier_file:
-            self._leaves_earlier_file = item.name is not None and _has_file(output, item.name)
-
-    @property
-    def fault(self) -> type[MsdecError] | None:
-        return next((it for it in _HOLDS_BACK if it in self._faults), None)
-
-    def is_held_back(self) -> bool:
-        """A truncated input still gives an output, unless that is a shard or would replace an existing one."""
-        output = self._route.output
-        is_one_file = output.shape in (Shape.ARCHIVE, Shape.JOINED) and output.location != "-"
-        if self.fault is None or not is_one_file or output.is_live:
-            return False
-        return self._route.shard is not None or issubclass(self.fault, UnreachableError) or output.may_exist()
-
-    @property
-    def lacks_unread_files(self) -> bool:
-        output = self._route.output
-        return (
-            self.fault in (ChangedInputError, UnreachableError) and output.shape is Shape.FOLDER and not output.is_live
-        )
-
-    @property
-    def is_empty(self) -> bool:
-        """Say whether every item failed. An existing archive is then kept."""
-        return self._statuses == {Status.FAILED}
-
-    @property
-    def replaces_all(self) -> bool:
-        return self._route.output.shape is not Shape.FOLDER or not (self.fault or self._leaves_earlier_file)
-
-
-def _has_file(folder: Output, name: str) -> bool:
-    try:
-        return marks.facts_of(folder.within(name)) is not None
-    except OSError:  # such as for a name that no object can have
-        return False
-
-
 def deliver(items: Iterable[Item[bytes]], route: Route, tell: Callable[[Note], object]) -> None:
     """Write every item, and close the route. Only a fault of the output as a whole raises."""
-    sink, output, outcome, ending = route.open(), route.output, _Outcome(route), Ending.KEEP
+    sink, output, ending = route.open(), route.output, Ending.KEEP
+    errors: set[type] = set()
+    has_result = has_stale_file = False
     try:
         with closing(_written(_with_free_names(items, sink), sink, route)) as written:
             for item in written:
                 item.shard = route.shard
                 tell(item)
-                outcome.note(item)
-        if outcome.fault and outcome.is_held_back():
-            tell(f"{output.label} was not written, since {_HOLDS_BACK[outcome.fault]}; {_ADVICE}")
-        elif outcome.lacks_unread_files:
-            tell(f"{output.label} lacks what could not be read; {_ADVICE}")
-        elif not outcome.is_empty and outcome.fault is not ChangedInputError:
+                if item.error:
+                    errors.add(type(item.error))
+                    has_stale_file = has_stale_file or _has_file(output, item.name)
+                else:
+                    has_result = True
+        fault = next((it for it in _HOLDS_BACK if it in errors), None)
+        if fault and (shortfall := _shortfall(route, fault)):
+            tell(f"{output.label} {shortfall}; {_ADVICE}")
+        elif (has_result or not errors) and fault is not ChangedInputError:  # if all failed, keep an old archive
             ending = Ending.PUBLISH
     finally:
-        if outcome.fault is ChangedInputError:  # what came of its earlier bytes must not be resumed
+        if ChangedInputError in errors:  # what came of its earlier bytes must not be resumed
             ending = Ending.DISCARD
             for void in (*route.earlier, output):
                 void.set_out_to_replace()
         route.close(ending)
-    if ending is Ending.PUBLISH and outcome.replaces_all:
+    if ending is Ending.PUBLISH and (output.shape is not Shape.FOLDER or not (fault or has_stale_file)):
         output.has_been_replaced()
+
+
+def _shortfall(route: Route, fault: type[MsdecError]) -> str | None:
+    """Say what is wrong with the output, if the fault leaves it unfinished.
+
+    A truncated input still gives an archive, unless that is a shard or would replace an existing one.
+    """
+    output, is_unreachable = route.output, issubclass(fault, UnreachableError)
+    if output.is_live or output.location == "-" or output.shape is Shape.FILE:
+        return None
+    if output.shape is Shape.FOLDER:
+        return "lacks what could not be read" if is_unreachable else None
+    if is_unreachable or route.shard is not None or output.may_exist():
+        return f"was not written, since {_HOLDS_BACK[fault]}"
+    return None
+
+
+def _has_file(output: Output, name: str | None) -> bool:
+    """Say whether the output is a folder that has a file of this name."""
+    if name is None or output.shape is not Shape.FOLDER:
+        return False
+    try:
+        return marks.facts_of(output.within(name)) is not None
+    except OSError:  # such as for a name that no object can have
+        return False
 
 
 def _written(items: Iterable[Item[bytes]], sink: Sink, route: Route) -> Generator[Item[bytes], None, None]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
-from typing import Any, Generic, TypeAlias, TypeVar, cast
+from typing import Generic, Self, TypeAlias, TypeVar, cast
 
 from msdec.errors import MsdecError, NoMemoryError, is_out_of_memory
 
@@ -78,7 +78,7 @@ class Item(Generic[T]):
         item, content = cast("Item[R]", self), self.content
         if content is not None:
             item.content = None
-            with _Isolated(item):
+            with item.isolated():
                 item.content = stage(content)
         return item
 
@@ -101,16 +101,9 @@ class Item(Generic[T]):
         self.sidecars = ()
         self.error = error.detached()
 
-    def isolated(self) -> "_Isolated":
-        """Make a fault in the block this item's alone."""
-        return _Isolated(self)
-
-
-@dataclass(slots=True)
-class _Isolated:
-    """A class, since a generator would take three times as long, and each member enters five of these."""
-
-    item: Item[Any]
+    def isolated(self) -> Self:
+        """Make a fault in the block this item's alone. A generator-based context would take three times as long."""
+        return self
 
     def __enter__(self) -> None:
         pass
@@ -119,7 +112,7 @@ class _Isolated:
         if error is not None and is_out_of_memory(error):
             error = NoMemoryError("there is not enough memory for it")
         if isinstance(error, MsdecError):
-            self.item.fail(error)
+            self.fail(error)
             return True
         return False
 
