@@ -6,8 +6,8 @@ import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import IO, Any
 
 from msdec.errors import MsdecError
 from msdec.files.members import Member
@@ -17,7 +17,12 @@ class Spool:
     """A temporary file of members, which can be read in any order until `stack` closes. It is not thread-safe."""
 
     def __init__(self, stack: ExitStack) -> None:
-        self._file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        self._stack = stack
+
+    @cached_property
+    def _file(self) -> IO[bytes]:
+        """It is made on first use, so that a folder's members need no temporary folder."""
+        return self._stack.enter_context(tempfile.TemporaryFile())
 
     def put(self, member: Member) -> int:
         """Store a member with its bytes, or with the error that reading it gives. Returns its offset."""

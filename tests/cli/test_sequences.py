@@ -258,3 +258,10 @@ def test_frames_whose_names_may_be_out_of_order_get_a_warning(cli, minutes, doub
         Image.fromarray(FRAMES[0]).save(path, exif=exif)
     result = cli("encode in -o out.tar --sequence")
     assert (result.status, re.findall(r"in/(\S+)\.jpg: .*order", result.err)) == (0, doubted)
+
+
+def test_a_folder_of_frames_needs_no_temporary_file(cli, monkeypatch):
+    Path("frames").mkdir()
+    Path("frames/0.msh").write_bytes(msdec.encode(scene(12, 15), frame=0))
+    monkeypatch.setattr("tempfile.TemporaryFile", pytest.fail)
+    assert cli("decode frames --sequence -o out/").status == 0
