@@ -11,7 +11,7 @@ _GROUPS = {
     "Quality and size": "bits block overflow coder chroma grey icc metadata",
     "Reading images": "bayer input_bits raw_size raw_packing raw_stride raw_rows raw_matrix raw_video_range",
     "The decoded picture": "method methods subimages allow_partial region format demosaic weights params",
-    "Many inputs": "include exclude keep_times shard_size labels resume report engine ray_address",
+    "Many inputs": "include exclude keep_times shard_size labels classes resume report engine ray_address",
     "Devices and limits": "device threads memory max_pixels sensor_memory max_body queue_pixels max_sensors timeout",
 }
 _GROUP_OF = {name: heading for heading, names in _GROUPS.items() for name in names.split()}
