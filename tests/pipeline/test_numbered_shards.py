@@ -177,3 +177,19 @@ def test_a_list_of_classes_that_does_not_fit_is_refused(cli, listed, said):
     pack("in", {"val/dog/1.png": PICTURE} | ({"list": listed.encode()} if listed else {}))
     result = cli("encode in/val -o a.tar --classes in/list")
     assert (result.status, said in result.err, Path("a.tar").exists()) == (2, True, False)
+
+
+def test_a_list_that_cannot_be_read_does_not_hide_a_later_one_that_differs(cli):
+    pack("val", {"dog/1.png": PICTURE}), pack("out", {"a-classes.txt/file": b"", "b-classes.txt": b"cat\ndog\n"})
+    assert "add --classes out/b-classes.txt" in cli("encode val -o out/val.tar --labels").err
+
+
+@pytest.mark.parametrize("source", ["in", "in.tar", "in.zip"])
+def test_a_run_that_stopped_between_a_picture_and_its_label_is_completed(cli, source):
+    pack(source, {"cat/1.png": PICTURE, "cat/1.json": b"{}", "dog/2.png": b"bad", "dog/2.json": b"[]"})
+    assert cli(f"encode {source} -o out/ --labels").status == 1
+    whole = unpack("out")
+    assert sorted(whole) == ["cat/1.cls", "cat/1.json", "cat/1.msh", "classes.txt"]
+    Path("out/cat/1.cls").unlink()
+    assert "2 skipped" in cli(f"encode {source} -o out/ --labels --resume").err
+    assert unpack("out") == whole
