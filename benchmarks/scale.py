@@ -1,4 +1,4 @@
-"""Scaling: `python benchmarks/scale.py [cores] [members] [shards] [huge] [startup] [training]`.
+"""Scaling: `python benchmarks/scale.py [cores] [members] [labels] [shards] [huge] [startup] [training]`.
 
 Run it on Linux, on an idle machine. With MSDEC_BASELINE set to another checkout, the section `baseline`
 times whole commands against that.
@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterable
 from contextlib import chdir
 from functools import cache, partial
 from itertools import cycle, islice, product
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -119,6 +120,19 @@ def members() -> None:
     )
 
 
+def labels() -> None:
+    """Class folders of tiny pictures, with names as long as ImageNet's."""
+    Image.fromarray(data.camera()[200:208, 200:208]).save(picture := io.BytesIO(), "PNG")
+    peaks = []
+    for numbers in (range(20_000), range(20_000, 120_000)):
+        for number in numbers:
+            path = Path(f"classes/n{number % 100:08}/n{number % 100:08}_{number}.png")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(picture.getvalue())
+        peaks.append(apart("encode classes -o shards/%d.tar --shard-size 10000 --labels")[1])
+    print(f"--labels: {(peaks[1] - peaks[0]) / 100_000:.0f} bytes more for each picture")
+
+
 def shards() -> None:
     """The command's own process while Ray's workers write the shards. Ray's own processes are not counted."""
     streams = mixed_streams(1000)
@@ -202,7 +216,9 @@ def baseline() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (cores, members, shards, huge, startup, training, baseline)}
+    sections = {
+        section.__name__: section for section in (cores, members, labels, shards, huge, startup, training, baseline)
+    }
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         for name in sys.argv[1:] or sections:
             sections[name]()
