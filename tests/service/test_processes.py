@@ -1,11 +1,14 @@
 """The worker processes that a busy server on the CPU decodes with."""
 
+import gc
 import os
 import shutil
 import signal
 import subprocess
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from unittest.mock import Mock
 
 import psutil
 import pytest
@@ -117,3 +120,16 @@ def test_a_stream_that_kills_workers_fails_alone_and_never_runs_in_the_server():
         first, failed, last = finished_items(InWorkers(processes, pytest.fail), deadly, [chunk])
         assert (first.content, last.content, processes.alive) == (b"A", b"A", 2)
         assert "killed its worker" in str(failed.error)
+
+
+def test_a_finished_request_is_freed_without_the_collector():
+    """The server collects seldom, so a cycle would hold hundreds of megabytes of pictures."""
+    executor = InWorkers(Mock(run=lambda _work, chunk, waits: chunk), pytest.fail)
+    alive = weakref.ref(executor)
+    gc.disable()
+    try:
+        assert len(list(finished_items(executor, deadly, [[Item("first", content=b"a")]]))) == 1
+        del executor
+        assert alive() is None
+    finally:
+        gc.enable()

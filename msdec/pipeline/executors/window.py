@@ -45,19 +45,15 @@ def finished_items(
     work: Callable[[Chunk[bytes], int], Chunk[T]],
     chunks: Iterable[Chunk[bytes]],
     room: Callable[[Chunk[bytes]], float] = share_of_room,
+    retries: int = MOST_DEATHS,
 ) -> Generator[Item[T], None, None]:
     """Yield the items after `work`, in order. After a crash, retry them singly, and fail any that crashes twice."""
-
-    def settled(chunk: Chunk[bytes], future: Future[Chunk[T]], deaths: int) -> Iterable[Item[T]]:
-        try:
-            return future.result()
-        except WorkerDiedError:
-            if deaths < MOST_DEATHS:
-                singly = in_order(executor, work, ([item] for item in chunk), room)
-                return [item for single in singly for item in settled(*single, deaths + 1)]
-        chunk[0].fail(MsdecError(f"it killed its worker {MOST_DEATHS} times, perhaps for lack of memory"))
-        return [chunk[0].then(lambda _: None)]
-
     with closing(in_order(executor, work, chunks, room)) as results:
         for chunk, future in results:
-            yield from settled(chunk, future, 0)
+            if not isinstance(future.exception(), WorkerDiedError):
+                yield from future.result()
+            elif retries:
+                yield from finished_items(executor, work, ([item] for item in chunk), room, retries - 1)
+            else:
+                chunk[0].fail(MsdecError(f"it killed its worker {MOST_DEATHS} times, perhaps for lack of memory"))
+                yield chunk[0].then(lambda _: None)
