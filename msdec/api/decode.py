@@ -281,13 +281,13 @@ def decode(
         method: "heuristic", "fast", "mrf", "neural-lite" or "neural"; or a module, as for `Decoder`.
         device: By default CUDA, where there is one.
         subimages: Use only this many subimages. The rest of the stream may be missing.
-        allow_partial: For a cut or damaged stream, use the subimages before the fault.
+        allow_partial: If the stream is truncated or damaged, use its intact subimages.
         region: Decode only this part: top, left, height and width, as in torchvision. For a list of streams, it may
             be a list with one region for each.
         **options: Any keyword-only argument of `Decoder`.
 
     Raises:
-        MsdecError: Its kind tells the fault, and its message names the file, and in a list the item's index.
+        MsdecError: Its subclass says what is wrong. Its message names the file, or the item's index in a list.
     """
     if torch.compiler.is_dynamo_compiling():
         return untraced(decode)(source, method, device, subimages, allow_partial, region=region, **options)

@@ -138,7 +138,7 @@ def info(source: Source, allow_partial: bool = False, *, max_pixels: int | None 
     Args:
         source: A path, bytes or a binary file.
         allow_partial: Accept a stream that is cut or damaged after its header. `Header.subimages` then tells how many
-            subimages come before the fault.
+            subimages are intact.
         max_pixels: Refuse a larger picture. By default 2²⁸.
 
     Raises:
