@@ -85,5 +85,5 @@ def test_links_lead_to_a_file_and_a_heading():
 
 
 def test_the_reference_is_that_of_the_code():
-    fresh = runpy.run_path(ROOT / "docs/write_reference.py")["reference"]()
+    fresh = runpy.run_path(str(ROOT / "docs/write_reference.py"))["reference"]()
     assert (ROOT / "docs/reference.md").read_text() == fresh + "\n", "run docs/write_reference.py"
