@@ -14,11 +14,6 @@ from msdec.errors import describe
 from msdec.files.members import NOT_FOLLOWED, Member, read_whole, refuse
 from msdec.format.limits import most_inflated
 
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
-
 _MAX_EXTENDED_HEADER = 1 << 20
 _SMALL_MEMBER = 1 << 20  # bytes
 _MOST_PADDING = 1 << 23  # bytes of zeros between two joined tars
@@ -26,6 +21,10 @@ _tar: Any = tarfile  # for its kinds of `HeaderError`, which have no type stubs
 
 
 def open_zstd(file: IO[bytes], mode: str = "rb") -> Any:
+    if sys.version_info >= (3, 14):
+        from compression import zstd
+    else:
+        from backports import zstd
     options = {zstd.CompressionParameter.checksum_flag: 1} if mode == "wb" else None
     return zstd.open(file, mode, options=options)  # type: ignore[call-overload]
 
@@ -58,7 +57,9 @@ class _GuardedZstd(io.RawIOBase):
             raise OSError("it inflates like a decompression bomb; if you trust it, pipe it through `zstd -dc`")
         try:
             return self._inflated.readinto(buffer)
-        except (zstd.ZstdError, EOFError) as error:
+        except OSError:
+            raise
+        except Exception as error:
             raise OSError(describe(error)) from error
 
 
