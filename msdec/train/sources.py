@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Self
+from typing import IO
 
 from msdec.errors import ImageError, MsdecError, describe
 from msdec.files.folders import looks_like_image
@@ -34,10 +34,7 @@ class Sources(ExitStack):
         super().__init__()
         self._reading, self._report, self._skip = reading, report, skip
         self._lock = threading.Lock()
-
-    def __enter__(self) -> Self:
         self._spool = Spool(self)
-        return self
 
     def images(self, names: Sequence[str], or_streams: bool = False) -> list[Member]:
         """Return the files that are named, and the images in the folders and archives that are."""
