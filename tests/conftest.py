@@ -16,7 +16,7 @@ from hypothesis import HealthCheck, settings
 from msdec.jit.cache import stay_quiet
 
 stay_quiet()  # or the first test to compile would find the notice in its output
-gc.set_threshold(100_000)  # with torch and Numba loaded, a full collection takes a third of a second
+gc.set_threshold(100_000)  # with torch and Numba loaded, a full collection is slow
 
 
 def pytest_configure(config):
