@@ -4,12 +4,14 @@ Numba's own cache ignores a folder that it cannot write to, even one that holds 
 `msdec warm` when it was built, and runs read-only, would then compile everything in each process.
 
 It also keys a kernel on its own file alone, and so misses a change to what the kernel inlines from another. Here the
-key is the kernel's fingerprint.
+key is the kernel's fingerprint. That may depend on the processor, so each kind of processor has files of its own.
+Otherwise the nodes of a cluster that share a home folder would keep replacing each other's kernels.
 """
 
 import pickle
 import sys
 import threading
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
@@ -17,7 +19,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numba
-from numba.core import caching
+from numba.core import caching, registry
 
 from msdec.jit.fingerprint import fingerprint
 
@@ -49,6 +51,10 @@ def _adapted(locator: Any) -> type:
 
         def get_source_stamp(self) -> str:
             return fingerprint(self._function)
+
+        def get_disambiguator(self) -> str:
+            processor = registry.cpu_target.target_context.codegen().magic_tuple()
+            return f"{super().get_disambiguator()}-{zlib.crc32(repr(processor).encode()):08x}"
 
         def ensure_cache_path(self) -> None:
             try:

@@ -37,6 +37,18 @@ two.a(1), two.b(1)
     assert python(code.format("tempfile.TemporaryFile = read_only"), NUMBA_CACHE_DIR=str(tmp_path)) == ""
 
 
+def test_processors_that_share_a_cache_keep_their_own_kernels(tmp_path):
+    """As a cluster's nodes do in a shared home folder. A kernel's constants may differ between them."""
+    (tmp_path / "own.py").write_text(
+        "import os\nfrom msdec.jit import kernel\nNODE = int(os.environ['NODE'])\n@kernel\ndef node(): return NODE\n"
+    )
+    code = "import sys; sys.stderr = sys.stdout; import own; print(own.node())"
+    shared = {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path)}
+    nodes = [{"NODE": "1"}, {"NODE": "2", "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}]
+    said = [python(code, **shared, **node).splitlines() for node in nodes * 2]
+    assert said == [[cache.NOTICE, "1"], [cache.NOTICE, "2"], ["1"], ["2"]]
+
+
 @pytest.mark.exhaustive
 def test_after_warming_no_command_compiles_anything(tmp_path):
     assert subprocess.run([*MSDEC, "warm"]).returncode == 0
