@@ -62,10 +62,6 @@ class Decode(Stage):
         devices = given_gpu() if self.is_on_cluster and self.devices == "cuda" else _own_device or self.devices
         return _fleet(devices, 1 if self.is_alone else None)
 
-    @property
-    def survives_fork(self) -> bool:
-        return not self.is_alone and self.fleet.survives_fork
-
     def check(self) -> None:
         """Raise if the devices could serve no stream."""
         self.fleet.check(self.request)
@@ -88,16 +84,19 @@ class Decode(Stage):
         return room_for(max(item.weight for item in chunk)) if self.is_shared else Stage.room_of(self, chunk)
 
     def for_crew(self, cores: int) -> tuple[Self, CrewPlan] | None:
-        if self.is_alone or self.survives_fork:
+        if self.is_alone:
             return None
         fleet, budget = self.fleet, self.request.memory or DEVICE_MEMORY
+        if fleet.survives_fork:
+            return Stage.for_crew(self, cores)
         each = fleet.processes_on_each(cores, budget)
         size = each * len(fleet.engines)
-        if size < 2 or cores < 2:
+        if size < 2:
             return None
         request = replace(self.request, memory=budget // (each + 1))  # this process keeps a share too
         stage = replace(self, request=request, devices=fleet.names, is_shared=True)
-        return stage, CrewPlan(size, partial(import_module, "msdec.engine.fleet"), stage._enter_worker)
+        warm_up = partial(import_module, "msdec.engine.fleet")
+        return stage, CrewPlan(size, on_gpus=True, warm_up=warm_up, enter=stage._enter_worker)
 
     def _enter_worker(self, number: int) -> None:
         """Take one device. Each that a process touches costs it seconds, and that device some hundred megabytes."""

@@ -20,7 +20,7 @@ from msdec.pipeline.deliver import deliver
 from msdec.pipeline.executors import Executor, WorkerDiedError
 from msdec.pipeline.executors.cluster import Cluster
 from msdec.pipeline.executors.crew import Crew
-from msdec.pipeline.executors.processes import CAN_FORK, ThreadsThenProcesses
+from msdec.pipeline.executors.processes import CAN_FORK
 from msdec.pipeline.executors.threads import Threads
 from msdec.pipeline.executors.window import finished_items, in_order
 from msdec.pipeline.items import Item, with_sidecars
@@ -69,7 +69,7 @@ class Run:
 
     def on(self, executor: Executor, stage: Stage) -> None:
         with self._started(stage) as routes:
-            if isinstance(executor, Crew) and self._itinerary.is_by_name:
+            if isinstance(executor, Crew) and executor.plan.on_gpus and self._itinerary.is_by_name:
                 routes = self._by_whole_shards(stage, deque(routes), executor)
             convert(stage, routes, executor, self.account.note, self.account.shows_progress)
 
@@ -139,17 +139,12 @@ class Run:
 @contextmanager
 def local_executor(stage: S, cores: int) -> Iterator[tuple[Executor, S]]:
     """Yield the executor that makes the best use of `cores` local cores, and the stage to run on it."""
-    executor: Crew | ThreadsThenProcesses
-    if CAN_FORK and cores > 1 and stage.survives_fork:
-        executor = ThreadsThenProcesses(cores)
-    elif CAN_FORK and (shared := stage.for_crew(cores)):
+    if CAN_FORK and cores > 1 and (shared := stage.for_crew(cores)):
         stage, plan = shared
-        executor = Crew(plan, cores)
+        with closing(Crew(plan, cores)) as crew:
+            yield crew, stage
     else:
         yield Threads(cores), stage
-        return
-    with closing(executor):
-        yield executor, stage
 
 
 def convert(

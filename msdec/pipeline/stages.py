@@ -36,10 +36,6 @@ class Stage(ABC):
     @abstractmethod
     def __call__(self, chunk: Chunk[bytes], cores: int = 1) -> Chunk[bytes]: ...
 
-    @property
-    def survives_fork(self) -> bool:
-        return True
-
     def share_of(self, item: Item[bytes]) -> float:
         """Return the share of a chunk that the item takes."""
         return share_on_host(item.weight)
@@ -61,8 +57,8 @@ class Stage(ABC):
             yield chunk
 
     def for_crew(self, cores: int) -> tuple[Self, CrewPlan] | None:
-        """If several processes are to share the stage's GPUs, return the stage for them, and how they start."""
-        return None
+        """Return the stage for worker processes and how they start, or None if this process is to do all the work."""
+        return self, CrewPlan(cores)
 
     def for_cluster(self, device: str) -> Self:
         """Return the same stage for workers that have this device, and another working folder."""

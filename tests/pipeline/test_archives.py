@@ -172,7 +172,7 @@ def long_run(cli, monkeypatch):
         pytest.skip("worker processes are for Linux")
     monkeypatch.setattr("msdec.engine.batch_size._MOST_ON_HOST", 2)
     monkeypatch.setattr("msdec.pipeline.items._ROOM", 2000)
-    monkeypatch.setattr("msdec.pipeline.executors.processes._WARM_UP", 4)
+    monkeypatch.setattr("msdec.pipeline.executors.crew._WARM_UP", 4)
     members = {f"{index}.msh": STREAMS[index % 4] for index in range(60)}
     pack("in.tar", members | {"30.msh": STREAMS[0][:-1], "40.msh": msdec.encode(scene(50, 50)), "59.cls": b"1"})
     return "decode in.tar --device cpu --threads 2"

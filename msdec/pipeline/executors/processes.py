@@ -20,24 +20,19 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable
-from concurrent.futures import Future, wait
 from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import Connection
 from multiprocessing.reduction import send_handle
 from queue import Empty, SimpleQueue
-from typing import Any, cast
 
 from msdec.errors import MsdecWarning, describe
 from msdec.pipeline.executors import C, R, WorkerDiedError, nursery
-from msdec.pipeline.executors.threads import TRANSFERS, Threads
-from msdec.pipeline.items import share_of_room
 
 CAN_FORK = sys.platform == "linux"  # macOS has the call, but its system libraries do not survive it
-_WARM_UP = 8  # chunks for each thread before a run counts as long
 
 
-def _nothing(*_: object) -> None:
+def nothing(*_: object) -> None:
     pass
 
 
@@ -56,8 +51,8 @@ class Processes:
 
     def __init__(
         self,
-        warm_up: Callable[[], object] = _nothing,
-        enter: Callable[[int], object] = _nothing,
+        warm_up: Callable[[], object] = nothing,
+        enter: Callable[[int], object] = nothing,
         is_fresh: bool = False,
     ) -> None:
         self.alive = self.deaths = 0
@@ -66,7 +61,7 @@ class Processes:
         self._numbers: dict[Connection, int] = {}  # of every worker, idle or not
         self._lock = threading.Lock()
         self._nursery, theirs = multiprocessing.Pipe()
-        self._end_nursery: Callable[[], object] = _nothing
+        self._end_nursery: Callable[[], object] = nothing
         with theirs, suppress(OSError):  # `start` then finds that nobody is there
             self._end_nursery = self._spawn(theirs, warm_up) if is_fresh else self._fork(theirs, warm_up)
 
@@ -176,41 +171,3 @@ class Processes:
 
 def _entered(enter: Callable[[int], object], number: int, _cores: int) -> None:
     enter(number)
-
-
-class ThreadsThenProcesses:
-    """The executor for a command on the CPU: a run that turns out long moves to processes, which are then forked warm.
-
-    A library must not use it, since its caller may hold locks that a fork would inherit.
-    """
-
-    def __init__(self, width: int) -> None:
-        self.width = width
-        self._threads = Threads(width)
-        self._early: list[Future[Any]] = []
-        self._processes: Processes | None = None
-
-    def submit(self, work: Callable[[C, int], R], chunk: C) -> Future[R]:
-        if self._processes is None and len(self._early) < _WARM_UP * self.width:
-            self._early.append(future := self._threads.submit(work, chunk))
-            return future
-        if self._processes is None:
-            wait(self._early)
-            TRANSFERS.wait_until_idle()
-            self._early, self._processes = [], Processes()
-            self._processes.start(self.width)
-        if share_of_room(cast(Any, chunk)) > 1:  # a huge picture stays here, where it can spread over the cores
-            return self._threads.submit(work, chunk)
-        processes = self._processes
-        return self._threads.submit(lambda chunk, _: in_process(processes, work, chunk, 1), chunk)
-
-    def close(self) -> None:
-        if self._processes:
-            self._processes.close()
-
-
-def in_process(processes: Processes, work: Callable[[C, int], R], chunk: C, cores: int) -> R:
-    """Have a worker do the work on this many cores; or do it here, if that worker did not start."""
-    with suppress(Empty):
-        return processes.run(work, chunk, cores)
-    return work(chunk, cores)
