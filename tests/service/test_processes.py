@@ -18,6 +18,7 @@ from support import MSDEC, heed_sigint, scene
 from waiting import wait_until
 
 import msdec
+from msdec.jit.cache import NOTICE
 from msdec.pipeline.executors.processes import CAN_FORK, Processes
 from msdec.pipeline.executors.window import finished_items
 from msdec.pipeline.items import Item
@@ -98,7 +99,7 @@ def test_workers_leave_signals_to_the_server_and_end_with_it(ending, status):
         server.process.send_signal(ending)
         assert server.process.wait(60) == status
         wait_until(lambda: all(map(has_ended, workers)))
-        assert [line for line in server.process.stderr if "warming up" not in line] == []
+        assert [line for line in server.process.stderr if "warming up" not in line and NOTICE not in line] == []
 
 
 def test_ctrl_c_during_a_first_compilation_ends_the_server_at_once(tmp_path):
