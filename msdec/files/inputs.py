@@ -28,7 +28,7 @@ from msdec.files.folders import is_clutter, walk
 from msdec.files.members import FAULTS, Member, file_member, read_whole, refuse
 from msdec.files.network import Changed, Forbidden, Unreachable
 from msdec.files.patterns import expanded
-from msdec.files.places import lineage, place_of
+from msdec.files.places import inside, lineage, place_of
 from msdec.files.read_ahead import ReadAhead
 from msdec.files.spool import LazyMembers, Spool
 from msdec.files.streams import Rewound, Unchanging
@@ -87,9 +87,6 @@ class Input(ABC):
     def _member_named(self, name: str) -> Member:
         raise NotImplementedError
 
-    def _within(self, name: str) -> str:
-        return f"{self.location.removesuffix('/')}/{name}"
-
     @property
     def has_archives_name(self) -> bool:
         return is_shard_name(self.path.name)
@@ -128,7 +125,7 @@ class Input(ABC):
         for name in self._names():
             has_streams |= name.lower().endswith(".msh")
             if is_shard_name(name):
-                archives.append(input_at(self._within(name)))
+                archives.append(input_at(inside(self.location, name)))
         return [*archives, self] if has_streams or not archives else archives
 
     def members(self, skip: Container[str] = (), measures: bool = False) -> Iterator[Member]:
@@ -365,13 +362,13 @@ class RemoteInput(_ReadOnce):
         above = set(lineage(place_of(self.location)))  # a folder that holds this one is no reason to skip anything
 
         def is_skipped(name: str) -> bool:
-            return any(it in skip and it not in above for it in lineage(place_of(self._within(name))))
+            return any(it in skip and it not in above for it in lineage(place_of(inside(self.location, name))))
 
         return [name for name in names if not is_skipped(name)]
 
     def _member_named(self, name: str) -> Member:
         assert self._listing is not None
-        return _object(name, self._within(name), self._listing[name].size)
+        return _object(name, inside(self.location, name), self._listing[name].size)
 
     def _share_read(self, file: IO[bytes]) -> float | None:
         return self._raw.position / self._raw.size if self._raw.size else None

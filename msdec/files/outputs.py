@@ -16,7 +16,7 @@ from msdec.files.archive_sink import ARCHIVE_SUFFIXES, ArchiveSink
 from msdec.files.inputs import STANDARD, Input, input_at
 from msdec.files.joined_sink import JoinedSink
 from msdec.files.network import Forbidden
-from msdec.files.places import place_of
+from msdec.files.places import inside, place_of
 from msdec.files.remote_sinks import ObjectSink, RemoteArchiveSink, staging_folder
 from msdec.files.sinks import FileSink, FolderSink, Sink, refuse_to_overwrite
 from msdec.format.source import is_url
@@ -95,7 +95,7 @@ class Output:
 
     def within(self, name: str) -> str:
         """Return the location of a file in this folder."""
-        return f"{self.location.removesuffix('/')}/{name}"
+        return inside(self.location, name)
 
     def resumable(self, inputs: Sequence[Input], is_lone: bool = False) -> Self:
         """Return the output with a location for its mark. A single file's is in the temporary folder."""

@@ -20,6 +20,11 @@ def place_of(location: str | os.PathLike[str]) -> str:
     return f"{_SAME_PROTOCOL.get(protocol, protocol)}://{'/'.join(parts)}"
 
 
+def inside(folder: str, name: str) -> str:
+    """Return the location of a file in a folder, which may be a path or a URL."""
+    return f"{folder.removesuffix('/')}/{name}"
+
+
 def lineage(place: str) -> Iterator[str]:
     """Yield the place, and then each folder that holds it."""
     yield place

@@ -20,7 +20,7 @@ from msdec.files.members import Member, refuse
 from msdec.files.names import name_key, split_suffix
 from msdec.files.outputs import Output, Shape
 from msdec.files.patterns import expanded
-from msdec.files.places import place_of
+from msdec.files.places import inside, place_of
 from msdec.pipeline.planning import EVERYTHING, Conversion, plan
 from msdec.pipeline.routes import Route
 
@@ -200,7 +200,7 @@ def _list_after(prefix: str) -> str:
 def classes_beside(shard: Input) -> list[str] | None:
     """Read the list that `class_list_for` put beside a shard, whose number may be any digits in its name."""
     if shard.is_folder:
-        prefixes = [f"{shard.location.removesuffix('/')}/"]
+        prefixes = [inside(shard.location, "")]
     else:
         folder, stem = shard.location.removesuffix(shard.path.name), shard.stem
         starts = [digit.start() for digit in re.finditer(r"(?<!\d)\d", stem)]
