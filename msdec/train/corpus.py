@@ -91,7 +91,10 @@ class Corpus:
 
 
 def middles_in(folder: str, side: int) -> list[np.ndarray]:
-    """Return the middle of each picture in a folder, uint8 (H, W, 3)."""
+    """Return the middle of each picture in a folder, uint8 (H, W, 3).
+
+    The released coder tables were fitted on these very crops, and `Example.square` rounds their corner the other way.
+    """
     with Sources(ReadOptions(), print) as sources:
         corpus = Corpus(sources.images([folder]), Pictures(ReadOptions()), print)
         return [_middle_of(example.pixels, side) for example in corpus.spread()]
