@@ -12,7 +12,6 @@ is live, and three rules follow from that.
 
 import io
 import os
-import sys
 import tarfile
 from abc import ABC, abstractmethod
 from collections.abc import Container, Iterable, Iterator, Sequence
@@ -29,6 +28,7 @@ from msdec.files.members import FAULTS, Member, file_member, read_whole, refuse
 from msdec.files.network import Changed, Forbidden, Unreachable
 from msdec.files.patterns import expanded
 from msdec.files.places import inside, lineage, place_of
+from msdec.files.ports import open_port
 from msdec.files.read_ahead import ReadAhead
 from msdec.files.spool import LazyMembers, Spool
 from msdec.files.streams import Rewound, Unchanging
@@ -283,12 +283,7 @@ class PipeInput(_ReadOnce):
 
     def _connect(self) -> IO[bytes]:
         is_standard = self.path == STANDARD
-        file = sys.stdin.buffer if is_standard else open(self.path, "rb", opener=_without_taking_control)  # noqa: SIM115
-        if _is_serial_port(file):  # which would otherwise edit the bytes as lines of text
-            import termios
-            import tty
-
-            tty.setraw(file.fileno(), termios.TCSANOW)
+        file = open_port(None if is_standard else self.path)
         if not self.is_live:
             return file
         self._ahead = ReadAhead(file, closes=not is_standard)
@@ -299,21 +294,6 @@ class PipeInput(_ReadOnce):
             return False
         self._ahead.is_stopped = True
         return True
-
-
-def _without_taking_control(path: str, flags: int) -> int:
-    return os.open(path, flags | getattr(os, "O_NOCTTY", 0))
-
-
-def _is_serial_port(file: IO[bytes]) -> bool:
-    """Any terminal is one but the user's own, which raw mode would leave without Ctrl-C."""
-    if os.name != "posix" or not file.isatty():
-        return False
-    try:
-        os.tcgetpgrp(file.fileno())
-    except OSError:
-        return True
-    return False
 
 
 class RemoteInput(_ReadOnce):
